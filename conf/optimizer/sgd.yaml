@@ -1,0 +1,4 @@
+name: sgd
+lr: 0.1
+velocity: 0.9 # used when momentum=true
+weight_decay: 0.0

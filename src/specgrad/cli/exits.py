@@ -1,0 +1,35 @@
+"""How both commands end: one message and an exit status, never a traceback for bad input."""
+
+import os
+import sys
+from collections.abc import Callable
+
+from specgrad.errors import DivergedError, InputError
+
+NOT_CONVERGED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+
+
+def clean_exit(command: Callable[[], int]) -> int:
+    try:
+        status = command()
+        sys.stdout.flush()
+        return status
+    except InputError as error:
+        return _fail(f"error: {error}", BAD_INPUT)
+    except DivergedError as error:
+        return _fail(f"error: {error}", NOT_CONVERGED)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        return _fail(f"error: {where}{error.strerror or error}.", BAD_INPUT)
+    except MemoryError:
+        return _fail("error: there is not enough memory for this input.", BAD_INPUT)
+    except KeyboardInterrupt:
+        return _fail("Interrupted. What was finished is saved.", INTERRUPTED)
+
+
+def _fail(message: str, status: int) -> int:
+    print(message, file=sys.stderr)
+    return status

@@ -1,0 +1,220 @@
+"""Stochastic gradient descent with an epoch-level Barzilai–Borwein rate."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from specgrad import steps
+from specgrad.errors import InputError, check_choice, check_count, check_number
+from specgrad.optim.base import SpectralOptimizer, inner_products, working_dtype
+
+RULES = ("constant", "bb1", "bb2", "abb", "abbmin")
+_MODEL_WIDE = ("beta", "tau0", "tau_min", "tau_max", "steps_per_epoch", "rule")
+
+
+def default_beta(steps_per_epoch: int | None) -> float:
+    return 0.01 if steps_per_epoch is None else min(1.0, 4 / steps_per_epoch)
+
+
+class BB(SpectralOptimizer):
+    """Algorithm 4 of Ferreira's thesis, after Liang et al. (2019).
+
+    A step is ``v = momentum·v + (1 − dampening)·g; x −= λ·v``. In each epoch an average starts
+    at zero and follows ``ḡ = (1 − β)·ḡ + β·g``. Epochs 0 and 1 use λ = ``lr``. Epoch k ≥ 2 uses
+    λ = sᵀs / |sᵀy|, where s is the last epoch's move over its number of steps and y is the
+    change in ḡ. Outside [tau_min, tau_max] / (k + 1), λ is replaced by tau0 / (k + 1).
+
+    Args:
+        params: Parameters or groups. A group's own ``lr`` scales λ by its ratio to ``lr``.
+            Groups may also have their own ``momentum``, ``dampening`` and ``weight_decay``.
+        beta: None means min(1, 4 / steps_per_epoch), or 0.01 when that is not given.
+        steps_per_epoch: When given, epochs end by themselves; else call ``end_epoch``.
+        rule: "bb1", "bb2", "abb", "abbmin", or "constant" for plain SGD.
+        weight_decay: An L2 term added to the gradient, as in ``torch.optim.SGD``.
+    """
+
+    _kind = "BB"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 0.1,
+        momentum: float = 0.0,
+        beta: float | None = None,
+        tau0: float = 1.0,
+        tau_min: float = 1e-5,
+        tau_max: float = 3.0,
+        steps_per_epoch: int | None = None,
+        rule: str = "bb1",
+        *,
+        weight_decay: float = 0.0,
+        dampening: float = 0.0,
+    ) -> None:
+        check_number("lr", lr, "(0, inf)")
+        check_choice("rule", rule, RULES)
+        if steps_per_epoch is not None:
+            check_count("steps_per_epoch", steps_per_epoch)
+            steps_per_epoch = int(steps_per_epoch)
+        beta = default_beta(steps_per_epoch) if beta is None else beta
+        check_number("beta", beta, "(0, 1]")
+        check_number("tau0", tau0, "(0, inf)")
+        check_number("tau_min", tau_min, "[0, inf)")
+        check_number("tau_max", tau_max, "(0, inf]")
+        if tau_min > tau_max:
+            raise InputError(f"tau_min ({tau_min}) must not exceed tau_max ({tau_max}).")
+        defaults = {
+            "lr": float(lr),
+            "momentum": momentum,
+            "dampening": dampening,
+            "weight_decay": weight_decay,
+            "beta": float(beta),
+            "tau0": float(tau0),
+            "tau_min": float(tau_min),
+            "tau_max": float(tau_max),
+            "steps_per_epoch": steps_per_epoch,
+            "rule": rule,
+        }
+        super().__init__(params, defaults)
+        self._start(
+            epoch=0,
+            epoch_steps=0,
+            first_rate=float(lr),
+            rate=float(lr),
+            raw_rate=None,
+            replaced=False,
+            recent_bb2=[],
+        )
+
+    @property
+    def epoch(self) -> int:
+        """The current epoch, counted from 0."""
+        return self._shared["epoch"]
+
+    @property
+    def raw_rate(self) -> float | None:
+        """This epoch's λ before the safeguard; None if there was no finite one."""
+        return self._shared["raw_rate"]
+
+    @property
+    def replaced(self) -> bool:
+        """Whether the safeguard replaced this epoch's λ."""
+        return self._shared["replaced"]
+
+    def _prepare_group(self, group: dict[str, Any]) -> None:
+        intervals = {
+            "lr": "[0, inf)",
+            "momentum": "[0, 1)",
+            "dampening": "[0, 1)",
+            "weight_decay": "[0, inf)",
+        }
+        for key, interval in intervals.items():
+            check_number(key, group[key], interval)
+            group[key] = float(group[key])
+        for key in _MODEL_WIDE:
+            if group[key] != self.defaults[key]:
+                raise InputError(f"{key} is shared by the whole model: a group cannot set it.")
+        group["lr_scale"] = group["lr"] / self._shared.get("first_rate", self.defaults["lr"])
+        if self._shared.get("epoch", 0) >= 2 and self._shared["rule"] != "constant":
+            group["lr"] = self._shared["rate"] * group["lr_scale"]
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        active = [(group, self._with_gradients(group)) for group in self.param_groups]
+        with torch.no_grad():
+            for group, params in active:
+                if params:
+                    self._update(group, params)
+        shared = self._shared
+        shared["epoch_steps"] += 1
+        if shared["epoch_steps"] == shared["steps_per_epoch"]:
+            self.end_epoch()
+        return loss
+
+    def _update(self, group: dict[str, Any], params: list[Any]) -> None:
+        grads: Any = [p.grad for p in params]
+        if group["weight_decay"]:
+            grads = torch._foreach_add(grads, params, alpha=group["weight_decay"])
+        if self._shared["rule"] != "constant":
+            averages = self._buffers(params, "average", precise=True)
+            precise = [
+                g if g.dtype is a.dtype else g.to(a.dtype)
+                for g, a in zip(grads, averages, strict=True)
+            ]
+            torch._foreach_lerp_(averages, precise, self._shared["beta"])
+        if group["momentum"]:
+            velocities = self._buffers(params, "momentum_buffer", precise=False)
+            torch._foreach_mul_(velocities, group["momentum"])
+            torch._foreach_add_(velocities, grads, alpha=1 - group["dampening"])
+            grads = velocities
+        torch._foreach_add_(params, grads, alpha=-group["lr"])
+
+    def _buffers(self, params: list[Tensor], key: str, precise: bool) -> list[Tensor]:
+        buffers = []
+        for p in params:
+            state = self.state[p]
+            if key not in state:
+                state[key] = torch.zeros_like(p, dtype=working_dtype(p) if precise else p.dtype)
+            buffers.append(state[key])
+        return buffers
+
+    @torch.no_grad()
+    def end_epoch(self) -> None:
+        """Close the epoch and set the next one's rate. With no step since the last, do nothing."""
+        shared = self._shared
+        if shared["epoch_steps"] == 0:
+            return
+        if shared["rule"] != "constant":
+            ss, sy, yy = inner_products(self._secant_pairs())
+            count = shared["epoch_steps"]
+            if shared["epoch"] >= 1:
+                self._set_rate(steps.Secant(ss / count**2, abs(sy) / count, yy))
+            self._remember_epoch()
+        shared["epoch"] += 1
+        shared["epoch_steps"] = 0
+
+    def _averaged(self) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
+        for group in self.param_groups:
+            for p in group["params"]:
+                if "average" in self.state.get(p, ()):
+                    yield p, self.state[p]
+
+    def _secant_pairs(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for p, state in self._averaged():
+            if "last_point" in state:
+                move = p.to(working_dtype(p)) - state["last_point"]
+                yield move, state["average"] - state["last_average"]
+
+    def _remember_epoch(self) -> None:
+        for p, state in self._averaged():
+            state["last_point"] = p.detach().clone()
+            state["last_average"] = state["average"]
+            state["average"] = torch.zeros_like(state["average"])
+
+    def _set_rate(self, secant: steps.Secant) -> None:
+        shared = self._shared
+        abbmin = steps.ABBmin(recent=shared["recent_bb2"])
+        rules: dict[str, steps.StepRule] = {
+            "bb1": steps.bb1,
+            "bb2": steps.bb2,
+            "abb": steps.ABB(),
+            "abbmin": abbmin,
+        }
+        raw = rules[shared["rule"]](secant)
+        rate, replaced = steps.tau_safeguard(
+            raw, shared["epoch"] + 1, shared["tau0"], shared["tau_min"], shared["tau_max"]
+        )
+        shared.update(
+            rate=rate,
+            raw_rate=raw if math.isfinite(raw) else None,
+            replaced=replaced,
+            recent_bb2=list(abbmin.recent),
+        )
+        for group in self.param_groups:
+            group["lr"] = rate * group["lr_scale"]

@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 from specgrad.errors import check_count, check_number
 
+ABB_THRESHOLD = 0.5
+ABBMIN_THRESHOLD, ABBMIN_WINDOW = 0.8, 10
+
 
 class Secant(NamedTuple):
     ss: float
@@ -34,7 +37,7 @@ def bb2(secant: Secant) -> float:
 class ABB:
     """BB2 if BB2/BB1 < ``threshold``, else BB1 (Zhou, Gao and Dai, 2006)."""
 
-    def __init__(self, threshold: float = 0.5) -> None:
+    def __init__(self, threshold: float = ABB_THRESHOLD) -> None:
         check_number("threshold", threshold, "(0, 1]")
         self.threshold = threshold
 
@@ -50,7 +53,10 @@ class ABBmin:
     """
 
     def __init__(
-        self, threshold: float = 0.8, window: int = 10, recent: Iterable[float] = ()
+        self,
+        threshold: float = ABBMIN_THRESHOLD,
+        window: int = ABBMIN_WINDOW,
+        recent: Iterable[float] = (),
     ) -> None:
         check_number("threshold", threshold, "(0, 1]")
         check_count("window", window)

@@ -1,0 +1,36 @@
+"""First-order solvers on torch tensors, and the problems to try them on."""
+
+from specgrad.deterministic.core.objective import Objective, Point
+from specgrad.deterministic.core.problem import Problem
+from specgrad.deterministic.core.registry import method
+from specgrad.deterministic.core.result import Iterate, Result, Status
+from specgrad.deterministic.finite_sum import minimize_sum
+from specgrad.deterministic.fit_module import fit_module
+from specgrad.deterministic.minimize import minimize
+from specgrad.deterministic.parts.backtracking import Armijo
+from specgrad.deterministic.problems.classic import classic_problem
+from specgrad.deterministic.projections import ball, half_space, simplex
+from specgrad.deterministic.scipy_bridge import scipy_method
+from specgrad.deterministic.spd import solve_spd
+from specgrad.deterministic.stationary import classify_stationary
+
+__all__ = [
+    "Armijo",
+    "Iterate",
+    "Objective",
+    "Point",
+    "Problem",
+    "Result",
+    "Status",
+    "ball",
+    "classic_problem",
+    "classify_stationary",
+    "fit_module",
+    "half_space",
+    "method",
+    "minimize",
+    "minimize_sum",
+    "scipy_method",
+    "simplex",
+    "solve_spd",
+]

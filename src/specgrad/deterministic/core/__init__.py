@@ -1,0 +1,1 @@
+"""What every method runs under: counting, budgets, stopping and the result."""

@@ -1,0 +1,93 @@
+"""When a run has converged, and when it has stopped getting anywhere."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from specgrad.deterministic.core.objective import Objective, Point
+from specgrad.deterministic.core.regions import Region
+from specgrad.deterministic.core.result import Status
+from specgrad.deterministic.core.tensors import max_abs, norm2
+from specgrad.errors import check_choice, check_number
+
+_FROZEN_LIMIT = 25
+_IDLE_LIMIT = 2000
+
+
+@dataclass(frozen=True)
+class StoppingTest:
+    """With r = ‖P(x − g) − x‖, and Δ the change in the last iteration:
+
+    - "gradient": r ≤ tol.
+    - "wolfe": r ≤ ε₁, ‖Δx‖ ≤ ε₂ ‖x‖ and |Δf| ≤ ε₃ |f|; ``tol`` is one number or all three.
+    - "gill_murray": r ≤ tol^⅓ (1 + |f|), ‖Δx‖ ≤ tol (1 + ‖x‖) and |Δf| ≤ tol² (1 + |f|).
+
+    At r = 0 no method moves, so each test holds there.
+    """
+
+    tol: float | tuple[float, float, float] = 1e-6
+    stop: str = "gradient"
+    norm: float = math.inf
+
+    def __post_init__(self) -> None:
+        check_choice("stopping test", self.stop, ("gradient", "wolfe", "gill_murray"))
+        check_choice("norm", f"{self.norm}".removesuffix(".0"), ("2", "inf"))
+        three = self.stop == "wolfe" and isinstance(self.tol, tuple | list) and len(self.tol) == 3
+        for tolerance in self._tolerances if three else [self.tol]:
+            check_number("tol", tolerance, "[0, inf)")
+
+    @property
+    def _tolerances(self) -> tuple[float, ...]:
+        return tuple(self.tol) if isinstance(self.tol, tuple | list) else (self.tol,) * 3
+
+    def length(self, vector: torch.Tensor) -> float:
+        return norm2(vector) if self.norm == 2 else max_abs(vector)
+
+    def residual(self, region: Region, point: Point) -> float:
+        return self.length(region.projected_gradient(point.x, point.g))
+
+    def holds(self, residual: float, point: Point, previous: Point | None) -> bool:
+        first, second, third = self._tolerances
+        if self.stop == "gradient":
+            return residual <= first
+        if residual == 0 or previous is None:
+            return residual == 0
+        move, size = self.length(point.x - previous.x), self.length(point.x)
+        change, f = abs(point.f - previous.f), abs(point.f)
+        if self.stop == "wolfe":
+            return residual <= first and move <= second * size and change <= third * f
+        return (
+            residual <= first ** (1 / 3) * (1 + f)
+            and move <= first * (1 + size)
+            and change <= first**2 * (1 + f)
+        )
+
+
+class Watchdog:
+    """Spots a run that diverges, or whose value and residual have both stopped improving."""
+
+    def __init__(self, objective: Objective, start: Point) -> None:
+        self.objective = objective
+        self.ceiling = max(math.sqrt(torch.finfo(start.x.dtype).max), 1e10 * abs(start.f))
+        self.best_f, self.best_residual = start.f, math.inf
+        self.idle = self.frozen = 0
+
+    def verdict(self, point: Point, previous: Point, residual: float, nit: int) -> Status | None:
+        if point.f > self.ceiling:
+            return Status.DIVERGED
+        noise = self.objective.noise(point.f)
+        if residual < self.best_residual or point.f < self.best_f - noise:
+            self.best_residual = min(self.best_residual, residual)
+            self.best_f = min(self.best_f, point.f)
+            self.idle = self.frozen = 0
+        elif abs(point.f - previous.f) > noise:
+            self.frozen = 0
+        else:
+            self.idle += 1
+            resolution = 4 * self.objective.eps * max(1.0, max_abs(point.x))
+            self.frozen = self.frozen + 1 if max_abs(point.x - previous.x) <= resolution else 0
+        # Conjugate methods rest on plateaus for long, so patience grows with the run.
+        if self.frozen >= _FROZEN_LIMIT or self.idle >= max(_IDLE_LIMIT, nit // 2):
+            return Status.STALLED
+        return None

@@ -1,0 +1,123 @@
+"""Descent on a mean of many terms: incremental, stochastic, minibatch or batch."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from specgrad.deterministic.core.loop import Callback, Loop
+from specgrad.deterministic.core.objective import Budget, Objective, Point
+from specgrad.deterministic.core.problem import make_evaluator
+from specgrad.deterministic.core.regions import Region
+from specgrad.deterministic.core.result import Result, Status, Stop
+from specgrad.deterministic.core.stopping import StoppingTest
+from specgrad.deterministic.core.tensors import as_vector, seeded
+from specgrad.deterministic.parts.backtracking import Armijo, finite_step
+from specgrad.errors import check_choice, check_count, check_number
+
+SUM_METHODS = ("batch", "stochastic", "minibatch", "incremental")
+RATES = ("armijo", "constant", "step_decay", "diminishing")
+_MINIBATCH_SHARE = 0.05
+_SLIDES_DELTA = 0.1
+
+
+def minimize_sum(
+    fun: Callable[[Tensor, Tensor], Any],
+    x0: Any,
+    size: int,
+    method: str = "minibatch",
+    *,
+    jac: Any = None,
+    rate: str = "armijo",
+    lr: float | None = None,
+    decay: float = 0.1,
+    decay_every: int = 10,
+    batch_size: int | None = None,
+    seed: int = 0,
+    tol: float = 1e-6,
+    norm: float = float("inf"),
+    max_iter: int | None = 1000,
+    max_eval: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    history: bool = False,
+) -> Result:
+    """Minimise the mean of ``size`` terms. ``fun(x, rows)`` is the mean of those in ``rows``.
+
+    An iteration is an epoch, after which the stopping test is made on the whole sum. ``nfev``
+    counts evaluations of batches too. The other arguments are those of ``minimize``.
+
+    Args:
+        method: A step uses all terms ("batch"), a random one ("stochastic"), ``batch_size``
+            random ones ("minibatch"; 5 % by default), or the next in turn ("incremental").
+        rate: In epoch k, halved from ``lr`` until the batch meets Armijo's test with δ = 0.1
+            ("armijo"); ``lr`` ("constant"); lr · decay^⌊k / decay_every⌋ ("step_decay"); or
+            lr / (k + 1) ("diminishing").
+        lr: By default 1 for "armijo" and 0.1 for the others.
+    """
+    check_count("size", size)
+    check_choice("method for minimize_sum", method, SUM_METHODS)
+    check_choice("rate", rate, RATES)
+    first = (1.0 if rate == "armijo" else 0.1) if lr is None else lr
+    check_number("lr", first, "(0, inf)")
+    check_number("decay", decay, "(0, 1]")
+    check_count("decay_every", decay_every)
+    rows_per_batch = max(1, round(_MINIBATCH_SHARE * size)) if batch_size is None else batch_size
+    check_count("batch_size", rows_per_batch, 1, size)
+    test, x0, generator = StoppingTest(tol, norm=norm), as_vector("x0", x0), seeded(seed)
+
+    def evaluator(rows: Tensor) -> Any:
+        on_rows = (lambda x: jac(x, rows)) if callable(jac) else jac
+        return make_evaluator(lambda x: fun(x, rows), on_rows, x0.shape)
+
+    everything = evaluator(torch.arange(size, device=x0.device))
+    objective = Objective(everything, Region(), Budget(max_iter, max_eval, max_time), x0)
+    armijo = Armijo(1, _SLIDES_DELTA, "halving")
+
+    def descend(point: Point, step: float) -> Point:
+        if rate == "armijo":
+            return armijo(objective, point, -point.g, step)
+        return finite_step(objective, point, point.g, -step)
+
+    def epochs(point: Point) -> Iterator[Point]:
+        for k in itertools.count():
+            factors = {"step_decay": decay ** (k // decay_every), "diminishing": 1 / (k + 1)}
+            step = first * factors.get(rate, 1.0)
+            if method == "batch":
+                point = descend(point, step)
+            else:
+                x = point.x
+                for rows in _batches(method, size, rows_per_batch, generator, x.device):
+                    objective.evaluate = evaluator(rows)
+                    x = _batch_step(objective.at(x), partial(descend, step=step))
+                objective.evaluate = everything
+                point = objective.at(x)
+            yield point
+
+    loop = Loop(objective, test, x0.shape, callback, history)
+    return loop.run(epochs, objective.start(x0.view(-1)))
+
+
+def _batch_step(point: Point, descend: Callable[[Point], Point]) -> Tensor:
+    try:
+        return descend(point).x
+    except Stop as stop:
+        if stop.status is not Status.STALLED:
+            raise
+        return point.x  # this batch is at its own minimum; the next may not be
+
+
+def _batches(
+    method: str, size: int, batch_size: int, generator: torch.Generator, device: torch.device
+) -> Sequence[Tensor]:
+    if method == "incremental":
+        rows = torch.arange(size)[:, None]
+    elif method == "stochastic":
+        rows = torch.randint(size, (size, 1), generator=generator)
+    else:
+        draws = range(-(-size // batch_size))
+        rows = torch.stack([torch.randperm(size, generator=generator)[:batch_size] for _ in draws])
+    return rows.to(device).unbind()

@@ -1,0 +1,1 @@
+"""Sources of problems: built-in ones, SIF files, matrices and pycutest."""

@@ -1,0 +1,143 @@
+"""Linear CG and DWGM for symmetric positive definite systems."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from torch import Tensor
+
+from specgrad.deterministic.core.loop import Callback, Loop
+from specgrad.deterministic.core.objective import Budget, Objective, Point
+from specgrad.deterministic.core.regions import Region
+from specgrad.deterministic.core.result import Result, Status
+from specgrad.deterministic.core.stopping import StoppingTest
+from specgrad.deterministic.core.tensors import as_vector, dot, norm2
+from specgrad.deterministic.methods.dwgm import delay_weight, minimal_gradient_step
+from specgrad.deterministic.problems.quadratic import NOT_SPD, Quadratic, quadratic_value
+from specgrad.errors import InputError, check_choice
+
+Product = Callable[[Tensor], Tensor]
+Recurrence = Iterator[tuple[Tensor, Tensor]]  # x, and the residual Ax − b by recurrence
+
+SPD_METHODS = ("cg", "dwgm")
+_BETAS = ("conjugate", "polak_ribiere", "fletcher_reeves")
+_FRUITLESS_RESTARTS = 5
+_SYMMETRY_CHECKS = 4
+
+
+def solve_spd(
+    A: Any,
+    b: Any = None,
+    method: str = "dwgm",
+    tol: float = 1e-7,
+    *,
+    x0: Any = None,
+    max_iter: int | None = 50_000,
+    max_eval: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    norm: float = math.inf,
+    history: bool = False,
+    beta: str = "conjugate",
+) -> Result:
+    """Solve Ax = b until ‖Ax − b‖∞ ≤ ``tol``, with one matrix product per iteration.
+
+    Success is confirmed on the true residual, which the result has as ``grad``; ``fun`` is
+    ½xᵀAx − bᵀx, and ``nfev`` counts products. The other arguments are those of ``minimize``.
+
+    Args:
+        A: A dense or sparse tensor, a NumPy or SciPy matrix, or a function v ↦ Av.
+        method: "cg" or "dwgm", Algorithms 3 and 4 of Grippa's report.
+        beta: For CG, "conjugate" (its equation 20), "polak_ribiere" or "fletcher_reeves".
+    """
+    check_choice("method for solve_spd", method, SPD_METHODS)
+    check_choice("beta", beta, _BETAS)
+    test = StoppingTest(tol, norm=norm)
+    Budget(max_iter, max_eval, max_time)
+    system = A if isinstance(A, Quadratic) else Quadratic(A, b)
+    b = system.b
+    x = system.x0 if x0 is None else as_vector("x0", x0).to(b)
+    if x.shape != b.shape:
+        raise InputError(f"x0 has shape {tuple(x.shape)}, and b {tuple(b.shape)}.")
+    # One product is held back for the true residual at the end.
+    spare = None if max_eval is None else max(1, max_eval - 1)
+    objective = Objective(system._evaluator(x), Region(), Budget(max_iter, spare, max_time), b)
+    confirmed = [objective.start(x)]
+
+    def iterates(point: Point) -> Iterator[Point]:
+        product = _checked_product(system.product, objective)
+        least, fruitless = math.inf, 0
+        while fruitless < _FRUITLESS_RESTARTS:
+            start = (product, point.x, point.g)
+            for x, g in _cg(*start, beta) if method == "cg" else _dwgm(*start):
+                if test.length(g) <= tol or not dot(g, g):
+                    break
+                yield Point(x, quadratic_value(x, g, b), g)
+            # The recurrence drifts from Ax − b; if it claimed too much, restart from the truth.
+            point = confirmed[0] = objective.at(x)
+            yield point
+            fruitless = 0 if test.length(point.g) < least else fruitless + 1
+            least = min(least, test.length(point.g))
+
+    loop = Loop(objective, test, b.shape, callback, history)
+    result = loop.run(iterates, confirmed[0])
+    if loop.point is confirmed[0]:
+        return result
+    objective.nfev += 1
+    loop.point = Point(loop.point.x, *system._evaluator(x)(loop.point.x), objective)
+    loop.residual = test.length(loop.point.g)
+    return loop.result(Status.CONVERGED if loop.residual <= tol else result.status)
+
+
+def _checked_product(product: Product, objective: Objective) -> Product:
+    """Count the products, and test on the first few that uᵀAv = vᵀAu, which needs no more."""
+    early: list[tuple[Tensor, Tensor]] = []
+
+    def checked(v: Tensor) -> Tensor:
+        objective.charge()
+        w = product(v)
+        if objective.nfev <= _SYMMETRY_CHECKS:
+            for u, image in early:
+                scale = norm2(u) * norm2(w) + norm2(v) * norm2(image)
+                if abs(dot(u, w) - dot(v, image)) > math.sqrt(objective.eps) * scale:
+                    raise InputError(f"{NOT_SPD}: uᵀAv differs from vᵀAu.")
+            early.append((v, w))
+        else:
+            early.clear()
+        return w
+
+    return checked
+
+
+def _check_curvature(curvature: float) -> None:
+    if curvature <= 0:
+        raise InputError(f"{NOT_SPD}: there is a v with vᵀAv = {curvature:.3g}.")
+
+
+def _cg(product: Product, x: Tensor, g: Tensor, rule: str) -> Recurrence:
+    d = -g
+    while True:
+        w = product(d)
+        curvature = dot(d, w)
+        _check_curvature(curvature)
+        alpha = -dot(g, d) / curvature
+        x, previous, g = x + alpha * d, g, g + alpha * w
+        yield x, g
+        if rule == "conjugate":
+            beta = dot(w, g) / curvature
+        else:
+            beta = dot(g, g - previous if rule == "polak_ribiere" else g) / dot(previous, previous)
+        d = beta * d - g
+
+
+def _dwgm(product: Product, x: Tensor, g: Tensor) -> Recurrence:
+    delayed_x, delayed_g = x, g
+    while True:
+        w = product(g)
+        _check_curvature(dot(g, w))
+        alpha = minimal_gradient_step(g, w)
+        y, r = x - alpha * g, g - alpha * w
+        beta = delay_weight(delayed_g, r)
+        following = delayed_x + beta * (y - delayed_x), delayed_g + beta * (r - delayed_g)
+        delayed_x, delayed_g, (x, g) = x, g, following
+        yield x, g

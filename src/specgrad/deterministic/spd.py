@@ -38,7 +38,7 @@ def solve_spd(
     callback: Callback | None = None,
     norm: float = math.inf,
     history: bool = False,
-    beta: str = "conjugate",
+    beta: str = "fletcher_reeves",
 ) -> Result:
     """Solve Ax = b until ‖Ax − b‖∞ ≤ ``tol``, with one matrix product per iteration.
 
@@ -48,7 +48,7 @@ def solve_spd(
     Args:
         A: A dense or sparse tensor, a NumPy or SciPy matrix, or a function v ↦ Av.
         method: "cg" or "dwgm", Algorithms 3 and 4 of Grippa's report.
-        beta: For CG, "conjugate" (its equation 20), "polak_ribiere" or "fletcher_reeves".
+        beta: For CG, "fletcher_reeves", "polak_ribiere" or "conjugate" (its equation 20).
     """
     check_choice("method for solve_spd", method, SPD_METHODS)
     check_choice("beta", beta, _BETAS)

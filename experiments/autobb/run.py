@@ -15,7 +15,7 @@ import torch
 from tasks import TASKS
 from training import train
 
-from specgrad.report.page import Table
+from specgrad.report.table import Table
 from specgrad.storage import write_atomic
 
 SEEDS = (0, 1, 2)

@@ -9,6 +9,7 @@ from specgrad.deterministic.fit_module import fit_module
 from specgrad.deterministic.minimize import minimize
 from specgrad.deterministic.parts.backtracking import Armijo
 from specgrad.deterministic.problems.classic import classic_problem
+from specgrad.deterministic.problems.pycutest_bridge import load_pycutest
 from specgrad.deterministic.problems.sif.load import load_sif
 from specgrad.deterministic.projections import ball, half_space, simplex
 from specgrad.deterministic.scipy_bridge import scipy_method
@@ -28,6 +29,7 @@ __all__ = [
     "classify_stationary",
     "fit_module",
     "half_space",
+    "load_pycutest",
     "load_sif",
     "method",
     "minimize",

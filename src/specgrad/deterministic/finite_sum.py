@@ -98,7 +98,7 @@ def minimize_sum(
             yield point
 
     loop = Loop(objective, test, x0.shape, callback, history)
-    return loop.run(epochs, objective.start(x0.view(-1)))
+    return loop.run(epochs, x0.view(-1))
 
 
 def _batch_step(point: Point, descend: Callable[[Point], Point]) -> Tensor:

@@ -77,4 +77,4 @@ def minimize(
 
     objective = Objective(evaluate, region, budget, x0)
     loop = Loop(objective, test, x0.shape, callback, history)
-    return loop.run(partial(chosen, objective, **options), objective.start(x0.view(-1)))
+    return loop.run(partial(chosen, objective, **options), x0.view(-1))

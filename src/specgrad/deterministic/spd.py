@@ -62,9 +62,10 @@ def solve_spd(
     # One product is held back for the true residual at the end.
     spare = None if max_eval is None else max(1, max_eval - 1)
     objective = Objective(system._evaluator(x), Region(), Budget(max_iter, spare, max_time), b)
-    confirmed = [objective.start(x)]
+    confirmed: list[Point] = []  # the last point whose residual is the true one
 
     def iterates(point: Point) -> Iterator[Point]:
+        confirmed.append(point)
         product = _checked_product(system.product, objective)
         least, fruitless = math.inf, 0
         while fruitless < _FRUITLESS_RESTARTS:
@@ -80,8 +81,8 @@ def solve_spd(
             least = min(least, test.length(point.g))
 
     loop = Loop(objective, test, b.shape, callback, history)
-    result = loop.run(iterates, confirmed[0])
-    if loop.point is confirmed[0]:
+    result = loop.run(iterates, x)
+    if loop.nit == 0 or loop.point is confirmed[0]:
         return result
     objective.nfev += 1
     loop.point = Point(loop.point.x, *system._evaluator(x)(loop.point.x), objective)

@@ -22,15 +22,19 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
-def new_figure(xlabel: str, ylabel: str, title: str = "") -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(5.6, 3.8), layout="constrained")
-    axes = figure.subplots()
+def new_figure(xlabel: str, ylabel: str, title: str = "", columns: int = 1) -> tuple[Figure, Axes]:
+    """Return a figure and the axes of its first column."""
+    figure = Figure(figsize=(5.6 * columns, 3.8), layout="constrained")
+    return figure, style_axes(figure.add_subplot(1, columns, 1), xlabel, ylabel, title)
+
+
+def style_axes(axes: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     axes.set_xlabel(xlabel, parse_math=False)
     axes.set_ylabel(ylabel, parse_math=False)
     axes.set_title(title, parse_math=False, fontsize="medium")
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+    return axes
 
 
 def add_legend(axes: Axes, location: Any = "best") -> None:

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from specgrad.errors import InputError
 from specgrad.report.figures import add_legend, line_style, new_figure, save_figure
-from specgrad.report.page import Section, Table, write_page
+from specgrad.report.page import Section, write_page
+from specgrad.report.table import Table
 from specgrad.run_format import METRIC_COLUMNS, METRICS, SUMMARY, read_summary
 from specgrad.steps import tau_band
 from specgrad.storage import write_csv
@@ -82,8 +83,7 @@ def report_sweep(folder: Path) -> str:
         )
         for run in runs
     }
-    filled = [section for section in sections if section.figures or section.table]
-    write_page(folder / "report.html", "Training on MNIST", sorted(notes), filled)
+    write_page(folder / "report.html", "Training on MNIST", sorted(notes), sections)
     return f"{table.as_text()}\nReport: {folder / 'report.html'}"
 
 

@@ -30,46 +30,50 @@ class Loop:
         self.history: dict[str, list[float]] | None = {} if history else None
         self.nit = 0
 
-    def run(self, method: Callable[[Point], Iterator[Point]], start: Point) -> Result:
-        self._move_to(start)
-        steps = method(start)
-        del start  # at n = 10⁷, its two vectors are worth freeing
+    def run(self, method: Callable[[Point], Iterator[Point]], x0: torch.Tensor) -> Result:
+        status = self.begin(self.objective.start(x0))
         try:
-            status = self._iterate(steps)
+            steps = method(self.point)
+            while status is None:
+                point = next(steps, None)
+                status = Status.STALLED if point is None else self.advance(point)
         except Stop as stop:
             status = stop.status
         return self.result(status)
 
-    def _iterate(self, steps: Iterator[Point]) -> Status:
-        objective = self.objective
-        if not self.point.finite:
+    def begin(self, start: Point) -> Status | None:
+        """Take the start, and return why the run ends there, if it does."""
+        self._move_to(start)
+        self.watchdog = Watchdog(self.objective, start)
+        if not start.finite:
             return Status.NON_FINITE
-        if self.test.holds(self.residual, self.point, None):
+        if self.test.holds(self.residual, start, None):
             return Status.CONVERGED
-        watchdog = Watchdog(objective, self.point)
-        while self.nit != objective.budget.max_iter:
-            point, previous = next(steps, None), self.point
-            if point is None:
-                return Status.STALLED
-            if not isinstance(point, Point):
-                raise InputError("A method must yield the points that objective.at returns.")
-            if not point.finite:
-                return Status.NON_FINITE
-            self.nit += 1
-            self._move_to(point)
-            interrupted = self.callback is not None and self._call_back(self.callback)
-            if point.f < objective.floor:
-                return Status.UNBOUNDED
-            if self.test.holds(self.residual, point, previous):
-                return Status.CONVERGED if all_finite(point.x) else Status.NON_FINITE
-            if interrupted:
-                return Status.CALLBACK
-            if verdict := watchdog.verdict(point, previous, self.residual, self.nit):
-                return verdict
-            if objective.seconds >= objective.max_time:
-                return Status.MAX_TIME
-            del previous
-        return Status.MAX_ITER
+        return self._spent_budget()
+
+    def advance(self, point: Point) -> Status | None:
+        """Take the next iterate, and return why the run ends there, if it does."""
+        if not isinstance(point, Point):
+            raise InputError("A method must yield the points that objective.at returns.")
+        if not point.finite:
+            return Status.NON_FINITE
+        previous = self.point
+        self.nit += 1
+        self._move_to(point)
+        interrupted = self.callback is not None and self._call_back(self.callback)
+        if point.f < self.objective.floor:
+            return Status.UNBOUNDED
+        if self.test.holds(self.residual, point, previous):
+            return Status.CONVERGED if all_finite(point.x) else Status.NON_FINITE
+        if interrupted:
+            return Status.CALLBACK
+        verdict = self.watchdog.verdict(point, previous, self.residual, self.nit)
+        return verdict or self._spent_budget()
+
+    def _spent_budget(self) -> Status | None:
+        if self.nit == self.objective.budget.max_iter:
+            return Status.MAX_ITER
+        return Status.MAX_TIME if self.objective.seconds >= self.objective.max_time else None
 
     def _move_to(self, point: Point) -> None:
         self.point = point

@@ -10,6 +10,7 @@ _SYNONYMS = {
     "ROWS": "GROUPS",
     "CONSTRAINTS": "GROUPS",
     "COLUMNS": "VARIABLES",
+    "OBJECT BOUNDS": "OBJECT BOUND",
     "RHS": "CONSTANTS",
     "RHS'": "CONSTANTS",
     **dict.fromkeys(("HESSIAN", "QUADS", "QUADOBJ", "QSECTION", "QMATRIX"), "QUADRATIC"),
@@ -22,7 +23,6 @@ _KEYWORDS = (
 )
 _INDICATOR = re.compile("(" + "|".join(_KEYWORDS) + r")(?:\s+(.*))?$")
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[EeDd]([+-]?\d+)|([+-]\d+))?$", re.ASCII)
-_ROUTINE = re.compile(r"(?i)\b(?:SUBROUTINE|FUNCTION)\s+(\w+)")
 
 
 class CardError(Exception):
@@ -67,7 +67,6 @@ class Deck:
     elements: list[Card] = field(default_factory=list)
     groups: list[Card] = field(default_factory=list)
     data_end: int = 0  # the line of the first ENDATA
-    routines: list[tuple[int, str]] = field(default_factory=list)  # Fortran after the last part
 
 
 def read_deck(text: str) -> Deck:
@@ -78,7 +77,9 @@ def read_deck(text: str) -> Deck:
         line = line.rstrip()
         if not line or line[0] == "*":
             continue
-        for piece in filter(None, map(str.strip, line.split("$")[0].split(";"))) if free else [line]:
+        for piece in (
+            filter(None, map(str.strip, line.split("$")[0].split(";"))) if free else [line]
+        ):
             indicator = _INDICATOR.match(piece)
             keyword = _SYNONYMS.get(indicator[1], indicator[1]) if indicator else None
             if part is None:
@@ -114,11 +115,9 @@ def _open_part(
         return deck.data
     if keyword in ("ELEMENTS", "GROUPS"):
         return deck.elements if keyword == "ELEMENTS" else deck.groups
-    if routine := _ROUTINE.search(line):
-        deck.routines.append((number, routine[1]))
-    elif not deck.routines and keyword not in (None, "ENDATA"):
+    if keyword not in (None, "ENDATA"):
         raise CardError(number, f"{keyword} comes after ENDATA, outside any part")
-    return None
+    return None  # Fortran source: a call of it is refused where it is made
 
 
 def _fixed_card(number: int, section: str, text: str, in_functions: bool, line: str) -> Card:

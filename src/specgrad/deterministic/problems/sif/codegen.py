@@ -150,7 +150,9 @@ class _Writer:
     def outer_elements(self, block: Block) -> None:
         positions, (lines, (value, *slopes)) = self.positions(block), self.formula(block, "x[j{}]")
         updates = [f"g[j{k}] += w * {slope}" for k, slope in enumerate(slopes)]
-        self.loop(len(block), [*positions, *lines, self.weight(block), f"f += w * {value}", *updates])
+        self.loop(
+            len(block), [*positions, *lines, self.weight(block), f"f += w * {value}", *updates]
+        )
 
     def groups(self, block: Block, rows: slice) -> None:
         """Each row is summed, passed through its function and spread back while it is in cache."""

@@ -118,7 +118,9 @@ class _Parser:
         if token in (".TRUE.", ".FALSE."):
             return Typed(graph.constant(token == ".TRUE."), LOGICAL)
         if token.lstrip(".")[0].isdigit():
-            return Typed(graph.constant(self.card.number(token)), INTEGER if token.isdigit() else REAL)
+            return Typed(
+                graph.constant(self.card.number(token)), INTEGER if token.isdigit() else REAL
+            )
         if not token[0].isalpha():
             raise self.card.error(f"unexpected {token!r} in the expression")
         return self.call(token) if self.take("(") else self.lookup(token)
@@ -162,7 +164,13 @@ class _Parser:
         if op == "same":
             return nodes[0]
         if op == "round":  # halves go away from zero
-            return apply("trunc", apply("add", nodes[0], apply("copysign", constant(0.5), nodes[0])))
+            return apply(
+                "trunc", apply("add", nodes[0], apply("copysign", constant(0.5), nodes[0]))
+            )
         if op == "excess":
             return apply("maximum", apply("sub", *nodes), constant(0))
-        return functools.reduce(functools.partial(apply, op), nodes) if nodes[1:] else apply(op, *nodes)
+        return (
+            functools.reduce(functools.partial(apply, op), nodes)
+            if nodes[1:]
+            else apply(op, *nodes)
+        )

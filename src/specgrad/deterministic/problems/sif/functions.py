@@ -35,7 +35,8 @@ def read_functions(cards: list[Card], uses: Uses) -> dict[str, Formula]:
         else:
             raise card.error(f"the code {card.code!r} has no meaning here")
     return {
-        head.f2: _read_type(head, body, uses.types[head.f2], shared.fork()) for head, *body in bodies
+        head.f2: _read_type(head, body, uses.types[head.f2], shared.fork())
+        for head, *body in bodies
     }
 
 

@@ -85,7 +85,9 @@ class Graph:
             op, args, value = self.nodes[index]
             if index not in images:
                 arguments = (images[arg] for arg in args)
-                images[index] = other.leaf(op, value) if op in _LEAVES else other.apply(op, *arguments)
+                images[index] = (
+                    other.leaf(op, value) if op in _LEAVES else other.apply(op, *arguments)
+                )
         return [images[index] for index in outputs]
 
     def _add(self, node: Node) -> int:

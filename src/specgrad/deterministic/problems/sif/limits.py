@@ -11,3 +11,4 @@ INTEGER = 2**62
 EXPRESSION_LENGTH = 20_000
 EXPRESSION_DEPTH = 100
 OPERATIONS = 100_000  # in one element or group type
+INFINITE_BOUND = 1e20  # a bound of this magnitude is no bound

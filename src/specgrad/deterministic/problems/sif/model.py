@@ -13,13 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from specgrad.deterministic.problems.sif import limits
 from specgrad.deterministic.problems.sif.cards import CardError, Deck
 from specgrad.deterministic.problems.sif.declarations import Declarations, Entries, Uses, Vector
 from specgrad.deterministic.problems.sif.functions import read_functions
 from specgrad.deterministic.problems.sif.graph import Formula, Graph
 from specgrad.deterministic.problems.sif.specialise import specialise
-
-_INFINITE_BOUND = 1e20
 
 
 @dataclass
@@ -70,7 +69,7 @@ def build_model(deck: Deck, declared: Declarations) -> Model:
     outer, _ = element_types.blocks(~is_inner & (direct != 0), direct)
 
     lower, upper = _as_in_cutest(declared.lower, n), _as_in_cutest(declared.upper, n)
-    lower[lower <= -_INFINITE_BOUND], upper[upper >= _INFINITE_BOUND] = -np.inf, np.inf
+    lower[lower <= -limits.INFINITE_BOUND], upper[upper >= limits.INFINITE_BOUND] = -np.inf, np.inf
     if not (lower <= upper).all():
         name = list(declared.variables)[np.argmin(lower <= upper)]
         raise CardError(_line(declared.lower, deck), f"the bounds of {name} cross")

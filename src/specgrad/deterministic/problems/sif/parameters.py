@@ -149,7 +149,9 @@ class Parameters:
             with_name = arithmetic["+-*/".index(op)]
             value = lambda: with_name(values[left], values[right])  # noqa: E731
         else:
-            value = {"E": lambda: number, "R": lambda: int(reals[left]), "=": lambda: values[left]}[op]
+            value = {"E": lambda: number, "R": lambda: int(reals[left]), "=": lambda: values[left]}[
+                op
+            ]
 
         def assign() -> None:
             values[target] = result = value()

@@ -119,7 +119,7 @@ class Sections:
         declared = self.declared
         yield (variable := self._lookup(declared.variables, card, card.f2, new=True))
         for name, value in self._pairs(card):
-            if name in ("'INTEGER'", "'ZERO-ONE'", "'MARKER'"):
+            if name.strip("'") in ("INTEGER", "ZERO-ONE", "MARKER") and name not in declared.groups:
                 raise card.error(f"{card.f2} is an integer variable, which is not supported")
             if name != _SCALE:  # a variable's scale is advice to a solver, and leaves f alone
                 group = self._lookup(declared.groups, card, name)
@@ -139,7 +139,9 @@ class Sections:
                 declared.scales.card = card
                 yield _setter(declared.scales, group, value)
             elif card.code[0] == "D":
-                yield self._combination(card, group, self._lookup(declared.groups, card, name), value)
+                yield self._combination(
+                    card, group, self._lookup(declared.groups, card, name), value
+                )
             else:
                 variable = self._lookup(declared.variables, card, name)
                 yield _adder(declared.linear, group, variable, value)
@@ -218,7 +220,9 @@ class Sections:
             return
         for name, value in self._pairs(card):
             if name not in declared.groups or name in declared.variables:  # else a multiplier's
-                yield _setter(declared.start, self._or_default(declared.variables, card, name), value)
+                yield _setter(
+                    declared.start, self._or_default(declared.variables, card, name), value
+                )
 
     def _quadratic(self, card: Card) -> Actions:
         if _split_code(card)[1]:

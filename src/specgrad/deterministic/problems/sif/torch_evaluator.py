@@ -41,7 +41,9 @@ class _TorchBlock:
     def __init__(self, block: Block, device: torch.device) -> None:
         parameters = torch.tensor(block.parameters, device=device)
         self.count = len(block)
-        self.value = TorchProgram(Formula(block.formula.graph, block.formula.outputs[:1]), parameters)
+        self.value = TorchProgram(
+            Formula(block.formula.graph, block.formula.outputs[:1]), parameters
+        )
         self.value_and_slopes = TorchProgram(block.formula, parameters)
         self.weights = torch.tensor(block.weights, device=device)
         self.columns = [_selector(column, device) for column in block.variables.T]
@@ -91,7 +93,9 @@ class TorchEvaluator:
         if self.groups:
             arguments = self.matrix(z) if self.offsets is None else self.matrix(z) - self.offsets
             parts = _split(arguments, self.group_sizes)
-            groups = [block([a], with_gradient) for block, a in zip(self.groups, parts, strict=True)]
+            groups = [
+                block([a], with_gradient) for block, a in zip(self.groups, parts, strict=True)
+            ]
         f = self.constant + self.linear.dot(z) if self.has_linear else self.constant.clone()
         for block, outputs in zip((*self.outer, *self.groups), (*outer, *groups), strict=True):
             f = f + block.weights.dot(outputs[0])

@@ -1,0 +1,10 @@
+title: auto against L-BFGS-B and CG_DESCENT on CUTEst
+problems:
+  - {sif: all, max_n: 20000}
+methods: [auto, scipy_lbfgsb, pycgdescent]
+max_eval: 10000
+max_time: 40
+held_out: 5 # one problem in five, by a hash of its name, took no part in designing auto
+traces: [ROSENBR, TORSION1]
+presets:
+  without_extras: {methods: [auto, scipy_lbfgsb]}

@@ -1,0 +1,8 @@
+title: "Ferreira's thesis: SPG, ABB, ABBmin and Dai–Kou on CUTEst"
+problems:
+  - sif: all
+methods: [spg, abb, abbmin, dai_kou, epoch_bb]
+traces: [GAUSS2LS]
+published: thesis_table1.csv
+presets:
+  two_cores: {max_time: 3}

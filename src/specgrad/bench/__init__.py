@@ -1,0 +1,1 @@
+"""Studies: many methods on many problems, in worker processes, stored as they finish."""

@@ -1,0 +1,71 @@
+"""One run: load, solve, and judge the returned point by the study's own test."""
+
+import functools
+import json
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from specgrad.bench import sources
+from specgrad.bench.solvers import Solver, find_solver
+from specgrad.deterministic import Point, Problem, Result, Status
+from specgrad.deterministic.core.objective import Budget
+from specgrad.deterministic.core.regions import make_region
+from specgrad.deterministic.core.stopping import StoppingTest
+from specgrad.regression.polynomial import Regression
+from specgrad.study_format import Row
+
+_TRACE_POINTS = 1000
+
+
+def run_job(job: dict[str, Any], on_start: Callable[[], None]) -> Row:
+    sys.path.extend(folder for folder in job["import_paths"] if folder not in sys.path)
+    settings, options = job["settings"], job["method"]["options"]
+    problem, solver = _loaded(json.dumps(job["problem"])), _warm(json.dumps(job["method"]))
+    if not solver.takes(problem):
+        return {"status": "unsupported", "message": "The method does not take this problem."}
+    if "seed" in solver.options:
+        options = {"seed": job["seed"]} | options
+    test = StoppingTest(settings["tol"], norm=float(settings["norm"]))
+    budget = Budget(settings["max_iter"], settings["max_eval"], settings["max_time"])
+    on_start()
+    result = solver.solve(problem, budget, test, job["problem"]["traced"], **options)
+    row = {key: getattr(result, key) for key in ("nit", "nfev", "ngev", "seconds")}
+    row |= _judge(problem, result, test)
+    if isinstance(problem, Regression):
+        row |= problem.errors(result.x)
+    if result.history is not None:
+        stride = math.ceil(len(result.history["fun"]) / _TRACE_POINTS)
+        row["trace"] = {key: [*v[:-1:stride], v[-1]] for key, v in result.history.items()}
+    return row
+
+
+@functools.lru_cache(maxsize=1)
+def _loaded(spec: str) -> Problem:
+    problem = sources.load(json.loads(spec))
+    problem.value_and_grad(problem.x0.clamp(problem.lower, problem.upper))  # compiles
+    return problem
+
+
+@functools.cache
+def _warm(spec: str) -> Solver:
+    method = json.loads(spec)
+    solver = find_solver(method["method"])
+    solver.rehearse(method["options"])
+    return solver
+
+
+def _judge(problem: Problem, result: Result, test: StoppingTest) -> Row:
+    x = result.x
+    value, gradient = problem.value_and_grad(x)
+    point = Point(x.flatten(), float(value), gradient.flatten())
+    residual = test.residual(make_region(x, (problem.lower, problem.upper), None), point)
+    feasible = bool(((problem.lower <= x) & (x <= problem.upper) & x.isfinite()).all())
+    # Far out on an unbounded problem, a small gradient is no solution.
+    holds = feasible and point.finite and test.holds(residual, point, None)
+    if holds and result.status is not Status.UNBOUNDED:
+        status = Status.CONVERGED.value
+    else:
+        status = "false_success" if result.success else result.status.value
+    return {"status": status, "fun": point.f, "residual": residual}

@@ -1,0 +1,159 @@
+"""Other libraries' solvers, counted and stopped as specgrad's own are.
+
+Their own tests on f and on the gradient are turned off, so only the study's test ends a run well.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from specgrad.deterministic import Objective, Point, Problem, Result, Status
+from specgrad.deterministic.core.loop import Loop
+from specgrad.deterministic.core.objective import Budget
+from specgrad.deterministic.core.regions import Box, make_region
+from specgrad.deterministic.core.result import Stop
+from specgrad.deterministic.core.stopping import StoppingTest
+from specgrad.errors import check_count, import_extra
+
+_NEVER = 2**31 - 1
+_REMEMBERED_POINTS = 3
+
+
+class Guest:
+    """What a peer that runs its own loop gets: the problem, and a hook for each iterate."""
+
+    def __init__(self, objective: Objective, start: Point, on_iterate: Callable[[Point], None]):
+        self.objective, self.on_iterate = objective, on_iterate
+        self.x0 = start.x.numpy().copy()
+        self.recent = [(self.x0.copy(), start)]
+
+    def point(self, x: np.ndarray) -> Point:
+        """Asking for the value and then the gradient at one point costs one evaluation."""
+        for known, point in reversed(self.recent):
+            if np.array_equal(known, x):
+                return point
+        x = np.array(x)
+        point = self.objective.at(torch.from_numpy(x))
+        self.recent = [*self.recent[1 - _REMEMBERED_POINTS :], (x, point)]
+        return point
+
+    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        point = self.point(x)
+        return point.f, point.g.numpy().copy()
+
+    def iterate(self, x: np.ndarray) -> None:
+        self.on_iterate(self.point(x))
+
+
+def run_guest(
+    peer: Callable[..., None],
+    problem: Problem,
+    budget: Budget,
+    test: StoppingTest,
+    history: bool,
+    **options: Any,
+) -> Result:
+    x0 = problem.x0.flatten()
+    region = make_region(problem.x0, (problem.lower, problem.upper), None)
+    objective = Objective(problem._evaluator(problem.x0), region, budget, x0)
+    loop = Loop(objective, test, problem.x0.shape, history=history)
+
+    def on_iterate(point: Point) -> None:
+        if point is not loop.point and (status := loop.advance(point)):
+            raise Stop(status)
+
+    try:
+        if status := loop.begin(objective.start(x0)):
+            raise Stop(status)
+        with np.errstate(all="ignore"):
+            peer(Guest(objective, loop.point, on_iterate), **options)
+    except Stop as stop:
+        return loop.result(stop.status)
+    return loop.result(Status.STALLED)
+
+
+def scipy_lbfgsb(guest: Guest, *, maxcor: int = 10, maxls: int = 20) -> None:
+    from scipy.optimize import Bounds, minimize
+
+    check_count("maxcor", maxcor)
+    check_count("maxls", maxls)
+    box = guest.objective.region
+    bounds = Bounds(box.lower.numpy(), box.upper.numpy()) if isinstance(box, Box) else None
+    never = {"ftol": 0, "gtol": 0, "maxiter": _NEVER, "maxfun": _NEVER}
+    minimize(
+        guest.value_and_gradient,
+        guest.x0,
+        method="L-BFGS-B",
+        jac=True,
+        bounds=bounds,
+        callback=guest.iterate,
+        options=never | {"maxcor": maxcor, "maxls": maxls},
+    )
+
+
+def scipy_cg(guest: Guest) -> None:
+    from scipy.optimize import minimize
+
+    never = {"gtol": 0, "maxiter": _NEVER}
+    minimize(
+        guest.value_and_gradient, guest.x0, (), "CG", True, callback=guest.iterate, options=never
+    )
+
+
+def pycgdescent(guest: Guest, *, memory: int = 11) -> None:
+    package = import_extra("pycgdescent", "pycgdescent")
+    check_count("memory", memory, 0)
+
+    def both(out: np.ndarray, x: np.ndarray) -> float:
+        value, out[:] = guest.value_and_gradient(x)
+        return value
+
+    def gradient(out: np.ndarray, x: np.ndarray) -> None:
+        both(out, x)
+
+    def callback(info: Any) -> int:
+        guest.iterate(info.x)
+        return 1
+
+    result = package.minimize(
+        lambda x: guest.point(x).f,
+        guest.x0,
+        jac=gradient,
+        funjac=both,
+        tol=0.0,
+        options={"memory": memory, "PrintLevel": 0},
+        callback=callback,
+    )
+    guest.iterate(result.x)
+
+
+def torch_lbfgs(objective: Objective, point: Point, *, history_size: int = 100) -> Iterator[Point]:
+    check_count("history_size", history_size)
+    x, tried = point.x.clone(), [point]
+    optimizer = torch.optim.LBFGS(
+        [x],
+        max_iter=1,
+        max_eval=26,  # one for the iterate, and torch's usual 25 for the search
+        tolerance_grad=0,
+        tolerance_change=0,
+        history_size=history_size,
+        line_search_fn="strong_wolfe",
+    )
+
+    def current() -> Point:
+        known = next((old for old in reversed(tried) if torch.equal(old.x, x)), None)
+        tried.append(known or objective.at(x.clone()))
+        return tried[-1]
+
+    def closure() -> Tensor:
+        trial = current()
+        x.grad = trial.g.clone()
+        return x.new_tensor(trial.f)
+
+    while True:
+        optimizer.step(closure)
+        tried[:] = [current()]
+        yield tried[0]

@@ -1,0 +1,89 @@
+"""Running what a study's folder still lacks."""
+
+import contextlib
+import importlib.metadata
+import itertools
+import platform
+import queue
+import threading
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+import psutil
+from tqdm import tqdm
+
+from specgrad.bench.pools import Slot, available_cores, local_pool, ray_pool
+from specgrad.storage import sole_writer
+from specgrad.study_format import Plan, StudyFolder
+
+_PACKAGES = ("specgrad", "torch", "numpy", "scipy", "numba", "pycgdescent", "pycutest", "ray")
+Job = dict[str, Any]
+
+
+def run_study(plan: Plan, out: Path, workers: int | None = None, ray: str | None = None) -> None:
+    with sole_writer(out):
+        folder, jobs = StudyFolder(out), list(plan.jobs())
+        folder.claim(plan, _environment() | {"workers": workers or "all", "ray": ray is not None})
+        pending = [job for job in jobs if folder.row(job["index"]) is None]
+        if not pending:
+            return
+        done = len(jobs) - len(pending)
+        with (
+            local_pool(workers) if ray is None else ray_pool(workers, ray) as slots,
+            tqdm(total=len(jobs), initial=done, unit="run", smoothing=0, mininterval=1) as bar,
+        ):
+            finished: queue.SimpleQueue[tuple[Job, Any]] = queue.SimpleQueue()
+            batches = _batches(pending, len(slots))
+            stopping = threading.Event()
+            try:
+                for slot in slots:
+                    arguments = (slot, batches, finished, stopping)
+                    threading.Thread(target=_feed, args=arguments, daemon=True).start()
+                for _ in pending:
+                    job, row = finished.get()
+                    if isinstance(row, Exception):
+                        raise row
+                    folder.store(job["index"], row)
+                    bar.update()
+            finally:
+                stopping.set()
+
+
+def _batches(jobs: list[Job], slots: int) -> deque[list[Job]]:
+    """A problem's runs go to one worker, which loads it once, unless that would idle others."""
+    by_problem = [list(runs) for _, runs in itertools.groupby(jobs, lambda job: job["problem"])]
+    return deque(by_problem if len(by_problem) >= 4 * slots else ([job] for job in jobs))
+
+
+def _feed(
+    slot: Slot,
+    batches: deque[list[Job]],
+    finished: "queue.SimpleQueue[tuple[Job, Any]]",
+    stopping: threading.Event,
+) -> None:
+    with contextlib.suppress(IndexError):
+        while True:
+            for job in batches.popleft():
+                if stopping.is_set():
+                    return
+                try:
+                    finished.put((job, slot(job)))
+                except Exception as error:  # the runner's own fault: its thread reports it
+                    finished.put((job, error))
+
+
+def _environment() -> dict[str, Any]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[package] = importlib.metadata.version(package)
+    processor = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, IndexError):
+        processor = Path("/proc/cpuinfo").read_text().split("model name")[1].split("\n")[0]
+    return versions | {
+        "system": f"{platform.system()} {platform.machine()}",
+        "processor": processor.strip("\t :"),
+        "cores": available_cores(),
+        "memory_gb": round(psutil.virtual_memory().total / 2**30),
+    }

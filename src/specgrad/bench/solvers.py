@@ -1,0 +1,105 @@
+"""Everything that a study may name as a method, behind one call."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+from specgrad.bench import peers
+from specgrad.deterministic import Problem, Result, minimize, minimize_sum, solve_spd
+from specgrad.deterministic.core.objective import Budget
+from specgrad.deterministic.core.registry import METHODS, Method, find_method
+from specgrad.deterministic.core.stopping import StoppingTest
+from specgrad.deterministic.finite_sum import SUM_METHODS
+from specgrad.deterministic.problems.classic import classic_problem
+from specgrad.deterministic.problems.quadratic import Quadratic
+from specgrad.deterministic.spd import SPD_METHODS
+from specgrad.errors import check_choice
+from specgrad.regression.polynomial import Regression, slides_regression
+
+_SET_BY_THE_STUDY = ("tol", "norm", "max_iter", "max_eval", "max_time", "history")
+_NOT_OPTIONS = (*_SET_BY_THE_STUDY, "x0", "jac", "callback")
+
+
+@dataclass(frozen=True)
+class Solver:
+    call: Callable[..., Result]  # (problem, the study's settings and the options, by keyword)
+    options: tuple[str, ...]
+    bounds: bool = False
+    needs: type[Problem] = Problem
+    is_ours: bool = True  # False for a user's code, which may only run inside a worker
+    method: Method | None = None
+
+    def check_options(self, name: str, options: Mapping[str, Any]) -> None:
+        for option in options:
+            check_choice(f"{name} option", option, self.options)
+        if self.method is not None:
+            self.method.check_options(options)
+
+    def takes(self, problem: Problem) -> bool:
+        return isinstance(problem, self.needs) and (self.bounds or not problem.bounded)
+
+    def solve(
+        self, problem: Problem, budget: Budget, test: StoppingTest, history: bool, **options: Any
+    ) -> Result:
+        settings = asdict(budget) | {"tol": test.tol, "norm": test.norm, "history": history}
+        return self.call(problem, **settings, **options)
+
+    def rehearse(self, options: Mapping[str, Any]) -> None:
+        """A few steps on a toy: they check the options' values, and pay for lazy imports."""
+        toys = {
+            Problem: lambda: classic_problem("tridia", {"n": 12}),
+            Quadratic: lambda: Quadratic([[2.0, 1.0], [1.0, 3.0]], [1.0, 1.0]),
+            Regression: slides_regression,
+        }
+        if self.is_ours:
+            self.solve(toys[self.needs](), Budget(max_iter=3), StoppingTest(), False, **options)
+
+
+def _keywords(function: Callable[..., Any]) -> tuple[str, ...]:
+    parameters = inspect.signature(function).parameters.values()
+    return tuple(
+        p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name not in _NOT_OPTIONS
+    )
+
+
+def _of_method(method: Method) -> Solver:
+    is_ours = getattr(method.steps, "__module__", "").startswith("specgrad.")
+    call = partial(minimize, method=method)
+    return Solver(call, tuple(method.options), method.bounds, Problem, is_ours, method)
+
+
+def _of_guest(peer: Callable[..., None], bounds: bool = False) -> Solver:
+    def call(problem: Problem, **given: Any) -> Result:
+        tol, norm, *limits, history = (given.pop(key) for key in _SET_BY_THE_STUDY)
+        test = StoppingTest(tol, norm=norm)
+        return peers.run_guest(peer, problem, Budget(*limits), test, history, **given)
+
+    return Solver(call, _keywords(peer), bounds)
+
+
+_OTHERS = {
+    "scipy_lbfgsb": _of_guest(peers.scipy_lbfgsb, bounds=True),
+    "scipy_cg": _of_guest(peers.scipy_cg),
+    "pycgdescent": _of_guest(peers.pycgdescent),
+    "torch_lbfgs": _of_method(find_method(peers.torch_lbfgs)),
+    **{
+        f"linear_{name}": Solver(
+            partial(solve_spd, method=name), _keywords(solve_spd), needs=Quadratic
+        )
+        for name in SPD_METHODS
+    },
+    **{
+        name: Solver(
+            partial(Regression.descend, method=name), _keywords(minimize_sum), needs=Regression
+        )
+        for name in SUM_METHODS
+    },
+}
+
+
+def find_solver(name: str) -> Solver:
+    if ":" not in name:
+        check_choice("method", name, [*METHODS, *_OTHERS])
+    return _OTHERS.get(name) or _of_method(find_method(name))

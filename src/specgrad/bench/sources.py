@@ -1,0 +1,173 @@
+"""A study's ``problems``: from entries to specs that any worker can load."""
+
+import hashlib
+import inspect
+import itertools
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from specgrad.bench.yaml_file import as_list, as_mapping, as_text
+from specgrad.deterministic import Problem, classic_problem, load_pycutest, load_sif
+from specgrad.deterministic.core.registry import import_object
+from specgrad.deterministic.problems import matrix_market
+from specgrad.deterministic.problems.classic import CLASSICS
+from specgrad.deterministic.problems.clustered import clustered_quadratic
+from specgrad.deterministic.problems.sif import catalog, files
+from specgrad.deterministic.problems.sif.catalog import Entry, Filter
+from specgrad.errors import InputError, check_choice, check_count
+from specgrad.regression.polynomial import slides_regression
+
+MAX_GRID = 100_000
+Spec = dict[str, Any]
+Found = Iterator[tuple[str, dict[str, Any], Entry]]  # what to load, its parameters, and its facts
+_GENERATORS: dict[str, Callable[..., Problem]] = {
+    "clustered": clustered_quadratic,
+    "polynomial": slides_regression,
+}
+_FILTER_KEYS = [field.name for field in fields(Filter)]
+
+
+@dataclass(frozen=True)
+class _Source:
+    keys: tuple[str, ...]  # its own, beside the filter's
+    find: Callable[[Any, dict[str, Any], Path], Found]
+    load: Callable[[str, dict[str, Any]], Problem]
+
+
+def expand(entry: Any, folder: Path) -> list[Spec]:
+    """``folder`` is the study file's, from which its relative paths start."""
+    if isinstance(entry, str):
+        entry = {"builtin" if entry in CLASSICS or entry.islower() else "sif": entry}
+    entry = as_mapping("a problem entry", entry)
+    kinds = [kind for kind in _SOURCES if kind in entry]
+    if len(kinds) != 1:
+        raise InputError(f"A problem entry needs just one of {', '.join(_SOURCES)}: {entry!r:.80}.")
+    kind, source = kinds[0], _SOURCES[kinds[0]]
+    as_mapping(f"a {kind} entry", entry, [kind, *source.keys, *_FILTER_KEYS])
+    wanted = _filter(entry)
+    specs = [
+        {"name": facts.name, "n": facts.n, "bounded": facts.bounded, "digest": facts.digest}
+        | {"source": kind, "target": target, "params": params}
+        for target, params, facts in source.find(entry[kind], entry, folder)
+        if wanted.admits(facts)
+    ]
+    if not specs:
+        raise InputError(f"No problem matches {entry!r:.120}.")
+    return specs
+
+
+def load(spec: Spec) -> Problem:
+    return _SOURCES[spec["source"]].load(spec["target"], spec["params"])
+
+
+def _filter(entry: dict[str, Any]) -> Filter:
+    for key in ("min_n", "max_n"):
+        check_count(key, entry.get(key, 0), 0)
+    if not isinstance(entry.get("bounds", False), bool):
+        raise InputError(f"bounds must be true or false, not {entry['bounds']!r}.")
+    if not isinstance(entry.get("classification", ""), str):
+        raise InputError("classification must be text, such as SUR2 or ?B.")
+    return Filter(**{key: entry[key] for key in _FILTER_KEYS if key in entry})
+
+
+def _grid(entry: dict[str, Any]) -> list[dict[str, Any]]:
+    """Every combination of ``params``, in which a list gives several values."""
+    params = as_mapping("params", entry.get("params"))
+    axes = {key: as_list(f"params.{key}", values) for key, values in params.items()}
+    if math.prod(map(len, axes.values())) > MAX_GRID:
+        raise InputError(f"params has more than {MAX_GRID:,} combinations.")
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def _label(name: str, params: dict[str, Any]) -> str:
+    return " ".join([name, *(f"{key}={value}" for key, value in params.items())])
+
+
+def _names(value: Any) -> list[str]:
+    return [as_text("A problem's name", name) for name in as_list("A list of problems", value)]
+
+
+def _by_loading(names: list[str], entry: dict[str, Any], load: Callable[..., Problem]) -> Found:
+    for name, params in itertools.product(names, _grid(entry)):
+        problem = load(name, params)
+        yield name, params, Entry(_label(name, params), problem.n, problem.bounded)
+
+
+def _find_builtin(value: Any, entry: dict[str, Any], folder: Path) -> Found:
+    scalable = [name for name, classic in CLASSICS.items() if classic.block]
+    names = {"all": list(CLASSICS), "scalable": scalable}.get(str(value)) or _names(value)
+    return _by_loading(names, entry, classic_problem)
+
+
+def _generate(name: str, params: dict[str, Any]) -> Problem:
+    if ":" not in name:
+        check_choice("generator", name, _GENERATORS)
+    generator = _GENERATORS.get(name) or import_object(name)
+    try:
+        inspect.signature(generator).bind(**params)
+    except TypeError as error:
+        raise InputError(f"The generator {name}: {error}.") from None
+    problem = generator(**params)
+    if not isinstance(problem, Problem):
+        raise InputError(f"The generator {name} must return a Problem.")
+    return problem
+
+
+def _find_sif(value: Any, entry: dict[str, Any], folder: Path) -> Found:
+    check_choice("sizes", entry.get("sizes", "usual"), ("usual", "file"))
+    usual = entry.get("sizes", "usual") == "usual"
+    within = (
+        folder / Path(as_text("folder", entry["folder"])).expanduser()
+        if "folder" in entry
+        else None
+    )
+    if value == "all":
+        if "params" in entry:
+            raise InputError("params needs problems given by name, since each has its own.")
+        paths, skipped = files.sif_files(within or files.collection()), list[str]()
+        if not paths:
+            raise InputError(f"{within or 'MASTSIF'} holds no SIF file. {files.HOW_TO_GET}")
+        for path, params, facts in catalog.survey(paths.values(), usual, skipped):
+            yield str(path.resolve()), params, facts
+        for reason in skipped:
+            print(f"Left out: {reason}", file=sys.stderr)
+        return
+    for name, given in itertools.product(_names(value), _grid(entry)):
+        nearby = (within or folder) / name
+        path = files.find_sif(nearby if within or nearby.is_file() else name)
+        params = (catalog.usual_sizes().get(path.stem.upper(), {}) if usual else {}) | given
+        facts = catalog.describe(path, params)
+        yield str(path.resolve()), params, Entry(**vars(facts) | {"name": _label(path.stem, given)})
+
+
+def _find_matrices(value: Any, entry: dict[str, Any], folder: Path) -> Found:
+    for name in _names(value):
+        place = os.environ.get("SPECGRAD_MATRICES") if name == "all" else folder / name
+        if not place:
+            raise InputError("Set SPECGRAD_MATRICES to a folder of Matrix Market files.")
+        place = Path(place).expanduser().resolve()
+        inside = sorted(place.iterdir()) if place.is_dir() else [place]
+        for path in inside:
+            if path == place or path.name.lower().endswith(matrix_market.SUFFIXES):
+                problem = matrix_market.load_matrix_problem(path)
+                digest = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+                yield str(path), {}, Entry(problem.name, problem.n, False, "", digest)
+
+
+_SIF_KEYS = ("params", "sizes", "folder")
+_SOURCES = {
+    "builtin": _Source(("params",), _find_builtin, classic_problem),
+    "sif": _Source(_SIF_KEYS, _find_sif, load_sif),
+    "pycutest": _Source(_SIF_KEYS, _find_sif, load_pycutest),
+    "matrices": _Source(
+        (), _find_matrices, lambda path, _: matrix_market.load_matrix_problem(Path(path))
+    ),
+    "generated": _Source(
+        ("params",), lambda value, entry, _: _by_loading(_names(value), entry, _generate), _generate
+    ),
+}

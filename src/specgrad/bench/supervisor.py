@@ -1,0 +1,95 @@
+"""Watching one worker process, so that a crash, a hang or a memory hog costs one row."""
+
+import contextlib
+import json
+import os
+import queue
+import subprocess
+import sys
+import threading
+import time
+from typing import IO, Any
+
+import psutil
+
+from specgrad.study_format import Row
+
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
+_LOADING_SECONDS = 900.0
+_DEFAULT_KILL_SECONDS = 3600.0
+_POLL_SECONDS = 0.05
+
+
+class Supervisor:
+    def __init__(self, workers_on_machine: int) -> None:
+        self.memory_share = 0.8 * psutil.virtual_memory().total / workers_on_machine
+        self.process: subprocess.Popen[str] | None = None
+
+    def run(self, job: dict[str, Any]) -> Row:
+        settings = job["settings"]
+        memory = (settings["max_memory_gb"] or 0) * 2**30 or self.memory_share
+        allowed = settings["kill_after"] or _DEFAULT_KILL_SECONDS
+        if settings["max_time"] is not None and not settings["kill_after"]:
+            allowed = 2 * settings["max_time"] + 5
+        process = self._send(job)
+        deadline = time.monotonic() + _LOADING_SECONDS
+        while True:
+            try:
+                reply = self.replies.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                if time.monotonic() > deadline:
+                    return self._fail("hung", "It gave no answer in time, and was killed.")
+                if _resident_bytes(process.pid) > memory:
+                    return self._fail("out_of_memory", f"It used over {memory / 2**30:.3g} GB.")
+                continue
+            if reply is None:
+                return self._fail("crashed", f"The worker ended with status {process.wait()}.")
+            if reply != "started":
+                return reply
+            deadline = time.monotonic() + allowed
+
+    def close(self) -> None:
+        process, self.process = self.process, None
+        if process is not None:
+            process.kill()
+            process.wait()
+            with contextlib.suppress(OSError):
+                process.stdin.close()  # type: ignore[union-attr]
+
+    def _send(self, job: dict[str, Any]) -> "subprocess.Popen[str]":
+        if self.process is None or self.process.poll() is not None:
+            self.close()
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "specgrad.bench.worker"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+                env=os.environ | _ONE_THREAD,
+                start_new_session=True,  # Ctrl-C is for the runner, and is no crash of a run
+            )
+            self.replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
+            threading.Thread(
+                target=_relay, args=(self.process.stdout, self.replies), daemon=True
+            ).start()
+        process = self.process
+        with contextlib.suppress(OSError):  # a dead worker shows as the end of its replies
+            print(json.dumps(job), file=process.stdin, flush=True)
+        return process
+
+    def _fail(self, status: str, message: str) -> Row:
+        self.close()
+        return {"status": status, "message": message}
+
+
+def _relay(stream: IO[str], replies: "queue.SimpleQueue[Any]") -> None:
+    with stream, contextlib.suppress(ValueError):
+        for line in stream:
+            replies.put(json.loads(line))
+    replies.put(None)
+
+
+def _resident_bytes(pid: int) -> int:
+    try:
+        return psutil.Process(pid).memory_info().rss
+    except psutil.Error:
+        return 0

@@ -1,0 +1,86 @@
+"""Reading a study's YAML strictly, and checking the shapes of its values."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from specgrad.errors import InputError, check_choice
+from specgrad.text import read_text
+
+MAX_BYTES = 2**20
+_MAX_VALUES = 100_000  # after aliases are expanded
+_MAX_DEPTH = 20
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:  # PyYAML would keep the last one without a word
+                    raise yaml.MarkedYAMLError(None, None, f"{key.value} twice", key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Weigh each node with its aliases expanded, before anything expands them."""
+        node: Any = super().compose_node(parent, index)
+        if not hasattr(node, "weight"):
+            items = [] if isinstance(node, yaml.ScalarNode) else node.value
+            children = [c for item in items for c in (item if isinstance(item, tuple) else [item])]
+            node.weight = 1 + sum(child.weight for child in children)
+            node.depth = 1 + max((child.depth for child in children), default=0)
+            if node.end_mark is None or node.weight > _MAX_VALUES or node.depth > _MAX_DEPTH:
+                limit = f"more than {_MAX_VALUES:,} values or {_MAX_DEPTH} levels"
+                raise yaml.MarkedYAMLError(None, None, limit, node.start_mark)
+        return node
+
+
+# YAML 1.1 reads 1e-6 as text, and 2024-01-01 as a date.
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(r"^[-+]?(?:\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
+    list("-+0123456789."),
+)
+for _tag in ("timestamp", "binary"):
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", yaml.SafeLoader.construct_yaml_str)
+_Loader.add_constructor("tag:yaml.org,2002:set", yaml.SafeLoader.construct_yaml_map)
+
+
+def read_yaml(path: Path) -> Any:
+    try:
+        return yaml.load(re.sub(r"(?m)[ \t]+$", "", read_text(path, MAX_BYTES)), _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(f"{path}, line {line}: {error.problem}.") from None
+    except RecursionError:
+        raise InputError(f"{path} nests more than {_MAX_DEPTH} levels.") from None
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"{path} is not YAML: {str(error).splitlines()[0]}.") from None
+
+
+def as_mapping(what: str, value: Any, keys: Iterable[str] | None = None) -> dict[str, Any]:
+    value = {} if value is None else value
+    if not isinstance(value, dict) or not all(isinstance(key, str) for key in value):
+        raise InputError(f"{what} must be a mapping of names to values, not {value!r:.60}.")
+    for key in value if keys is not None else ():
+        check_choice(f"key in {what}", key, keys or ())
+    return value
+
+
+def as_list(what: str, value: Any) -> list[Any]:
+    """One item may stand without brackets."""
+    if value is None or value == []:
+        raise InputError(f"{what} is missing or empty.")
+    return value if isinstance(value, list) else [value]
+
+
+def as_text(what: str, value: Any) -> str:
+    if not isinstance(value, str | int | float) or isinstance(value, bool) or value == "":
+        raise InputError(f"{what} must be text, not {value!r:.60}.")
+    return str(value)

@@ -1,0 +1,122 @@
+"""The command line's grammar."""
+
+import argparse
+import contextlib
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from specgrad import __version__
+from specgrad.cli.exits import BAD_INPUT
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"error: {message}. See {self.prog} --help.\n")
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    for convert in (int, float):
+        with contextlib.suppress(ValueError):
+            return name, convert(value)
+    return name, {"true": True, "false": False}.get(value.lower(), value)
+
+
+def _degrees(text: str) -> range:
+    match = re.fullmatch(r"([0-9]{1,9})(?:(?:-|:|\.\.)([0-9]{1,9}))?", text)
+    if match is None or int(match[2] or match[1]) < int(match[1]):
+        raise argparse.ArgumentTypeError(f"expected a degree, or a range like 2-7, not {text!r}")
+    return range(int(match[1]), int(match[2] or match[1]) + 1)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="specgrad", description="Spectral gradient methods on PyTorch.")
+    parser.add_argument("--version", action="version", version=f"specgrad {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary, add_arguments in (
+        ("solve", "solve one problem", _solve),
+        ("problems", "list the problems at hand", _problems),
+        ("bench", "run a study, or go on with it", _bench),
+        ("report", "rebuild the report of a study or a training sweep", _report),
+        ("fit", "fit a polynomial to two columns of a table", _fit),
+    ):
+        add_arguments(commands.add_parser(name, help=summary, description=summary))
+    return parser
+
+
+def _assignments(parser: argparse.ArgumentParser, short: str, long: str, summary: str) -> None:
+    parser.add_argument(
+        short,
+        long,
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help=summary,
+    )
+
+
+def _solver_arguments(parser: argparse.ArgumentParser) -> None:
+    _assignments(parser, "-o", "--option", "an option of the method")
+    parser.add_argument("--tol", type=float, help="the stopping tolerance")
+    parser.add_argument("--max-iter", type=int)
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="save a .png, .pdf or .svg")
+
+
+def _solve(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", help="a built-in name, a SIF name or file, or a .mtx file")
+    _assignments(parser, "-p", "--param", "a parameter of the problem, such as its size")
+    parser.add_argument("--method", help="a name or module:function (auto; dwgm for a matrix)")
+    _solver_arguments(parser)
+    parser.add_argument("--max-eval", type=int)
+    parser.add_argument("--max-time", type=float, metavar="SECONDS")
+    evaluators = ("auto", "compiled", "torch", "pycutest")
+    parser.add_argument("--evaluator", choices=evaluators, default="auto", help="for SIF problems")
+
+
+def _problems(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("pattern", nargs="?", default="*", help="a name, which may hold * and ?")
+    parser.add_argument("--min-n", type=int)
+    parser.add_argument("--max-n", type=int)
+    parser.add_argument("--bounds", action=argparse.BooleanOptionalAction, help="with or without")
+    parser.add_argument("--classification", help="the start of CUTEst's code, such as SUR2 or ?B")
+    parser.add_argument("--usual-sizes", action="store_true", help="as studies load them")
+    parser.add_argument("--json", action="store_true")
+
+
+def _bench(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", help="a YAML file, or a bundled study's name such as quick")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: outputs/STUDY")
+    parser.add_argument("--workers", type=int, metavar="N", help="default: one for each core")
+    parser.add_argument("--preset", help="one of the study's presets, such as two_cores")
+    parser.add_argument("--ray", metavar="ADDRESS", help='a Ray cluster, "auto" or "local"')
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR")
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", type=Path, metavar="DATA.csv")
+    parser.add_argument("--degree", type=_degrees, required=True, help="such as 3, or 2-7")
+    parser.add_argument(
+        "--method", default="batch", help="batch, stochastic, minibatch, incremental or a solver"
+    )
+    _solver_arguments(parser)
+    parser.add_argument("--x", metavar="COLUMN", help="a name, or a number from 1")
+    parser.add_argument("--y", metavar="COLUMN")
+    parser.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
+    parser.add_argument("--validation", type=float, default=0.2, help="the share held out (0.2)")
+    parser.add_argument("--basis", choices=("orthogonal", "raw"), default="orthogonal")
+    parser.add_argument("--seed", type=int, default=0)
+
+
+def solver_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The method's options, and the budgets that were given."""
+    budgets = ("tol", "max_iter", "max_eval", "max_time")
+    given = {key: value for key in budgets if (value := getattr(args, key, None)) is not None}
+    return dict(args.option) | given

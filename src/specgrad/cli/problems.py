@@ -1,0 +1,46 @@
+"""``specgrad problems``."""
+
+import argparse
+import fnmatch
+import sys
+
+from specgrad.deterministic.problems.classic import CLASSICS
+from specgrad.deterministic.problems.sif import files
+from specgrad.deterministic.problems.sif.catalog import Entry, Filter, survey
+from specgrad.report.table import Table
+from specgrad.storage import to_json
+
+_COLUMNS = ("name", "n", "bounds", "classification", "source", "params")
+
+
+def run(args: argparse.Namespace) -> int:
+    def named(name: str) -> bool:
+        return fnmatch.fnmatchcase(name.upper(), args.pattern.upper())
+
+    found = [
+        (Entry(name, classic.n, classic.bounds is not None), "built-in", "")
+        for name, classic in CLASSICS.items()
+        if named(name)
+    ]
+    collection, skipped = files.sif_files(files.collection()), list[str]()
+    for source, paths in (("example", files.sif_files(files.EXAMPLES)), ("MASTSIF", collection)):
+        chosen = [path for name, path in paths.items() if named(name)]
+        for _, params, entry in survey(chosen, args.usual_sizes, skipped):
+            found.append(
+                (entry, source, " ".join(f"{key}={value}" for key, value in params.items()))
+            )
+    wanted = Filter(args.min_n, args.max_n, args.bounds, args.classification)
+    rows = [
+        (entry.name, entry.n, entry.bounded, entry.classification, source, params)
+        for entry, source, params in found
+        if wanted.admits(entry)
+    ]
+    if args.json:
+        print(to_json([dict(zip(_COLUMNS, row, strict=True)) for row in rows]), end="")
+    else:
+        print(Table(_COLUMNS, rows).as_text())
+    for reason in skipped:
+        print(f"Left out: {reason}", file=sys.stderr)
+    if not collection:
+        print(f"MASTSIF names no folder of SIF files. {files.HOW_TO_GET}", file=sys.stderr)
+    return 0

@@ -1,0 +1,18 @@
+"""``specgrad report``."""
+
+import argparse
+
+from specgrad.errors import InputError
+from specgrad.report.study import report_study
+from specgrad.report.sweep import report_sweep, run_folders
+from specgrad.study_format import STUDY
+
+
+def run(args: argparse.Namespace) -> int:
+    if (args.folder / STUDY).is_file():
+        print(report_study(args.folder))
+    elif args.folder.is_dir() and run_folders(args.folder):
+        print(report_sweep(args.folder))
+    else:
+        raise InputError(f"{args.folder} is no folder of a study or of training runs.")
+    return 0

@@ -1,0 +1,94 @@
+"""What a folder of SIF files holds. Sizes need a load, so they are cached by content."""
+
+import contextlib
+import csv
+import fnmatch
+import functools
+import hashlib
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from specgrad import __version__
+from specgrad.deterministic.problems.sif import limits
+from specgrad.deterministic.problems.sif.load import load_sif
+from specgrad.errors import InputError
+from specgrad.locations import cache_folder
+from specgrad.storage import write_atomic
+from specgrad.text import read_text
+
+_CLASSIFICATION = re.compile(r"(?im)^\*\s*classification\s+(?:C-C?)?([A-Z]{3}\d\S*)")
+_WITHOUT_CONSTRAINTS = "UXB"  # the classification's second letter
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    n: int
+    bounded: bool
+    classification: str = ""
+    digest: str = ""  # of the file's text
+
+
+@dataclass(frozen=True)
+class Filter:
+    min_n: int | None = None
+    max_n: int | None = None
+    bounds: bool | None = None
+    classification: str | None = None  # a prefix, which may hold * and ?
+
+    def admits(self, entry: Entry) -> bool:
+        return (
+            entry.n >= (self.min_n or 0)
+            and (self.max_n is None or entry.n <= self.max_n)
+            and self.bounds in (None, entry.bounded)
+            and fnmatch.fnmatchcase(entry.classification, (self.classification or "").upper() + "*")
+        )
+
+
+@functools.cache
+def usual_sizes() -> dict[str, dict[str, int]]:
+    """The parameters at which CUTEst's problems are usually benchmarked."""
+    with Path(__file__).with_name("usual_sizes.csv").open(newline="") as file:
+        return {
+            name: {key: int(value) for key, value in (pair.split("=") for pair in params.split())}
+            for name, params in list(csv.reader(file))[1:]
+        }
+
+
+def describe(path: Path, params: Mapping[str, Any]) -> Entry:
+    text = read_text(path, limits.FILE_BYTES)
+    digest = hashlib.sha256(text.encode()).hexdigest()[:16]
+    key = hashlib.sha256(repr((__version__, digest, sorted(params.items()))).encode())
+    cached = cache_folder() / "catalog" / key.hexdigest()[:32]
+    try:
+        n, bounded = json.loads(cached.read_bytes())
+    except (OSError, ValueError, TypeError):
+        problem = load_sif(path, params)
+        n, bounded = problem.n, problem.bounded
+        with contextlib.suppress(OSError):  # the cache only saves time
+            write_atomic(cached, json.dumps([n, bounded]))
+    return Entry(path.stem, n, bounded, _classification(text), digest)
+
+
+def survey(
+    paths: Iterable[Path], usual: bool, skipped: list[str]
+) -> Iterator[tuple[Path, dict[str, int], Entry]]:
+    """Describe each file that has no general constraints; say in ``skipped`` which failed."""
+    for path in tqdm(list(paths), "reading SIF files", delay=2, leave=False, disable=None):
+        params = usual_sizes().get(path.stem.upper(), {}) if usual else {}
+        try:
+            if _classification(read_text(path, limits.FILE_BYTES))[1:2] in _WITHOUT_CONSTRAINTS:
+                yield path, params, describe(path, params)
+        except InputError as error:
+            skipped.append(str(error))
+
+
+def _classification(text: str) -> str:
+    match = _CLASSIFICATION.search(text)
+    return match[1].upper() if match else ""

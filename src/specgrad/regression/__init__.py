@@ -1,0 +1,1 @@
+"""The slides' polynomial regression, behind ``specgrad fit``."""

@@ -1,0 +1,44 @@
+"""The plot of ``specgrad fit``."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from specgrad.report.figures import add_legend, line_style, new_figure, style_axes
+
+Points = tuple[np.ndarray, np.ndarray]
+_MOST_POINTS = 5000
+
+
+def regression_figure(
+    train: Points,
+    validation: Points,
+    curve: Callable[[np.ndarray], np.ndarray],
+    names: tuple[str, str],
+    fits: Sequence[dict[str, Any]],
+    chosen: int,
+) -> Figure:
+    figure, axes = new_figure(*names, columns=1 if len(fits) == 1 else 2)
+    for index, (label, (x, y)) in enumerate((("training", train), ("validation", validation))):
+        if len(x):
+            colour = line_style(index)["color"]
+            axes.plot(x[:_MOST_POINTS], y[:_MOST_POINTS], ".", color=colour, label=label)
+    everywhere = np.concatenate([train[0], validation[0]])
+    grid = np.linspace(everywhere.min(), everywhere.max(), 400)
+    axes.plot(grid, curve(grid), color="black", label=f"degree {chosen}")
+    add_legend(axes)
+    if len(fits) > 1:
+        errors = style_axes(figure.add_subplot(1, 2, 2), "degree", "mean squared error")
+        degrees = [fit["degree"] for fit in fits]
+        for index, (key, label) in enumerate(
+            (("train_mse", "training"), ("validation_mse", "validation"))
+        ):
+            values = np.array([fit[key] for fit in fits], float)
+            errors.plot(degrees, values, marker="o", label=label, **line_style(index))
+        if all(fit["train_mse"] > 0 for fit in fits):
+            errors.set_yscale("log")
+        errors.set_xticks(degrees)
+        add_legend(errors)
+    return figure

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
+from unittest import mock
 
 from specgrad.bench.supervisor import Supervisor
 from specgrad.errors import InputError, import_extra
@@ -32,14 +33,10 @@ def local_pool(workers: int | None) -> Iterator[list[Slot]]:
 @contextmanager
 def ray_pool(workers: int | None, address: str) -> Iterator[list[Slot]]:
     """``address`` is a cluster's, or "local" for an instance of its own on loopback."""
-    options: dict[str, Any] = {}
-    if address == "local":
-        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on Linux too, this means loopback
-        os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-        options = {"num_cpus": workers or available_cores(), "include_dashboard": False}
-    ray = import_extra("ray", "ray")
     try:
-        ray.init(address, logging_level="error", **options)
+        ray = _start_ray(workers) if address == "local" else _join_ray(address)
+    except InputError:
+        raise
     except (ConnectionError, ValueError) as error:
         raise InputError(f"Cannot reach Ray at {address}: {error}") from None
 
@@ -57,3 +54,21 @@ def ray_pool(workers: int | None, address: str) -> Iterator[list[Slot]]:
         yield [partial(run, actor) for actor in actors]
     finally:
         ray.shutdown()
+
+
+def _join_ray(address: str) -> Any:
+    ray = import_extra("ray", "ray")
+    ray.init(address, logging_level="error")
+    return ray
+
+
+def _start_ray(workers: int | None) -> Any:
+    os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on Linux too, this means loopback
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    ray = import_extra("ray", "ray")
+    # Ray's API server asks the cloud metadata addresses who hosts it, even with the dashboard
+    # and the statistics off. No option stops that, and nothing here needs the server.
+    with mock.patch("ray._private.node.Node.start_api_server"):
+        cores = workers or available_cores()
+        ray.init("local", num_cpus=cores, include_dashboard=False, logging_level="error")
+    return ray

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from specgrad.errors import InputError, check_format
+from specgrad.errors import InputError, check_format, check_number
 
 FORMAT_VERSION = 1
 
@@ -18,6 +18,8 @@ class SpectralOptimizer(torch.optim.Optimizer):
     ``deepcopy`` carry them with no further code.
     """
 
+    _kind: str
+
     @property
     def _shared(self) -> dict[str, Any]:
         return self.param_groups[0]
@@ -25,7 +27,19 @@ class SpectralOptimizer(torch.optim.Optimizer):
     def _start(self, **shared: Any) -> None:
         self._shared.update(shared, format_version=FORMAT_VERSION, kind=self._kind)
 
-    _kind: str
+    def _buffers(self, params: list[Tensor], key: str, precise: bool) -> list[Tensor]:
+        buffers = []
+        for p in params:
+            state = self.state[p]
+            if key not in state:
+                state[key] = torch.zeros_like(p, dtype=working_dtype(p) if precise else p.dtype)
+            buffers.append(state[key])
+        return buffers
+
+    def _check_ranges(self, group: dict[str, Any], **intervals: str) -> None:
+        for key, interval in intervals.items():
+            check_number(key, group[key], interval)
+            group[key] = float(group[key])  # a NumPy number would not load with weights_only
 
     def _with_gradients(self, group: dict[str, Any]) -> list[Tensor]:
         params = [p for p in group["params"] if p.grad is not None]

@@ -105,15 +105,7 @@ class BB(SpectralOptimizer):
         return self._shared["replaced"]
 
     def _prepare_group(self, group: dict[str, Any]) -> None:
-        intervals = {
-            "lr": "[0, inf)",
-            "momentum": "[0, 1)",
-            "dampening": "[0, 1)",
-            "weight_decay": "[0, inf)",
-        }
-        for key, interval in intervals.items():
-            check_number(key, group[key], interval)
-            group[key] = float(group[key])
+        self._check_ranges(group, lr="[0, inf)", momentum="[0, 1)", dampening="[0, 1)", weight_decay="[0, inf)")
         for key in _MODEL_WIDE:
             if group[key] != self.defaults[key]:
                 raise InputError(f"{key} is shared by the whole model: a group cannot set it.")
@@ -154,15 +146,6 @@ class BB(SpectralOptimizer):
             torch._foreach_add_(velocities, grads, alpha=1 - group["dampening"])
             grads = velocities
         torch._foreach_add_(params, grads, alpha=-group["lr"])
-
-    def _buffers(self, params: list[Tensor], key: str, precise: bool) -> list[Tensor]:
-        buffers = []
-        for p in params:
-            state = self.state[p]
-            if key not in state:
-                state[key] = torch.zeros_like(p, dtype=working_dtype(p) if precise else p.dtype)
-            buffers.append(state[key])
-        return buffers
 
     @torch.no_grad()
     def end_epoch(self) -> None:

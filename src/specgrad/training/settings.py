@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from specgrad.errors import InputError, check_choice, check_count, check_number
-from specgrad.optim import BB
+from specgrad.optim import BB, AutoBB
 from specgrad.optim.bb import default_beta
 
 MOMENTUM_READINGS = ("velocity", "damped", "printed", "source")
@@ -67,8 +67,6 @@ class Settings:
         if name == "adam":
             return torch.optim.Adam(params, betas=(velocity, 0.999), foreach=True, **options)
         if name == "auto":
-            from specgrad.optim import AutoBB
-
             return AutoBB(params, self.epochs * steps_per_epoch, momentum=velocity, **options)
         if name == "sgd":
             options["rule"] = "constant"

@@ -12,6 +12,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
 from specgrad.errors import InputError
+from specgrad.optim import AutoBB
 from specgrad.training.mnist import Mnist
 from specgrad.training.module import MnistModule
 from specgrad.training.run_folder import RunFolder, rate_columns
@@ -85,6 +86,8 @@ class _Recorder(Callback):
             "test_loss": test_loss,
             "test_accuracy": accuracy,
         }
+        if isinstance(trainer.optimizers[0], AutoBB):  # its rate moves within an epoch
+            self.rates = rate_columns(trainer.optimizers[0])
         pl_module.run.record_epoch(
             row | self.rates,
             time.perf_counter() - self.started,

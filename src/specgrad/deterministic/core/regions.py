@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,11 @@ class ConvexSet(Region):
 class Box(Region):
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper = lower, upper
+
+    @cached_property
+    def movable(self) -> Tensor:
+        """1 where the bounds differ, and 0 for a fixed variable."""
+        return (self.lower < self.upper).to(self.lower.dtype)
 
     def project(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)

@@ -10,6 +10,7 @@ from torch import Tensor
 from specgrad.deterministic.core.objective import Objective, Point
 from specgrad.deterministic.core.result import Status, Stop
 from specgrad.deterministic.core.tensors import all_finite, dot
+from specgrad.deterministic.parts.interpolation import parabola_minimiser
 from specgrad.errors import check_choice, check_count, check_number
 
 
@@ -56,11 +57,9 @@ class Armijo:
             return trial.f <= reference + self.sufficient_decrease * t * slope
 
         def shorten(trial: Point, t: float) -> float:
-            curvature = 2 * (trial.f - point.f - t * slope)
-            if self.interpolate and curvature > 0:
-                minimiser = -t * t * slope / curvature
-                if 0.1 * t <= minimiser <= 0.9 * t:
-                    return minimiser
+            minimiser = parabola_minimiser(t, trial.f - point.f, slope)
+            if self.interpolate and 0.1 * t <= minimiser <= 0.9 * t:
+                return minimiser
             return self.contraction * t
 
         found, self.step = backtrack(objective, point, direction, step, accept, shorten)

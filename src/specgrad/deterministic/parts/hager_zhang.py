@@ -1,13 +1,13 @@
 """The line search of Hager and Zhang (2005), with the steps named as in their Algorithm 851."""
 
 import math
-from typing import NamedTuple
 
 from torch import Tensor
 
 from specgrad.deterministic.core.objective import Objective, Point
 from specgrad.deterministic.core.result import Status, Stop
 from specgrad.deterministic.core.tensors import dot, max_abs
+from specgrad.deterministic.parts.interpolation import Trial, parabola_minimiser, secant_step
 
 DELTA, SIGMA = 0.1, 0.9  # the Wolfe constants
 EPSILON = 1e-6  # the relative error allowed in f
@@ -16,12 +16,6 @@ EXPAND = 5.0  # ρ
 OMEGA, DECAY = 1e-3, 0.7  # when to allow the approximate conditions
 PSI0, PSI1, PSI2 = 0.01, 0.1, 2.0  # the first trial step
 _MAX_TRIALS = 200
-
-
-class Trial(NamedTuple):
-    step: float
-    value: float
-    slope: float
 
 
 def meets_wolfe(origin: Trial, trial: Trial, delta: float, sigma: float, error: float) -> bool:
@@ -35,13 +29,6 @@ def meets_wolfe(origin: Trial, trial: Trial, delta: float, sigma: float, error: 
         return True
     flat = error >= 0 and trial.value <= origin.value + error
     return flat and trial.slope <= (2 * delta - 1) * origin.slope
-
-
-def secant_step(a: Trial, b: Trial) -> float:
-    """Where the line through the two slopes is zero."""
-    if a.slope == b.slope:
-        return math.nan
-    return (a.step * b.slope - b.step * a.slope) / (b.slope - a.slope)
 
 
 class _Accepted(Exception):
@@ -95,7 +82,7 @@ class HagerZhang:
         value = self.objective.along(point, self.direction, short).f
         curvature = value - origin.value - short * origin.slope
         if value <= origin.value and curvature > self.objective.noise(value):
-            return -origin.slope * short * short / (2 * curvature)
+            return parabola_minimiser(short, value - origin.value, origin.slope)
         return PSI2 * self.step
 
     def _probe(self, step: float) -> Trial:

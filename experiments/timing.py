@@ -1,0 +1,23 @@
+"""Timing for the benchmarks: rivals take turns, so that a noisy moment hits them alike."""
+
+import statistics
+import time
+
+
+def race(contenders, rounds=5):
+    """Return each function's median seconds per call, after one call to warm up."""
+    times = {name: [] for name in contenders}
+    for _ in range(rounds + 1):
+        for name, function in contenders.items():
+            started = time.perf_counter()
+            function()
+            times[name].append(time.perf_counter() - started)
+    return {name: statistics.median(values[1:]) for name, values in times.items()}
+
+
+def repeated(function, count):
+    def run():
+        for _ in range(count):
+            function()
+
+    return run

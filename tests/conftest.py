@@ -1,0 +1,35 @@
+import os
+
+import pytest
+import torch
+
+
+@pytest.fixture(scope="session", autouse=True)
+def isolated_environment(tmp_path_factory):
+    """No test sees the user's data or cache, and parallel workers do not fight over cores."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("SPECGRAD_DATA", "SPECGRAD_MATRICES", "MASTSIF", "PYCUTEST_CACHE"):
+            patch.delenv(name, raising=False)
+        base = tmp_path_factory.getbasetemp()
+        patch.setenv(
+            "SPECGRAD_CACHE",
+            str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"),
+        )
+        patch.setenv("OMP_NUM_THREADS", "1")
+        torch.set_num_threads(1)
+        yield
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the specgrad command in this process; return its status, output and errors."""
+    from specgrad.cli import main
+
+    def run(*arguments):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as exit_:
+            status = exit_.code
+        return status, *capsys.readouterr()
+
+    return run

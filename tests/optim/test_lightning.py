@@ -1,0 +1,78 @@
+import lightning
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader, TensorDataset
+
+from specgrad.lightning import BBEpochCallback
+from specgrad.optim import BB, AutoBB
+
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+X = torch.randn(70, 3, generator=torch.Generator().manual_seed(0))
+BATCHES = DataLoader(TensorDataset(X, X @ torch.tensor([[1.0], [-2], [3]])), batch_size=10)
+
+
+class Linear(lightning.LightningModule):
+    def __init__(self, make):
+        super().__init__()
+        torch.manual_seed(0)
+        self.layer, self.make = torch.nn.Linear(3, 1), make
+
+    def training_step(self, batch, index):
+        return (self.layer(batch[0]) - batch[1]).square().mean()
+
+    validation_step = training_step
+
+    def configure_optimizers(self):
+        return self.make(self.parameters())
+
+
+def fit(make, epochs, folder, checkpoint=None, **options):
+    module = Linear(make)
+    quiet = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_epochs=epochs, default_root_dir=folder, **quiet, **options
+    )
+    trainer.fit(module, BATCHES, BATCHES, ckpt_path=checkpoint)
+    return module
+
+
+@pytest.mark.parametrize(("accumulate", "steps"), [(1, 7), (3, 3)])
+def test_the_callback_ends_epochs_also_across_a_resume(tmp_path, accumulate, steps):
+    def counted(params):
+        return BB(params, beta=0.5, steps_per_epoch=steps)
+
+    def uncounted(params):
+        return BB(params, beta=0.5)
+
+    options = {"accumulate_grad_batches": accumulate}
+    expected = fit(counted, 5, tmp_path, **options)
+    saver = ModelCheckpoint(tmp_path / "saved", save_on_train_epoch_end=False)
+    fit(uncounted, 3, tmp_path, callbacks=[BBEpochCallback(), saver], **options)
+    module = fit(uncounted, 5, tmp_path, saver.best_model_path, callbacks=[BBEpochCallback()], **options)
+    assert module.trainer.optimizers[0].epoch == 5
+    assert torch.equal(module.layer.weight, expected.layer.weight)
+
+
+def test_the_callback_needs_a_bb(tmp_path):
+    with pytest.raises(ValueError, match="return a BB"):
+        fit(torch.optim.Adam, 1, tmp_path, callbacks=[BBEpochCallback()])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"accumulate_grad_batches": 3}, {"gradient_clip_val": 0.1}, {"precision": "bf16-mixed"}],
+)
+def test_autobb_under_automatic_optimization(tmp_path, options):
+    batches = options.get("accumulate_grad_batches", 1)
+
+    def make(params):
+        return AutoBB(params, 40 * -(-7 // batches), accumulation_steps=batches)
+
+    weights = fit(make, 40, tmp_path, limit_val_batches=0, **options).layer.weight
+    assert weights[0].tolist() == pytest.approx([1, -2, 3], abs=0.05)
+
+
+def test_autobb_asks_to_be_told_of_lightnings_accumulation(tmp_path):
+    with pytest.raises(ValueError, match="accumulation_steps"):
+        fit(lambda params: AutoBB(params, 100), 1, tmp_path, accumulate_grad_batches=2)

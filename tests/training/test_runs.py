@@ -1,0 +1,194 @@
+import json
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from helpers import ROOT, SHARED, needs_cuda, needs_shared, read_rows, run_python
+from specgrad.training.mnist import SAMPLE, load_mnist
+from specgrad.training.module import MnistModule
+from specgrad.training.settings import Settings
+
+SCRIPT = [ROOT / "train.py", f"data.root={SAMPLE}", "data.download=false"]
+
+
+def metrics(folder, key):
+    return [float(row[key]) for row in read_rows(folder / "metrics.csv")]
+
+
+def logged(folder, tag):
+    return [(event.step, event.value) for event in EventAccumulator(str(folder)).Reload().Scalars(tag)]
+
+
+def test_the_main_job_leaves_a_complete_folder(train, tmp_path):
+    out = tmp_path / "a run (é)"
+    status, printed, _ = train("optimizer=bb", "momentum=true", "epochs=4", f"hydra.run.dir={out}")
+    assert status == 0 and "safeguard kept" in printed
+    risks = metrics(out, "train_risk")
+    assert logged(out, "train_risk") == [(k, pytest.approx(risk)) for k, risk in enumerate(risks)]
+    assert [step for step, _ in logged(out, "replaced")] == [2, 3]
+
+    weights = torch.load(out / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
+    w1, b1, w2, b2 = (tensor.double() for tensor in weights.values())
+    data = load_mnist(SAMPLE).train
+    outputs = ((data.images.double() / 255 @ w1.T + b1).sigmoid() @ w2.T + b2).sigmoid()
+    risk = (outputs - torch.eye(10)[data.labels]).square().sum(1).mean()
+    assert risks[-1] == pytest.approx(risk.item(), rel=1e-5)
+    module = MnistModule.load_from_checkpoint(out / "checkpoints/last.ckpt", weights_only=True)
+    assert torch.equal(module.network[0].weight.double(), w1)
+
+
+def test_a_seed_fixes_the_run(train, tmp_path):
+    for name, seed in (("a", 0), ("b", 0), ("c", 1)):
+        train("epochs=1", f"seed={seed}", f"hydra.run.dir={name}")
+    a, b, c = (metrics(tmp_path / name, "train_risk") for name in "abc")
+    assert a == b != c
+
+
+@pytest.mark.parametrize("optimizer", ["bb", "auto"])
+def test_a_killed_run_resumes_to_the_same_numbers(train, tmp_path, optimizer):
+    options = [f"optimizer={optimizer}", "epochs=25"]
+    train(*options, "hydra.run.dir=whole")
+    out = tmp_path / "killed"
+    with subprocess.Popen([sys.executable, *SCRIPT, *options, f"hydra.run.dir={out}"]) as process:
+        while not (out / "checkpoints/last.ckpt").exists() and process.poll() is None:
+            time.sleep(0.01)
+        time.sleep(0.15)
+        process.kill()
+    assert len(metrics(out, "lr")) < 25
+    assert train(*options, f"hydra.run.dir={out}", "resume=true")[0] == 0
+    assert read_rows(out / "metrics.csv") == read_rows(tmp_path / "whole/metrics.csv")
+    assert logged(out, "lr") == logged(tmp_path / "whole", "lr")
+
+
+def test_an_existing_run_is_neither_overwritten_nor_changed(train, tmp_path):
+    train("epochs=2", "hydra.run.dir=run")
+    for options, cause in (([], "resume=true"), (["resume=true", "seed=1"], "seed=0, not 1")):
+        status, _, errors = train("epochs=3", "hydra.run.dir=run", *options)
+        assert status == 2 and cause in errors
+    assert len(metrics(tmp_path / "run", "lr")) == 2
+    (tmp_path / "run/checkpoints/last.ckpt").write_bytes(b"junk")
+    assert "last.ckpt is damaged" in train("hydra.run.dir=run", "resume=true")[2]
+
+
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [
+        ("momentun=true", "momentun"),
+        ("optimizer=bbb", "bbb"),
+        ("momentum=maybe", "true or false"),
+        ("epochs=0", "epochs"),
+        ("optimizer.rule=bb3", "bb3"),
+        ("optimizer.lr=fast", "optimizer.lr"),
+        ("seed=0,1", "multirun"),
+        ("trainer.accelerator=abacus", "abacus"),
+        ("stack.seed=[]", "empty"),
+    ],
+)
+def test_a_mistake_gets_one_line(train, option, cause):
+    status, _, errors = train(option)
+    assert status == 2 and cause in errors and errors.count("\n") == 1
+
+
+def test_a_diverged_run_gets_one_line(train, tmp_path):
+    options = ["optimizer=sgd", "optimizer.lr=1e30", "optimizer.weight_decay=1"]
+    status, _, errors = train(*options, "hydra.run.dir=run")
+    assert status == 1 and "diverged" in errors and errors.count("\n") == 1
+    assert json.loads((tmp_path / "run/summary.json").read_text())["status"] == "diverged"
+
+
+def test_only_a_single_run_with_no_root_falls_back_on_the_sample(train, tmp_path):
+    status, _, errors = train("epochs=1", "hydra.run.dir=run", root=None)
+    assert status == 0 and "SAMPLE" in errors
+    assert "SAMPLE" in json.loads((tmp_path / "run/summary.json").read_text())["warning"]
+    assert train("epochs=1", root=tmp_path / "empty")[0] == 2
+    assert train("-m", "epochs=1", "seed=0,1", root=None)[0] == 2
+    assert train("experiment=thesis_stacked", root=None)[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("momentum", "reading", "expected"),
+    [
+        (False, "velocity", (0.0, 0.0, 1.0)),
+        (True, "velocity", (0.9, 0.0, 4 / 469)),
+        (True, "damped", (0.9, 0.9, 4 / 469)),
+        (True, "printed", (0.0, 0.0, 4 / 50)),
+        (True, "source", (0.0, 0.0, 4 / 469)),
+    ],
+)
+def test_the_readings_of_momentum(momentum, reading, expected):
+    options = {"name": "bb", "velocity": 0.9, "beta": None, "weight_decay": 0.0}
+    settings = Settings(options, momentum, reading, seed=0, epochs=50, batch_size=128)
+    group = settings.build_optimizer([torch.ones(1)], 60_000).param_groups[0]
+    assert (group["momentum"], group["dampening"], group["beta"]) == expected
+
+
+@pytest.mark.parametrize("optimizer", ["bb", "auto"])
+def test_two_ddp_processes_match_one(train, tmp_path, optimizer, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    options = [f"optimizer={optimizer}", "momentum=false", "epochs=3", "batch_size=499"]
+    train(*options, "hydra.run.dir=one")
+    result = run_python(*SCRIPT, *options, "trainer.devices=2", f"hydra.run.dir={tmp_path}/two")
+    assert result.returncode == 0, result.stderr
+    for key in ("train_risk", "lr"):
+        assert metrics(tmp_path / "two", key) == pytest.approx(metrics(tmp_path / "one", key), rel=2e-2)
+
+
+def test_the_stack_leaves_what_the_multirun_leaves(train, tmp_path, cli):
+    grid = ["optimizer=sgd,bb", "momentum=false,true", "seed=0,1"]
+    assert train("-m", *grid, "epochs=4", "hydra.sweep.dir=sweep")[0] == 0
+    stack = ["experiment=thesis_stacked", "stack.seed=[0,1]", "hydra.run.dir=stack"]
+    assert train(*stack, "epochs=2")[0] == 0
+    # One run gets an epoch ahead, as after a kill between two checkpoints.
+    ahead = ["optimizer=bb", "momentum=true", "seed=1", "epochs=3", "hydra.run.dir=stack/7"]
+    assert train(*ahead, "resume=true")[0] == 0
+    assert train(*stack, "epochs=4", "resume=true")[0] == 0
+
+    twins = [read_rows(tmp_path / name / "results.csv") for name in ("sweep", "stack")]
+    assert len(twins[0]) == 8
+    for alone, stacked in zip(*twins, strict=True):
+        assert all(alone[key] == stacked[key] for key in ("optimizer", "momentum", "seed", "run"))
+        folders = tmp_path / "sweep" / alone["run"], tmp_path / "stack" / stacked["run"]
+        for key in ("train_risk", "test_loss", "lr"):
+            assert metrics(folders[1], key) == pytest.approx(metrics(folders[0], key), rel=1e-4)
+        assert len(logged(folders[1], "test_accuracy")) == 4
+    page = tmp_path / "sweep/report.html"
+    before = page.read_text()
+    page.unlink()
+    assert cli("report", tmp_path / "sweep")[0] == 0
+    assert page.read_text() == before and before.count("<img") == 6
+
+
+def test_any_grid_stacks_and_a_diverged_member_costs_one_row(train, tmp_path):
+    grid = ["stack.optimizer=[sgd,bb]", "stack.lr=[0.1,1e30]", "stack.tau0=[1,2]"]
+    assert train(*grid, "optimizer.weight_decay=1e-4", "epochs=3", "hydra.run.dir=grid")[0] == 0
+    rows = read_rows(tmp_path / "grid/results.csv")
+    assert [(row["optimizer"], row["tau0"], row["status"]) for row in rows] == [
+        *(("sgd", "", status) for status in ("finished", "diverged")),
+        *(("bb", tau0, status) for status in ("finished", "diverged") for tau0 in "12"),
+    ]
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_launchers_end_in_the_report(tmp_path, launcher):
+    pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")
+    options = ["seed=0,1", "epochs=1", f"hydra/launcher={launcher}", f"hydra.sweep.dir={tmp_path}"]
+    result = run_python(SCRIPT[0], "-m", *SCRIPT[1:], *options)
+    assert result.returncode == 0, result.stderr
+    assert [row["seed"] for row in read_rows(tmp_path / "results.csv")] == ["0", "1"]
+    assert (tmp_path / "report.html").exists()
+
+
+@needs_shared
+def test_learns_on_all_of_mnist(train, tmp_path):
+    assert train("epochs=2", "hydra.run.dir=run", root=SHARED / "mnist")[0] == 0
+    assert metrics(tmp_path / "run", "test_accuracy")[-1] > 0.9
+
+
+@needs_cuda
+@pytest.mark.parametrize("options", [[], ["stack.seed=[0,1]"]])
+def test_runs_on_cuda(train, options):
+    assert train("epochs=3", "trainer.accelerator=cuda", *options)[0] == 0

@@ -1,6 +1,6 @@
 """The final training risk against the initial rate, with AutoBB as a line across it.
 
-    python experiments/rate_sensitivity.py [--out DIR] [--epochs N]
+python experiments/rate_sensitivity.py [--out DIR] [--epochs N]
 """
 
 import argparse

@@ -41,7 +41,9 @@ def measure(path, params, live):
         "torch": functools.partial(load_sif(path, params, evaluator="torch").value_and_grad, x),
     }
     if live and problem.n >= 1000:  # pycutest's own call, without this project's wrapper
-        calls["fortran"] = functools.partial(load_pycutest(path, params).pycutest.obj, x.numpy(), True)
+        calls["fortran"] = functools.partial(
+            load_pycutest(path, params).pycutest.obj, x.numpy(), True
+        )
     count = max(1, min(100, int(1e-3 / timed(calls["compiled"])[1])))
     times = race({name: repeated(call, count) for name, call in calls.items()})
     micros = {name: 1e6 * seconds / count for name, seconds in times.items()}
@@ -59,13 +61,17 @@ def at_ten_times_the_size(name, params):
         rows.append((loading, evaluating[""], tracemalloc.get_traced_memory()[1]))
         tracemalloc.stop()
     growth = [large / small for small, large in zip(*rows, strict=True)]
-    print(name, "at 10× the size: loading {:.1f}×, evaluation {:.1f}×, memory {:.1f}×".format(*growth))
+    print(
+        name, "at 10× the size: loading {:.1f}×, evaluation {:.1f}×, memory {:.1f}×".format(*growth)
+    )
 
 
 def summarise(rows):
     for key in ("loading", "compiling"):
         values = [row[key] for row in rows]
-        print(f"{key}, {len(rows)} problems: median {median(values):.3f} s, at most {max(values):.1f} s")
+        print(
+            f"{key}, {len(rows)} problems: median {median(values):.3f} s, max {max(values):.1f} s"
+        )
     small = [row["compiled"] for row in rows if row["n"] < 50]
     print(f"n < 50, {len(small)} problems: compiled takes a median of {median(small):.1f} µs")
     if large := [row for row in rows if row["n"] >= 1000 and "fortran" in row]:
@@ -89,12 +95,19 @@ def main():
         live, recorded = bool(load_pycutest("VALLEYS")), {}
     except MissingExtraError:
         live, lines = False, args.recorded.read_text().splitlines() if args.recorded else []
-        recorded = {row["name"]: {"fortran": float(row["fortran_us"])} for row in csv.DictReader(lines)}
-        print("pycutest is not set up:", "the Fortran's times are RECORDED ones." if lines else "no ratios.")
+        recorded = {
+            row["name"]: {"fortran": float(row["fortran_us"])} for row in csv.DictReader(lines)
+        }
+        print(
+            "pycutest is not set up:",
+            "the Fortran's times are RECORDED ones." if lines else "no ratios.",
+        )
     with tempfile.TemporaryDirectory() as empty_cache:
         os.environ["SPECGRAD_CACHE"] = empty_cache
         chosen = found[:: args.every]
-        summarise([measure(path, given, live) | recorded.get(path.stem, {}) for path, given, _ in chosen])
+        summarise(
+            [measure(path, given, live) | recorded.get(path.stem, {}) for path, given, _ in chosen]
+        )
         for path, params, _ in found:
             if path.stem in SCALED:
                 at_ten_times_the_size(path.stem, params)

@@ -106,12 +106,14 @@ def main():
         rounds = [{name: own_cost(s, n, count) for name, s in SOLVERS.items()} for _ in range(7)]
         costs = {name: statistics.median(costs[name] for costs in rounds) for name in SOLVERS}
         for name, cost in costs.items():
-            print(f"n = {n}, {name}: {1e6 * cost:.0f} µs, {cost / costs['SciPy L-BFGS-B']:.2f}× L-BFGS-B")
+            print(f"n = {n}, {name}: {1e6 * cost:.0f} µs, {cost / costs['SciPy L-BFGS-B']:.2f}×")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for method in ("spg", "auto"):
             for n in (10**5, 10**6, 5 * 10**6, 10**7):
                 nanoseconds, vectors = pool.apply(growth, (method, n))
-                print(f"{method}, n = {n:.0e}: {nanoseconds:.0f} ns per variable, {vectors:.0f} vectors")
+                print(
+                    f"{method}, n = {n:.0e}: {nanoseconds:.0f} ns/variable, {vectors:.0f} vectors"
+                )
 
 
 if __name__ == "__main__":

@@ -70,14 +70,18 @@ def stock(data, folder):
     ]
     off = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
     module = Stock()
-    lightning.Trainer(accelerator="cpu", max_epochs=EPOCHS, **dict.fromkeys(off, False)).fit(module, *loaders)
+    lightning.Trainer(accelerator="cpu", max_epochs=EPOCHS, **dict.fromkeys(off, False)).fit(
+        module, *loaders
+    )
     return (module.starts[-1] - module.starts[0]) / (EPOCHS - 1)
 
 
 def ours(data, folder, stacked):
     grid = [(o, m, seed) for seed in range(5) for o in (SGD, BB) for m in (False, True)]
     runs = [
-        TimedRun(folder / str(i), Settings(o, m, "velocity", seed, EPOCHS, 128), data.describe(), False)
+        TimedRun(
+            folder / str(i), Settings(o, m, "velocity", seed, EPOCHS, 128), data.describe(), False
+        )
         for i, (o, m, seed) in enumerate(grid if stacked else grid[-1:])
     ]
     if stacked:

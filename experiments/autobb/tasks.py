@@ -1,6 +1,7 @@
 """Small, unlike training tasks. Those marked ``held_out`` took no part in setting the defaults."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from pydoc_data.topics import topics
@@ -94,7 +95,7 @@ def ratings() -> Data:
 
 def mlp(*sizes, activation=nn.ReLU, dropout=0.0) -> nn.Sequential:
     layers = []
-    for inputs, outputs in zip(sizes[:-2], sizes[1:-1], strict=True):
+    for inputs, outputs in itertools.pairwise(sizes[:-1]):
         layers += [nn.Linear(inputs, outputs), activation()]
         layers += [nn.Dropout(dropout)] if dropout else []
     return nn.Sequential(*layers, nn.Linear(*sizes[-2:]))

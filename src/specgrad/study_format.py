@@ -54,7 +54,7 @@ class StudyFolder:
 
     def claim(self, plan: Plan, environment: dict[str, Any]) -> None:
         """Start ``plan`` here or go on with it; refuse a folder that holds anything else."""
-        environments = []
+        environments: list[dict[str, Any]] = []
         if (self.path / STUDY).exists():
             stored, environments = self.read()
             before, now = stored.identity(), plan.identity()

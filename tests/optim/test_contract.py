@@ -11,7 +11,9 @@ from helpers import DEVICES
 from specgrad.optim import BB, AutoBB
 
 OPTIMIZERS = {
-    "bb": lambda params: BB(params, momentum=0.9, steps_per_epoch=4, rule="abbmin", weight_decay=0.01),
+    "bb": lambda params: BB(
+        params, momentum=0.9, steps_per_epoch=4, rule="abbmin", weight_decay=0.01
+    ),
     "auto": lambda params: AutoBB(params, total_steps=60, weight_decay=0.01),
 }
 pytestmark = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)

@@ -49,7 +49,9 @@ def test_the_callback_ends_epochs_also_across_a_resume(tmp_path, accumulate, ste
     expected = fit(counted, 5, tmp_path, **options)
     saver = ModelCheckpoint(tmp_path / "saved", save_on_train_epoch_end=False)
     fit(uncounted, 3, tmp_path, callbacks=[BBEpochCallback(), saver], **options)
-    module = fit(uncounted, 5, tmp_path, saver.best_model_path, callbacks=[BBEpochCallback()], **options)
+    module = fit(
+        uncounted, 5, tmp_path, saver.best_model_path, callbacks=[BBEpochCallback()], **options
+    )
     assert module.trainer.optimizers[0].epoch == 5
     assert torch.equal(module.layer.weight, expected.layer.weight)
 

@@ -218,7 +218,9 @@ def test_fuzzed_files_load_or_get_a_message(load_text, path):
 
 
 def test_no_text_of_the_file_reaches_the_generated_source(load_text):
-    renamed = VALLEYS.replace("SQUARE", "exit()").replace("BEND", "#'\"\\").replace("2.0 * T", "2.D0*T")
+    renamed = (
+        VALLEYS.replace("SQUARE", "exit()").replace("BEND", "#'\"\\").replace("2.0 * T", "2.D0*T")
+    )
     larger = load_sif("VALLEYS", {"N": 50})
     assert write_kernel(load_text(renamed)._model).source == write_kernel(larger._model).source
 

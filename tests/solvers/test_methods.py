@@ -73,7 +73,9 @@ def test_spectral_methods(method, memory, bounds):
     options = {"jac": lambda x: grad(x.numpy()), "bounds": bounds, "memory": memory}
     ours = iterates(lambda x: f(x.numpy()), X0, method, 15, **options)
     assert len(ours) == 15
-    for state, (x, nfev) in zip(ours, plain_spectral(f, grad, X0, *bounds, method, memory), strict=False):
+    for state, (x, nfev) in zip(
+        ours, plain_spectral(f, grad, X0, *bounds, method, memory), strict=False
+    ):
         np.testing.assert_allclose(state.x, x, atol=1e-6)
         assert state.nfev == nfev
 
@@ -160,8 +162,10 @@ def test_gonzaga_karas_keeps_f_under_its_estimate_sequence(monkeypatch):
     assert len(gaps) == 39 and all(gap >= -1e-10 and alpha > 0 for gap, alpha in gaps)
 
 
-def test_cg_descent_takes_wolfe_steps_and_ends_a_quadratic_in_n():
-    assert minimize(quadratic, X0, "cg_descent", tol=1e-8).nit <= len(D) + 1
+def test_cg_descent_takes_wolfe_steps_along_conjugate_directions():
+    points = [state.x for state in iterates(quadratic, X0, "cg_descent", 5)]
+    for s, following in itertools.pairwise(torch.stack(points).diff(dim=0)):
+        assert s @ (f64(D) * following) == pytest.approx(0, abs=1e-9)
     states = iterates(classic_problem("wood"), None, "cg_descent", 30)
     for old, new in itertools.pairwise(states):
         before, after = (state.grad @ (new.x - old.x) for state in (old, new))
@@ -183,7 +187,9 @@ def test_general_dwgm_is_algorithm_4_on_a_quadratic():
 
 def test_q_gradient_moves_along_jacksons_derivative():
     seen = []
-    minimize(lambda x: seen.append(x.detach()) or (x**4).sum(), [0.5, 0.3], "q_gradient", max_iter=1)
+    minimize(
+        lambda x: seen.append(x.detach()) or (x**4).sum(), [0.5, 0.3], "q_gradient", max_iter=1
+    )
     x, moved = seen[0], torch.stack([seen[1][0], seen[2][1]])
     torch.testing.assert_close(seen[3], x - (x**4 - moved**4) / (x - moved))
 

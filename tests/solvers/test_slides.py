@@ -50,7 +50,11 @@ def test_stops_at_the_first_iterate_that_meets_the_criterion(stop):
         change, f = abs(new.fun - old.fun), abs(new.fun)
         if stop == "wolfe":
             return g <= eps and move / size <= eps and change / f <= eps
-        return g <= eps ** (1 / 3) * (1 + f) and move <= eps * (1 + size) and change <= eps**2 * (1 + f)
+        return (
+            g <= eps ** (1 / 3) * (1 + f)
+            and move <= eps * (1 + size)
+            and change <= eps**2 * (1 + f)
+        )
 
     seen = []
     options = {"step": 0.1, "stop": stop, "tol": 1e-3, "norm": 2, "callback": seen.append}
@@ -70,7 +74,9 @@ def test_incremental_gradient_visits_the_terms_in_order():
     for k in range(3):
         for target in TARGETS.tolist():
             x -= 0.5 / (k + 1) * (x - target)
-    result = minimize_sum(mean_distance, [0], 40, "incremental", rate="diminishing", lr=0.5, max_iter=3)
+    result = minimize_sum(
+        mean_distance, [0], 40, "incremental", rate="diminishing", lr=0.5, max_iter=3
+    )
     assert result.x.item() == pytest.approx(x) and result.nfev == 1 + 3 * 41
 
 

@@ -40,7 +40,9 @@ def test_ends_after_as_many_steps_as_there_are_eigenvalues(method):
 
 
 @pytest.mark.parametrize("method", ["cg", "dwgm"])
-@pytest.mark.parametrize("budget", [{"max_iter": 5}, {"max_eval": 1}, {"max_eval": 6}, {"tol": 1e-20}])
+@pytest.mark.parametrize(
+    "budget", [{"max_iter": 5}, {"max_eval": 1}, {"max_eval": 6}, {"tol": 1e-20}]
+)
 def test_the_reported_residual_is_the_true_one(method, budget):
     calls, matrix = [], f64(A.toarray())
     result = solve_spd(lambda v: calls.append(1) or matrix @ v, B, method, **budget)
@@ -60,7 +62,7 @@ def test_refuses_what_is_not_spd(method, matrix, form):
 @needs_shared
 @pytest.mark.parametrize("path", sorted(SHARED.glob("matrices/*.mtx")), ids=lambda path: path.stem)
 def test_cg_keeps_level_with_scipy(path):
-    matrix, steps = scipy.io.mmread(path).tocsr(), []
+    matrix, steps = scipy.sparse.csr_array(scipy.io.mmread(path)), []
     b = matrix @ np.random.default_rng(0).random(matrix.shape[0])
     scipy.sparse.linalg.cg(matrix, b, rtol=1e-6, callback=lambda x: steps.append(1))
     result = solve_spd(load_matrix_problem(path), None, "cg", 1e-6 * np.linalg.norm(b), norm=2)

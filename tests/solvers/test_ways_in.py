@@ -22,7 +22,9 @@ def test_follows_scipys_conventions(bounds, style):
 
     jac = {"function": lambda x, scale: scale * rosen_der(x), "pair": True, "none": None}[style]
     ours = scipy.optimize.minimize(fun, START, (2.0,), scipy_method(), jac, bounds=bounds)
-    theirs = scipy.optimize.minimize(rosen, START, (), "L-BFGS-B", rosen_der, bounds=bounds, tol=1e-14)
+    theirs = scipy.optimize.minimize(
+        rosen, START, (), "L-BFGS-B", rosen_der, bounds=bounds, tol=1e-14
+    )
     assert (ours.success, ours.status, ours.nfev) == (True, 0, len(calls))
     np.testing.assert_allclose(ours.x, theirs.x, atol=1e-5)
     assert bounds is None or max(x[0] for x in calls) <= 0.5
@@ -49,7 +51,11 @@ def test_scipy_callbacks_and_options():
 @pytest.mark.parametrize("method", ["auto", "abbmin", "cg_descent"])
 def test_fits_a_module(method):
     torch.manual_seed(0)
-    x, y, model = torch.randn(30, 3).double(), torch.randn(30, 1).double(), torch.nn.Linear(3, 1).double()
+    x, y, model = (
+        torch.randn(30, 3).double(),
+        torch.randn(30, 1).double(),
+        torch.nn.Linear(3, 1).double(),
+    )
     model.bias.requires_grad_(False)
     result = fit_module(model, lambda m: (m(x) - y).square().mean(), method=method, tol=1e-9)
     assert result.success and model.weight.grad is None

@@ -139,7 +139,11 @@ def test_an_unruly_method_costs_one_row(cli, tmp_path):
         ("problems: {sif: all}\nmethods: spg", "git clone"),
         ("problems: {builtin: all, min_n: 5000}\nmethods: spg", "No problem matches"),
         ("problems: !!python/object/apply:os.getcwd []", "line 1"),
-        ("a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 9}]\n" for i in range(12)), "values"),
+        (
+            "a0: &a0 [1]\n"
+            + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 9}]\n" for i in range(12)),
+            "values",
+        ),
         ("problems: &a [*a]", "itself"),
         ("[" * 5000, "levels"),
         ("", "missing"),

@@ -20,7 +20,9 @@ def metrics(folder, key):
 
 
 def logged(folder, tag):
-    return [(event.step, event.value) for event in EventAccumulator(str(folder)).Reload().Scalars(tag)]
+    return [
+        (event.step, event.value) for event in EventAccumulator(str(folder)).Reload().Scalars(tag)
+    ]
 
 
 def test_the_main_job_leaves_a_complete_folder(train, tmp_path):
@@ -134,7 +136,9 @@ def test_two_ddp_processes_match_one(train, tmp_path, optimizer, monkeypatch):
     result = run_python(*SCRIPT, *options, "trainer.devices=2", f"hydra.run.dir={tmp_path}/two")
     assert result.returncode == 0, result.stderr
     for key in ("train_risk", "lr"):
-        assert metrics(tmp_path / "two", key) == pytest.approx(metrics(tmp_path / "one", key), rel=2e-2)
+        assert metrics(tmp_path / "two", key) == pytest.approx(
+            metrics(tmp_path / "one", key), rel=2e-2
+        )
 
 
 def test_the_stack_leaves_what_the_multirun_leaves(train, tmp_path, cli):

@@ -7,7 +7,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -142,7 +142,7 @@ def _find_sif(value: Any, entry: dict[str, Any], folder: Path) -> Found:
         path = files.find_sif(nearby if within or nearby.is_file() else name)
         params = (catalog.usual_sizes().get(path.stem.upper(), {}) if usual else {}) | given
         facts = catalog.describe(path, params)
-        yield str(path.resolve()), params, Entry(**vars(facts) | {"name": _label(path.stem, given)})
+        yield str(path.resolve()), params, replace(facts, name=_label(path.stem, given))
 
 
 def _find_matrices(value: Any, entry: dict[str, Any], folder: Path) -> Found:

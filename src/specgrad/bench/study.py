@@ -84,7 +84,9 @@ def _plan(study: dict[str, Any], path: Path, preset: str | None) -> Plan:
         check_count("held_out", every, 2)
     for problem in problems:
         problem["traced"] = problem["name"] in traces
-        problem["held_out"] = bool(every) and zlib.crc32(problem["name"].encode()) % every == 0
+        problem["held_out"] = (
+            every is not None and zlib.crc32(problem["name"].encode()) % every == 0
+        )
     return Plan(
         title=as_text("title", study.get("title", path.stem)),
         preset=preset,

@@ -28,12 +28,14 @@ class _Loader(yaml.SafeLoader):
     def compose_node(self, parent: Any, index: Any) -> Any:
         """Weigh each node with its aliases expanded, before anything expands them."""
         node: Any = super().compose_node(parent, index)
+        if node.end_mark is None:
+            raise yaml.MarkedYAMLError(None, None, "a value contains itself", node.start_mark)
         if not hasattr(node, "weight"):
             items = [] if isinstance(node, yaml.ScalarNode) else node.value
             children = [c for item in items for c in (item if isinstance(item, tuple) else [item])]
             node.weight = 1 + sum(child.weight for child in children)
             node.depth = 1 + max((child.depth for child in children), default=0)
-            if node.end_mark is None or node.weight > _MAX_VALUES or node.depth > _MAX_DEPTH:
+            if node.weight > _MAX_VALUES or node.depth > _MAX_DEPTH:
                 limit = f"more than {_MAX_VALUES:,} values or {_MAX_DEPTH} levels"
                 raise yaml.MarkedYAMLError(None, None, limit, node.start_mark)
         return node
@@ -46,8 +48,8 @@ _Loader.add_implicit_resolver(
     list("-+0123456789."),
 )
 for _tag in ("timestamp", "binary"):
-    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", yaml.SafeLoader.construct_yaml_str)
-_Loader.add_constructor("tag:yaml.org,2002:set", yaml.SafeLoader.construct_yaml_map)
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_yaml_str)
+_Loader.add_constructor("tag:yaml.org,2002:set", _Loader.construct_yaml_map)
 
 
 def read_yaml(path: Path) -> Any:

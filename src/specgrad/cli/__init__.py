@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from specgrad.cli.arguments import build_parser
-from specgrad.cli.exits import clean_exit
+from specgrad.exits import clean_exit
 
 
 def main(argv: Sequence[str] | None = None) -> int:

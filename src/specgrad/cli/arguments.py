@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from specgrad import __version__
-from specgrad.cli.exits import BAD_INPUT
+from specgrad.exits import BAD_INPUT
 
 
 class _Parser(argparse.ArgumentParser):

@@ -6,8 +6,8 @@ import sys
 from typing import Any
 
 from specgrad.cli.arguments import solver_options
-from specgrad.cli.exits import NOT_CONVERGED
 from specgrad.errors import check_count
+from specgrad.exits import NOT_CONVERGED
 from specgrad.regression.fitting import fit
 from specgrad.regression.polynomial import MAX_DEGREE, Regression
 from specgrad.regression.table import read_columns

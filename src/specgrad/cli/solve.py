@@ -9,7 +9,6 @@ from tqdm import tqdm
 
 from specgrad import deterministic
 from specgrad.cli.arguments import solver_options
-from specgrad.cli.exits import NOT_CONVERGED
 from specgrad.deterministic import Iterate, Problem, Result
 from specgrad.deterministic.core.registry import find_method
 from specgrad.deterministic.problems import matrix_market
@@ -18,6 +17,7 @@ from specgrad.deterministic.problems.quadratic import Quadratic
 from specgrad.deterministic.problems.sif.files import find_sif
 from specgrad.deterministic.spd import SPD_METHODS
 from specgrad.errors import InputError, check_choice
+from specgrad.exits import NOT_CONVERGED
 from specgrad.storage import to_json
 
 _REPORTED = ("status", "success", "message", "fun", "residual", "nit", "nfev", "ngev", "seconds")

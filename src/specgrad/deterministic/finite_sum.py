@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -77,33 +76,37 @@ def minimize_sum(
     objective = Objective(everything, Region(), Budget(max_iter, max_eval, max_time), x0)
     armijo = Armijo(1, _SLIDES_DELTA, "halving")
 
-    def descend(point: Point, step: float) -> Point:
-        if rate == "armijo":
-            return armijo(objective, point, -point.g, step)
-        return finite_step(objective, point, point.g, -step)
+    def epoch(point: Point, step: float) -> Point:
+        if method == "batch":
+            if rate == "armijo":
+                return armijo(objective, point, -point.g, step)
+            return finite_step(objective, point, point.g, -step)
+        batches = _batches(method, size, rows_per_batch, generator, point.x.device)
+        objective.evaluate = evaluator(batches[0])
+        point = objective.at(point.x)
+        for following in itertools.chain(map(evaluator, batches[1:]), [everything]):
+            if rate == "armijo":
+                x = _searched(armijo, objective, point, step)
+                objective.evaluate = following
+                point = objective.at(x)
+            else:  # the next batch's evaluation also shows whether this step was finite
+                objective.evaluate = following
+                point = finite_step(objective, point, point.g, -step)
+        return point
 
     def epochs(point: Point) -> Iterator[Point]:
         for k in itertools.count():
             factors = {"step_decay": decay ** (k // decay_every), "diminishing": 1 / (k + 1)}
-            step = first * factors.get(rate, 1.0)
-            if method == "batch":
-                point = descend(point, step)
-            else:
-                x = point.x
-                for rows in _batches(method, size, rows_per_batch, generator, x.device):
-                    objective.evaluate = evaluator(rows)
-                    x = _batch_step(objective.at(x), partial(descend, step=step))
-                objective.evaluate = everything
-                point = objective.at(x)
+            point = epoch(point, first * factors.get(rate, 1.0))
             yield point
 
     loop = Loop(objective, test, x0.shape, callback, history)
     return loop.run(epochs, x0.view(-1))
 
 
-def _batch_step(point: Point, descend: Callable[[Point], Point]) -> Tensor:
+def _searched(armijo: Armijo, objective: Objective, point: Point, step: float) -> Tensor:
     try:
-        return descend(point).x
+        return armijo(objective, point, -point.g, step).x
     except Stop as stop:
         if stop.status is not Status.STALLED:
             raise

@@ -61,7 +61,9 @@ class AutoBB(SpectralOptimizer):
     ) -> None:
         check_count("total_steps", total_steps)
         check_count("accumulation_steps", accumulation_steps)
-        super().__init__(params, {"momentum": momentum, "weight_decay": weight_decay, "lr_scale": 1.0})
+        super().__init__(
+            params, {"momentum": momentum, "weight_decay": weight_decay, "lr_scale": 1.0}
+        )
         self._start(
             total_steps=int(total_steps),
             accumulation_steps=int(accumulation_steps),
@@ -200,7 +202,9 @@ def _gradients(group: dict[str, Any], params: list[Any]) -> list[Tensor]:
 @torch.no_grad()
 def _move(updates: list[_Update], rate: float) -> None:
     for update in updates:
-        torch._foreach_add_(update.params, update.directions, alpha=-rate * update.group["lr_scale"])
+        torch._foreach_add_(
+            update.params, update.directions, alpha=-rate * update.group["lr_scale"]
+        )
 
 
 def _secant_pairs(

@@ -105,7 +105,9 @@ class BB(SpectralOptimizer):
         return self._shared["replaced"]
 
     def _prepare_group(self, group: dict[str, Any]) -> None:
-        self._check_ranges(group, lr="[0, inf)", momentum="[0, 1)", dampening="[0, 1)", weight_decay="[0, inf)")
+        self._check_ranges(
+            group, lr="[0, inf)", momentum="[0, 1)", dampening="[0, 1)", weight_decay="[0, inf)"
+        )
         for key in _MODEL_WIDE:
             if group[key] != self.defaults[key]:
                 raise InputError(f"{key} is shared by the whole model: a group cannot set it.")

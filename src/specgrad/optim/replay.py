@@ -51,7 +51,9 @@ def leaving_no_trace(params: Sequence[Tensor]) -> Iterator[dict[Tensor, tuple[Te
         hook.remove()
         with torch.no_grad():
             for module, name, buffer, value in buffers:
-                if not torch.equal(buffer, value):  # a constant one may be a view that takes no writes
+                if not torch.equal(
+                    buffer, value
+                ):  # a constant one may be a view that takes no writes
                     buffer.copy_(value)
                 setattr(module, name, buffer)
             for p, (weight, gradient) in saved.items():

@@ -3,24 +3,25 @@
 from typing import Any
 
 from specgrad.deterministic import Result, minimize
-from specgrad.deterministic.core.registry import METHODS
+from specgrad.deterministic.core.registry import METHODS, find_method
 from specgrad.deterministic.finite_sum import SUM_METHODS
 from specgrad.errors import check_choice
 from specgrad.regression.polynomial import Regression
 
 _SOLVER_TOL, _SAMPLED_TOL = 1e-9, 1e-3
 _SAMPLED_STEPS = 300_000
+_SUM_OPTIONS = ("rate", "lr", "decay", "decay_every", "batch_size")
 
 
 def fit(problem: Regression, method: str, seed: int, options: dict[str, Any]) -> Result:
     if ":" not in method:
         check_choice("method", method, [*SUM_METHODS, *METHODS])
-    if method not in SUM_METHODS:
-        return minimize(problem, method=method, **{"tol": _SOLVER_TOL} | options)
-    for name in options:
-        known = ("rate", "lr", "decay", "decay_every", "batch_size", "tol", "max_iter")
-        check_choice(f"{method} option", name, known)
     defaults: dict[str, Any] = {"tol": _SOLVER_TOL, "max_iter": 50_000}
+    own = _SUM_OPTIONS if method in SUM_METHODS else find_method(method).options
+    for name in options:
+        check_choice(f"{method} option", name, [*own, *defaults])
+    if method not in SUM_METHODS:
+        return minimize(problem, method=method, **defaults | options)
     if method != "batch":
         # Sampling noise only fades with the rate, and keeps the gradient far above rounding.
         steps = 20 if method == "minibatch" else len(problem.targets)

@@ -33,7 +33,7 @@ def escape(text: str) -> str:
     """Plain ASCII, so that any engine and any preamble can compile it."""
 
     def one(character: str) -> str:
-        base, *marks = unicodedata.normalize("NFD", character)
+        base, *marks = list(unicodedata.normalize("NFD", character))
         if character in _ESCAPES:
             return _ESCAPES[character]
         if character.isspace():

@@ -20,8 +20,8 @@ def trace_figure(
     for index, (name, curve) in enumerate(curves.items()):
         # A diverged run would squeeze the others flat.
         shown = np.where(np.abs(curve) <= 1e12 * max(1.0, abs(curve[0])), curve, np.nan)
-        style = line_style(index) | {"marker": "o" if len(curve) == 1 else "", "linewidth": 1}
-        axes.plot(histories[name]["nfev"], shown, label=name, **style)
+        marker, style = "o" if len(curve) == 1 else "", line_style(index)
+        axes.plot(histories[name]["nfev"], shown, label=name, marker=marker, lw=1, **style)
     axes.set_xscale("log")
     if len(values) and values.min() >= 0 and values.max() > 0:
         axes.set_yscale("log", nonpositive="mask")

@@ -12,8 +12,8 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from specgrad.cli.exits import clean_exit
 from specgrad.errors import InputError, import_extra
+from specgrad.exits import clean_exit
 from specgrad.locations import bundled
 
 _PATH_KEYS = ("data.root", "hydra.run.dir", "hydra.sweep.dir")

@@ -13,6 +13,7 @@ from specgrad.errors import check_choice, check_number
 
 _FROZEN_LIMIT = 25
 _IDLE_LIMIT = 2000
+_SLIGHT = 1e-9  # a relative change in f
 
 
 @dataclass(frozen=True)
@@ -81,12 +82,10 @@ class Watchdog:
             self.best_residual = min(self.best_residual, residual)
             self.best_f = min(self.best_f, point.f)
             self.idle = self.frozen = 0
-        elif abs(point.f - previous.f) > noise:
-            self.frozen = 0
-        else:
+        elif abs(point.f - previous.f) <= max(noise, _SLIGHT * abs(point.f)):
             self.idle += 1
             resolution = 4 * self.objective.eps * max(1.0, max_abs(point.x))
-            self.frozen = self.frozen + 1 if max_abs(point.x - previous.x) <= resolution else 0
+            self.frozen += max_abs(point.x - previous.x) <= resolution
         # Conjugate methods rest on plateaus for long, so patience grows with the run.
         if self.frozen >= _FROZEN_LIMIT or self.idle >= max(_IDLE_LIMIT, nit // 2):
             return Status.STALLED

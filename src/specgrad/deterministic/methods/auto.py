@@ -60,7 +60,8 @@ def _quasi_newton(objective: Objective, point: Point, memory: int) -> Iterator[P
         if point.f < base.f - search.error(base.f):
             restarts = 0
         change = point.g - base.g
-        y = change if free is None else change * free
+        # The secant leaves out the variables that rested on a bound.
+        y = change if free is None else s.sign().abs_().maximum(free).mul_(change)
         if 0 < (sy := dot(s, y)) < math.inf:
             inverse.update(s, y, sy)
             scale = scaling.update(s, y, sy)
@@ -100,7 +101,10 @@ class _QuadraticShortcut:
     def __call__(self, old: Point, new: Point, s: Tensor, y: Tensor) -> Point:
         slope, curvature = dot(old.g, s), dot(s, y)
         mismatch = abs(new.f - old.f - slope - curvature / 2)
-        fits = curvature > 0 and mismatch <= _QUADRATIC_ERROR * curvature + 6 * self.objective.noise(new.f)
+        fits = (
+            curvature > 0
+            and mismatch <= _QUADRATIC_ERROR * curvature + 6 * self.objective.noise(new.f)
+        )
         self.streak = self.streak + 1 if fits else 0
         if self.streak < _QUADRATIC_STREAK or not 0.1 < (t := -slope / curvature) < 10:
             return new

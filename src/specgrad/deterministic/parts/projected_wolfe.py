@@ -6,8 +6,8 @@ from torch import Tensor
 
 from specgrad.deterministic.core.objective import Objective, Point
 from specgrad.deterministic.core.tensors import dot
-from specgrad.deterministic.parts.interpolation import Trial, cubic_minimiser, parabola_minimiser
 from specgrad.deterministic.parts.hager_zhang import meets_wolfe
+from specgrad.deterministic.parts.interpolation import Trial, cubic_minimiser, parabola_minimiser
 
 _DELTA, _SIGMA = 1e-4, 0.9
 _MAX_TRIALS, _PATIENCE = 60, 8  # after _PATIENCE trials, a sufficient decrease will do
@@ -22,6 +22,7 @@ class ProjectedWolfe:
         self.relative_error = max(1e-10, 100 * objective.eps)
         self.noise_limit = math.sqrt(objective.eps) * abs(start.f)
         self.noise = 0.0  # seen in f beyond the relative error, as when its terms cancel
+        self.least = start.f
         self.met_non_finite = False
 
     def error(self, f: float) -> float:
@@ -33,6 +34,7 @@ class ProjectedWolfe:
         if not -math.inf < slope < 0:
             return None
         self.noise *= 0.9
+        self.least = min(self.least, point.f)
         found, noise = self._search(point, direction, slope)
         if self.error(point.f) < noise < max(self.noise_limit, 1e-6 * abs(point.f)):
             self.noise = 4 * noise
@@ -44,6 +46,8 @@ class ProjectedWolfe:
     ) -> tuple[tuple[Point, Tensor] | None, float]:
         """Also return, if no step meets both conditions, a rise in f that no slope explains."""
         error, step, noise = self.error(point.f), 1.0, 0.0
+        rise = max(0.0, self.least + 10 * error - point.f)  # small rises must not add up
+        rise = min(rise, error)
         low = previous = Trial(0.0, point.f, slope)
         high: Trial | None = None
         best: tuple[Point, Tensor] | None = None
@@ -64,7 +68,7 @@ class ProjectedWolfe:
                 continue
             if new.f - point.f > 10 * step * (abs(origin.slope) + abs(trial.slope)) and count > 1:
                 noise = new.f - point.f
-            decreases = origin.slope < 0 and meets_wolfe(origin, trial, _DELTA, math.inf, error)
+            decreases = origin.slope < 0 and meets_wolfe(origin, trial, _DELTA, math.inf, rise)
             if decreases:
                 path_ended = best is not None and s.equal(best[1])
                 # The strong condition at first; where that proves hard, the weak one.
@@ -78,7 +82,11 @@ class ProjectedWolfe:
                 high = trial
             if high is not None and best is not None and count >= _PATIENCE:
                 break
-            step = _extrapolate(previous, low, error) if high is None else _interpolate(low, high, error)
+            step = (
+                _extrapolate(previous, low, error)
+                if high is None
+                else _interpolate(low, high, error)
+            )
         return best, noise
 
 
@@ -94,7 +102,13 @@ def _interpolate(low: Trial, high: Trial, error: float) -> float:
     guess = cubic_minimiser(low, high, error)
     if error < rise < math.inf:  # as Moré and Thuente do: a steep wall misleads the cubic
         parabola = low.step + parabola_minimiser(width, rise, low.slope)
-        guess = guess if guess <= parabola else parabola if math.isnan(guess) else (guess + parabola) / 2
+        guess = (
+            guess
+            if guess <= parabola
+            else parabola
+            if math.isnan(guess)
+            else (guess + parabola) / 2
+        )
     if math.isnan(guess):
         return low.step + width / 2
     return min(max(guess, low.step + (0.1 if low.step else 0.01) * width), high.step - 0.1 * width)

@@ -189,7 +189,7 @@ class Sections:
         lower, upper = self.declared.lower, self.declared.upper
         lower.card = card
         index = self._or_default(self.declared.variables, card, card.f3)
-        value: Value = {"M": (0.0).__float__}.get(kind) or next(self._pairs(card))[1]
+        value: Value = (lambda: 0.0) if kind == "M" else next(self._pairs(card))[1]
         if index is not None and kind in ("M", "U"):
             yield self._mps_rule(index, value)
         if kind in ("L", "X"):

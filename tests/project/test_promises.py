@@ -1,0 +1,130 @@
+"""Programs keep working, and stored data keeps opening.
+
+Add to the fixtures that these tests read, and never change what is in them.
+"""
+
+import argparse
+import importlib
+import inspect
+import json
+import re
+import shutil
+import sys
+
+import pytest
+import torch
+import yaml
+
+from helpers import ROOT, read_rows
+from specgrad.cli.arguments import build_parser
+from specgrad.deterministic import Result, Status
+from specgrad.deterministic.core.registry import METHODS
+from specgrad.optim import BB, AutoBB
+from specgrad.training import app
+from specgrad.training.mnist import SAMPLE
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    for position, p in enumerate(found):
+        place = f" at {position}" if p.kind is p.POSITIONAL_OR_KEYWORD else ""
+        yield p.name + ("" if p.default is p.empty else f"={p.default!r}") + place
+
+
+def config_keys(tree, prefix=""):
+    for key, value in tree.items():
+        yield from (
+            config_keys(value, f"{prefix}{key}.") if isinstance(value, dict) else [prefix + key]
+        )
+
+
+def public_surface():
+    for name in ("optim", "deterministic", "lightning"):
+        module = importlib.import_module(f"specgrad.{name}")
+        for item in module.__all__:
+            value = getattr(module, item)
+            yield f"{name}.{item}"
+            if inspect.isfunction(value) or item in ("BB", "AutoBB", "Problem", "Armijo"):
+                yield from (f"{name}.{item}({text})" for text in parameters(value))
+            if inspect.isclass(value):
+                yield from (f"{name}.{item}.{key}" for key in vars(value) if key[0] != "_")
+    yield from (f"Result.{key}" for key in Result.__dataclass_fields__)
+    yield from (f"status {status.value}" for status in Status)
+    for name, method in METHODS.items():
+        yield from (f"method {name}({option})" for option in ["", *method.options])
+    for action in build_parser()._actions:
+        for name, parser in (
+            action.choices.items() if isinstance(action, argparse._SubParsersAction) else ()
+        ):
+            yield from (
+                f"specgrad {name} {flag}" for a in parser._actions for flag in a.option_strings
+            )
+    for path in (ROOT / "conf").rglob("*.yaml"):
+        keys = config_keys(yaml.safe_load(path.read_text()))
+        yield from (
+            f"{path.stem}.yaml {key}" for key in keys if not re.match("hydra|defaults", key)
+        )
+
+
+def test_the_public_surface_only_grows():
+    promised = set((FIXTURES / "public_surface.txt").read_text().splitlines())
+    assert len(promised) > 300 and not promised - set(public_surface())
+
+
+@pytest.mark.parametrize("kind", [BB, AutoBB])
+def test_a_format_1_optimizer_state_goes_on(kind):
+    saved = torch.load(FIXTURES / "format1" / f"{kind.__name__}.pt", weights_only=True)
+    x = saved["x"].requires_grad_()
+    optimizer = kind([x], 1)
+    optimizer.load_state_dict(saved["optimizer"])
+    for _ in range(15):
+        optimizer.zero_grad()
+        optimizer.step(lambda: x.cosh().sum().backward())
+    torch.testing.assert_close(x.detach(), saved["fifteen_steps_later"], rtol=1e-9, atol=1e-14)
+
+
+def resume(folder, monkeypatch):
+    options = ["epochs=4", "resume=true", f"data.root={SAMPLE}", f"hydra.run.dir={folder}"]
+    monkeypatch.setattr(sys, "argv", ["train.py", *options])
+    with pytest.raises(SystemExit) as exit_:
+        app.main()
+    return exit_.value.code
+
+
+def test_a_format_1_run_reports_and_resumes(tmp_path, cli, monkeypatch):
+    shutil.copytree(FIXTURES / "format1" / "run", tmp_path, dirs_exist_ok=True)
+    before = read_rows(tmp_path / "metrics.csv")
+    assert cli("report", tmp_path)[0] == 0
+    assert read_rows(tmp_path / "results.csv")[0]["train_risk"] == before[-1]["train_risk"]
+    assert resume(tmp_path, monkeypatch) == 0
+    *kept, new = read_rows(tmp_path / "metrics.csv")
+    assert kept == before and float(new["train_risk"]) < float(before[-1]["train_risk"])
+
+
+def test_a_format_1_study_reports_and_resumes(tmp_path, cli):
+    shutil.copytree(FIXTURES / "format1" / "study", tmp_path, dirs_exist_ok=True)
+    before = read_rows(tmp_path / "results.csv")
+    assert cli("report", tmp_path)[0] == 0
+    assert read_rows(tmp_path / "results.csv") == before
+    (tmp_path / "runs" / "000003.json").unlink()
+    assert cli("bench", tmp_path / "study.yaml", "--out", tmp_path, "--workers", 1)[0] == 0
+    *kept, redone = read_rows(tmp_path / "results.csv")
+    assert kept == before[:3] and redone["status"] == before[3]["status"]
+
+
+@pytest.mark.parametrize("name", ["run/summary.json", "study/study.json", "study/runs/000000.json"])
+def test_a_newer_format_gets_a_clear_message(tmp_path, cli, name):
+    shutil.copytree(FIXTURES / "format1", tmp_path, dirs_exist_ok=True)
+    path = tmp_path / name
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
+    status, _, errors = cli("report", tmp_path / name.split("/")[0])
+    assert status == 2 and "Upgrade specgrad" in errors
+
+
+def test_a_newer_checkpoint_gets_a_clear_message(tmp_path, monkeypatch, capsys):
+    (tmp_path / "checkpoints").mkdir()
+    torch.save({"format_version": 99}, tmp_path / "checkpoints" / "last.ckpt")
+    assert resume(tmp_path, monkeypatch) == 2
+    assert "Upgrade specgrad" in capsys.readouterr().err

@@ -4,4 +4,4 @@ problems:
 methods: [spg, cg_descent, gradient, dwgm]
 tol: 1e-7
 presets:
-  two_cores: {max_time: 5}
+  two_cores: {max_time: 3}

@@ -12,4 +12,4 @@ problems:
 methods: [spg, abb, abbmin, dai_kou]
 published: thesis_table1.csv
 presets:
-  two_cores: {max_time: 20}
+  two_cores: {max_time: 8}

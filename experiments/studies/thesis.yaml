@@ -5,4 +5,4 @@ methods: [spg, abb, abbmin, dai_kou, epoch_bb]
 traces: [GAUSS2LS]
 published: thesis_table1.csv
 presets:
-  two_cores: {max_time: 3}
+  two_cores: {max_time: 2}

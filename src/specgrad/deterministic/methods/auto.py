@@ -17,7 +17,7 @@ from specgrad.deterministic.parts.quasi_newton import LimitedInverse, Scale, Spe
 from specgrad.errors import check_count
 
 _SMALL_N, _LONG_MEMORY, _SHORT_MEMORY = 300, 100, 12
-_RESTARTS = 10
+_RESTARTS = 50
 _QUADRATIC_ERROR, _QUADRATIC_STREAK = 1e-3, 3
 
 

@@ -18,7 +18,7 @@ class SpectralScaling:
     is a running mean of log cos²(s, y) in the diagonal's metric, less that in the plain one.
     """
 
-    _MEMORY, _SCORE_MEMORY, _MARGIN = 50, 10, 0.3
+    _MEMORY, _SCORE_MEMORY, _MARGIN = 50, 10, 1.0
 
     def __init__(self, like: Tensor) -> None:
         self.squares = like.new_zeros(2, len(like))

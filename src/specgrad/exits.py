@@ -9,9 +9,9 @@ from specgrad.errors import DivergedError, InputError
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
 
-def clean_exit(command: Callable[[], int]) -> int:
+def clean_exit(command: Callable[[], int | None]) -> int:
     try:
-        status = command()
+        status = command() or 0
         sys.stdout.flush()
         return status
     except InputError as error:

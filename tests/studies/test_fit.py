@@ -38,6 +38,7 @@ def test_reads_tables_as_people_save_them(tmp_path, content):
         ("x,y\n1,2\n3,abc\n", "line 3: 'abc' is not a number"),
         ("1,abc\n3,4\n5,6", "line 1: 'abc'"),
         ("x,y\nn/a,n/a\n3,4\n5,6", "line 2: 'n/a'"),
+        ("x,y\n1,2\n#DIV/0!,3\n", "line 3"),
         ("x,y\n1,2\n3,\n", "line 3: a cell is empty"),
         ("x,y\n1,2\n3,nan\n", "line 3"),
         ("x,y\n1,2\n3,1e999\n", "line 3.*too large"),

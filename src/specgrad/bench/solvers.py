@@ -101,5 +101,7 @@ _OTHERS = {
 
 def find_solver(name: str) -> Solver:
     if ":" not in name:
-        check_choice("method", name, [*METHODS, *_OTHERS])
+        # A user's method may be registered here too, but a worker only finds it by its path.
+        built_in = [key for key, method in METHODS.items() if _of_method(method).is_ours]
+        check_choice("method", name, [*built_in, *_OTHERS])
     return _OTHERS.get(name) or _of_method(find_method(name))

@@ -19,6 +19,8 @@ _SNIFFED_ROWS = 500
 _DELIMITERS = ("\t", ";", ",", "|", " ")  # on a tie the earlier wins: "1,5;2,5" has two cells
 _NUMERIC = re.compile(r"[+-]?(?=[.,]?\d)[\d.,]+(?:[eE][+-]?\d+)?", re.ASCII)
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}(?:[ \u00a0\u202f'’]\d{3})+(?:[.,]\d*)?")
+_MISSING = re.compile(r"(?i)n/?a|nan|null|none|-?inf|[-?]?")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error, like #DIV/0!
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
@@ -82,7 +84,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
             cells = [cell.strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not (cells[0].startswith("#") and not _count_numbers(cells[:1])):
+            if cells and not _COMMENT.match(cells[0]):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise _LineError(reader.line_num, f"{error}; is a quote left open?") from None
@@ -103,8 +105,8 @@ def _find_header(rows: list[Row], path: Path) -> tuple[list[str], list[Row]]:
         raise InputError(f"{path} has no row with two numbers.")
     for index in range(first - 1, -1, -1):
         row = rows[index][1]
-        if not _count_numbers(row):
-            is_header = sum(map(bool, row)) >= 2 or len(rows[first][1]) == 1
+        if not _count_numbers(row) and not all(map(_MISSING.fullmatch, row)):
+            is_header = sum(map(bool, row)) >= 2
             # A row with one number below this one is a damaged row of data, and is kept as such.
             return (row if is_header else []), rows[index + 1 :]
     return [], rows

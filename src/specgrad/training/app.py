@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
@@ -31,7 +33,10 @@ class ReportAfterSweep(Callback):
 def _job(config: DictConfig) -> None:
     from specgrad.training.jobs import run_job  # late, so that --help and typos answer at once
 
-    run_job(config)
+    if HydraConfig.get().mode == RunMode.MULTIRUN:
+        run_job(config)  # on an error, Hydra adds which of the jobs it was
+    elif status := clean_exit(lambda: run_job(config)):
+        sys.exit(status)
 
 
 def main() -> None:
@@ -41,6 +46,7 @@ def main() -> None:
 
 
 def _run() -> int:
+    ReportAfterSweep.folder = None
     for argument in sys.argv[1:]:
         for extra in ("joblib", "submitit"):
             if argument.startswith(f"hydra/launcher={extra}"):

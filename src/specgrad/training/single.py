@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.multiprocessing.spawn import ProcessRaisedException
 from tqdm import tqdm
 
 from specgrad.errors import InputError
@@ -52,6 +53,11 @@ def train_single(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
             trainer.fit(MnistModule(run, data))
+    except ProcessRaisedException as error:
+        cause = str(error).strip().splitlines()[-1]
+        if not cause.startswith(("OSError", "PermissionError")):
+            raise
+        raise OSError(cause) from None
     except SystemExit:
         if trainer.interrupted:  # Lightning turns Ctrl-C into exit status 1
             raise KeyboardInterrupt from None

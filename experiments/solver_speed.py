@@ -8,14 +8,14 @@ import os
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # before NumPy loads
 
 import multiprocessing
-import resource
 import statistics
 import time
+import warnings
+from pathlib import Path
 
 import numpy as np
 import scipy.optimize
 import torch
-import torchmin
 
 from specgrad.deterministic import minimize
 
@@ -67,6 +67,9 @@ def lbfgsb(objective, x0, count):
 
 def pytorch_minimize(method):
     def run(objective, x0, count):
+        with warnings.catch_warnings(action="ignore"):
+            import torchmin
+
         def fun(x):
             return Differentiable.apply(x, objective)
 
@@ -91,12 +94,16 @@ def own_cost(solver, n, count):
     return (time.perf_counter() - started - objective.seconds) / iterations
 
 
+def peak_bytes():
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def growth(method, n):
     """Runs in a fresh process, so that the peak memory is this solve's."""
     own_cost(ours(method), 1000, 3)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_bytes()
     seconds = own_cost(ours(method), n, 25)
-    peak = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)  # KiB on Linux
+    peak = peak_bytes() - before
     return 1e9 * seconds / n, peak / (8 * n) - 2  # less the diagonal and the caller's x0
 
 
@@ -109,7 +116,7 @@ def main():
             print(f"n = {n}, {name}: {1e6 * cost:.0f} µs, {cost / costs['SciPy L-BFGS-B']:.2f}×")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for method in ("spg", "auto"):
-            for n in (10**5, 10**6, 5 * 10**6, 10**7):
+            for n in (10**5, 10**6, 10**7):
                 nanoseconds, vectors = pool.apply(growth, (method, n))
                 print(
                     f"{method}, n = {n:.0e}: {nanoseconds:.0f} ns/variable, {vectors:.0f} vectors"

@@ -42,13 +42,15 @@ class SpectralOptimizer(torch.optim.Optimizer):
             group[key] = float(group[key])  # a NumPy number would not load with weights_only
 
     def _with_gradients(self, group: dict[str, Any]) -> list[Tensor]:
-        params = [p for p in group["params"] if p.grad is not None]
-        for p in params:
-            if p.grad.layout is not torch.strided:
-                raise SparseGradientError(
-                    f"{self._kind} does not support sparse gradients. "
-                    "Build the embedding with sparse=False."
-                )
+        params = []
+        for p in group["params"]:
+            if (gradient := p.grad) is not None:
+                if gradient.layout is not torch.strided:
+                    raise SparseGradientError(
+                        f"{self._kind} does not support sparse gradients. "
+                        "Build the embedding with sparse=False."
+                    )
+                params.append(p)
         return params
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

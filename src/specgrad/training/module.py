@@ -60,7 +60,7 @@ class _Batches:
     def __iter__(self) -> Iterator[Batch]:
         settings = self.run.settings
         order = epoch_order(settings.seed, len(self.run.history), len(self.examples))
-        for rows in order.to(self.examples.pixels.device).split(settings.batch_size):
+        for rows in order.to(self.examples.images.device).split(settings.batch_size):
             share = rows if self.ranks == 1 else rows[self.rank :: self.ranks]
             # DDP averages over ranks; this weight makes that the mean over the whole batch.
             yield *self.examples.select(share), self.ranks / len(rows)

@@ -1,5 +1,7 @@
 """The thesis's network, its loss, and the order in which a seed visits the data."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -7,7 +9,7 @@ from torch import Tensor, nn
 from specgrad.training.mnist import Split
 
 INPUTS, HIDDEN, OUTPUTS = 784, 20, 10
-_EVALUATION_CHUNK = 1024
+_EVALUATION_CHUNK = 512
 
 
 def build_network(seed: int) -> nn.Sequential:
@@ -30,11 +32,15 @@ def epoch_order(seed: int, epoch: int, size: int) -> Tensor:
     return torch.from_numpy(np.random.default_rng([seed, epoch]).permutation(size))
 
 
+def _pixels(images: Tensor) -> Tensor:
+    return images.float().div_(255)
+
+
 class Examples:
-    """One split, held whole on the device as pixels in [0, 1] and one-hot targets."""
+    """One split, held whole on the device. Pixels stay bytes until used: memory is the slow part."""
 
     def __init__(self, split: Split, device: torch.device) -> None:
-        self.pixels = split.images.to(device).float().div_(255)
+        self.images = split.images.to(device)
         self.labels = split.labels.to(device)
         self.targets = nn.functional.one_hot(self.labels, OUTPUTS).float()
 
@@ -42,15 +48,15 @@ class Examples:
         return len(self.labels)
 
     def select(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        return self.pixels.index_select(0, rows), self.targets.index_select(0, rows)
+        return _pixels(self.images.index_select(0, rows)), self.targets.index_select(0, rows)
 
     @torch.no_grad()
-    def score(self, model: nn.Module) -> tuple[Tensor, Tensor]:
+    def score(self, model: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """Return the mean loss and the accuracy, for each run that ``model`` holds."""
         losses, hits = [], []
         for start in range(0, len(self), _EVALUATION_CHUNK):
             rows = slice(start, start + _EVALUATION_CHUNK)
-            outputs = model(self.pixels[rows])
+            outputs = model(_pixels(self.images[rows]))
             losses.append(squared_error(outputs, self.targets[rows]))
             hits.append((outputs.max(-1).indices == self.labels[rows]).sum(-1))
         loss, correct = (torch.stack(part).cpu().double().sum(0) for part in (losses, hits))

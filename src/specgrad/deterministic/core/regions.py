@@ -47,6 +47,9 @@ class ConvexSet(Region):
 class Box(Region):
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper = lower, upper
+        # torch clamps to two numbers much faster than to two tensors that repeat them.
+        uniform = lower.stride() == upper.stride() == (0,)
+        self._limits: Any = (lower[0].item(), upper[0].item()) if uniform else (lower, upper)
 
     @cached_property
     def movable(self) -> Tensor:
@@ -54,14 +57,15 @@ class Box(Region):
         return (self.lower < self.upper).to(self.lower.dtype)
 
     def project(self, x: Tensor) -> Tensor:
-        return x.clamp(self.lower, self.upper)
+        return x.clamp(*self._limits)
 
     def direction(self, x: Tensor, move: Tensor) -> Tensor:
-        return (x + move).clamp_(self.lower, self.upper).sub_(x)
+        return (x + move).clamp_(*self._limits).sub_(x)
 
     def projected_gradient(self, x: Tensor, g: Tensor) -> Tensor:
         # In x − P(x − g) as written, a large x would round g away and fake convergence.
-        return g.clamp(x - self.upper, x - self.lower)
+        least = x - self.upper
+        return torch.clamp(g, least, x - self.lower, out=least)
 
     def multipliers(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         """Non-negative λ and μ with g − λ + μ = 0 on the bounds that x − g reaches."""
@@ -89,7 +93,8 @@ def read_bounds(bounds: Any, x0: Tensor) -> tuple[Tensor, Tensor]:
         raise InputError("bounds must be (lower, upper), each a number, a tensor or None.")
     lower, upper = _side("lower", bounds[0], -math.inf, x0), _side("upper", bounds[1], math.inf, x0)
     if bounds[0] is None and bounds[1] is None:
-        return lower, upper
+        return lower.expand(x0.shape), upper.expand(x0.shape)
+    lower, upper = torch.broadcast_tensors(lower, upper)
     crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
     if crossed.any():
         index = int(crossed.reshape(-1).nonzero()[0])
@@ -99,7 +104,7 @@ def read_bounds(bounds: Any, x0: Tensor) -> tuple[Tensor, Tensor]:
     near_lower, near_upper = lower.to(x0.dtype), upper.to(x0.dtype)
     inner_lower = torch.where(near_lower < lower, near_lower.nextafter(near_upper), near_lower)
     inner_upper = torch.where(near_upper > upper, near_upper.nextafter(inner_lower), near_upper)
-    return inner_lower, inner_upper
+    return inner_lower.expand(x0.shape), inner_upper.expand(x0.shape)
 
 
 def _side(name: str, bound: Any, absent: float, x0: Tensor) -> Tensor:
@@ -112,7 +117,8 @@ def _side(name: str, bound: Any, absent: float, x0: Tensor) -> Tensor:
         side = bound.detach().to(x0.device, torch.promote_types(bound.dtype, x0.dtype))
         if side.isnan().any():
             raise InputError(f"The {name} bound holds NaN or None; use {absent} for no bound.")
-        return side.expand(x0.shape)
+        side.expand(x0.shape)  # raises if it does not fit
+        return side
     except InputError:
         raise
     except (RuntimeError, TypeError, ValueError):

@@ -30,7 +30,7 @@ def main():
         }
         # Whole epochs, so that BB pays for its secant too.
         epochs = {key: repeated(opt.step, STEPS_PER_EPOCH) for key, opt in optimizers.items()}
-        times = race(epochs, rounds=21 if len(shapes) == 4 else 3)
+        times = race(epochs, rounds=21 if len(shapes) == 4 else 2)
         ratios = [f"{times['BB'] / times[key]:.2f}× {key}" for key in list(times)[1:]]
         print(f"{name}: {1e6 * times['BB'] / STEPS_PER_EPOCH:.0f} µs a step,", ", ".join(ratios))
 

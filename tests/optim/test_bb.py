@@ -58,19 +58,23 @@ def test_follows_algorithm_4(rule, momentum, device):
     assert {(True, True), (True, False)} <= verdicts  # the safeguard both kept and replaced
 
 
-def test_constant_rule_is_torch_sgd_bit_for_bit():
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_constant_rule_is_torch_sgd_and_so_is_the_first_epoch(dtype, transposed):
     torch.manual_seed(0)
-    ours, theirs = torch.ones(50), torch.ones(50)
+    ours, theirs, spectral = (x.T if transposed else x for x in torch.ones(3, 9, 9, dtype=dtype))
     options = {"lr": 0.05, "momentum": 0.9, "weight_decay": 0.01}
     optimizers = (
         BB([ours], rule="constant", steps_per_epoch=3, **options),
         torch.optim.SGD([theirs], foreach=True, **options),
+        BB([spectral], **options),
     )
     for _ in range(20):
-        ours.grad = theirs.grad = torch.randn(50)
+        ours.grad = theirs.grad = spectral.grad = torch.randn(9, 9, dtype=dtype)
         for optimizer in optimizers:
             optimizer.step()
     assert torch.equal(ours, theirs)
+    torch.testing.assert_close(spectral, theirs)
 
 
 def test_damped_velocity_starts_at_zero():

@@ -18,6 +18,7 @@ COMMAS = PLAIN.replace(",", ";").replace(".", ",")
         *(PLAIN.replace(",", mark).encode() for mark in (";", "\t", "   ", " , ")),
         *(COMMAS.replace(";", mark).encode() for mark in (";", "\t")),
         PLAIN.replace("\n", "\r").encode(),
+        PLAIN.replace("\n", ",a remark\n").encode(),
         PLAIN.split("\n", 1)[1].encode(),
         ("Run 7, 2024\n\n" + PLAIN.replace("\n", ",\r\n,,\r\n")).encode(),
         ("sep=;\nA title\n" + COMMAS.replace("1250", "1.250").replace("-", "−")).encode(),

@@ -72,14 +72,21 @@ class SpectralOptimizer(torch.optim.Optimizer):
         check_format(first.get("format_version"), FORMAT_VERSION, "This optimizer state")
         if first["kind"] != self._kind:
             raise InputError(f"This optimizer state is {first['kind']}'s, not {self._kind}'s.")
+        tensors = [
+            (p, key, value)
+            for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=False)
+            for p, index in zip(group["params"], saved["params"], strict=False)
+            for key, value in state_dict["state"].get(index, {}).items()
+            if isinstance(value, Tensor)
+        ]
+        if any(value.shape != p.shape for p, _, value in tensors):
+            raise InputError("This optimizer state is for parameters of other shapes.")
         super().load_state_dict(state_dict)
         # torch casts state to the parameter's dtype, which would round the float32 sums kept
         # for half-precision parameters, and it shares memory with the dictionary it was given.
-        for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=True):
-            for p, index in zip(group["params"], saved["params"], strict=True):
-                for key, value in state_dict["state"].get(index, {}).items():
-                    if isinstance(value, Tensor):
-                        self.state[p][key] = value.to(p.device, copy=True)
+        for p, key, value in tensors:
+            dtype = p.dtype if value.itemsize <= p.itemsize else working_dtype(p)
+            self.state[p][key] = value.to(p.device, dtype, copy=True)
 
 
 class SparseGradientError(InputError, RuntimeError):

@@ -144,10 +144,9 @@ class BB(SpectralOptimizer):
             torch._foreach_lerp_(averages, precise, self._shared["beta"])
         if group["momentum"]:
             velocities = self._buffers(params, "momentum_buffer", precise=False)
-            torch._foreach_mul_(velocities, group["momentum"])
-            torch._foreach_add_(velocities, grads, alpha=1 - group["dampening"])
-            grads = velocities
-        torch._foreach_add_(params, grads, alpha=-group["lr"])
+            _momentum_step(group, params, grads, velocities)
+        else:
+            torch._foreach_add_(params, grads, alpha=-group["lr"])
 
     @torch.no_grad()
     def end_epoch(self) -> None:
@@ -203,3 +202,35 @@ class BB(SpectralOptimizer):
         )
         for group in self.param_groups:
             group["lr"] = rate * group["lr_scale"]
+
+
+def _momentum_step(
+    group: dict[str, Any], params: list[Tensor], grads: list[Tensor], velocities: list[Tensor]
+) -> None:
+    momentum, dampening, lr = group["momentum"], group["dampening"], group["lr"]
+    # On the CPU, foreach makes three passes over memory. torch's fused kernel makes one, which
+    # pays for the gradient average, but it assumes that all three tensors are laid out alike.
+    # It rounds differently too, so plain SGD, which has no average, stays torch's bit for bit.
+    if group["rule"] != "constant" and all(
+        p.is_cpu
+        and p.itemsize >= 4
+        and p.is_contiguous()
+        and g.is_contiguous()
+        and v.is_contiguous()
+        for p, g, v in zip(params, grads, velocities, strict=True)
+    ):
+        plain: dict[str, Any] = {"nesterov": False, "maximize": False, "is_first_step": False}
+        torch._fused_sgd_(
+            params,
+            grads,
+            velocities,
+            weight_decay=0.0,
+            momentum=momentum,
+            lr=lr,
+            dampening=dampening,
+            **plain,
+        )
+    else:
+        torch._foreach_mul_(velocities, momentum)
+        torch._foreach_add_(velocities, grads, alpha=1 - dampening)
+        torch._foreach_add_(params, velocities, alpha=-lr)

@@ -19,7 +19,7 @@ _SNIFFED_ROWS = 500
 _DELIMITERS = ("\t", ";", ",", "|", " ")  # on a tie the earlier wins: "1,5;2,5" has two cells
 _NUMERIC = re.compile(r"[+-]?(?=[.,]?\d)[\d.,]+(?:[eE][+-]?\d+)?", re.ASCII)
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}(?:[ \u00a0\u202f'’]\d{3})+(?:[.,]\d*)?")
-_MISSING = re.compile(r"(?i)n/?a|nan|null|none|-?inf|[-?]?")
+_MISSING = re.compile(r"(?i)n/?a|nan|null|none|-?inf|\??")
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error, like #DIV/0!
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
@@ -120,12 +120,14 @@ def _choose_columns(header: list[str], rows: list[Row], x: str | None, y: str | 
                 "; decimal commas need quotes or semicolons" if _count_numbers(row) > width else ""
             )
             raise _LineError(line, f"{len(row)} cells, where the table has {width}{hint}")
-    filled = [c for c in range(width) if any(_at(row, c) for _, row in rows)]
+    filled = [c for c in range(width) if any(_count_numbers([_at(row, c)]) for _, row in rows)]
     if x is None and y is None and len(filled) == 2:
         return filled
     if x is None or y is None:
         listed = f" ({', '.join(filter(None, header))})" if header else ""
-        cause = f"the table has {len(filled)} columns{listed}: choose two with --x and --y"
+        cause = (
+            f"the table has {len(filled)} columns of numbers{listed}: choose two with --x and --y"
+        )
         raise _LineError(rows[0][0], cause)
     return [_column(name, header, width, rows[0][0]) for name in (x, y)]
 

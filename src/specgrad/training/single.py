@@ -1,6 +1,7 @@
 """One run, under Lightning."""
 
 import logging
+import signal
 import time
 import warnings
 from typing import Any
@@ -59,7 +60,9 @@ def train_single(
             raise
         raise OSError(cause) from None
     except SystemExit:
-        if trainer.interrupted:  # Lightning turns Ctrl-C into exit status 1
+        if trainer.received_sigterm:  # Lightning would exit with 0, as if the run had finished
+            raise SystemExit(128 + signal.SIGTERM) from None
+        if trainer.interrupted:  # and with 1 after Ctrl-C
             raise KeyboardInterrupt from None
         raise
 

@@ -26,6 +26,8 @@ class Quadratic(Problem):
         self.b = as_vector("b", b)
         if self.b.dim() != 1:
             raise InputError(f"b must be a vector, not of shape {tuple(self.b.shape)}.")
+        if isinstance(A, Tensor) and not isinstance(b, Tensor):
+            self.b = self.b.to(A.device)
         if callable(A):
             self.product = _checked(A)
         else:

@@ -27,7 +27,7 @@ def clean_exit(command: Callable[[], int | None]) -> int:
     except MemoryError:
         return _fail("error: there is not enough memory for this input.", BAD_INPUT)
     except KeyboardInterrupt:
-        return _fail("Interrupted. What was finished is saved.", INTERRUPTED)
+        return _fail("Interrupted.", INTERRUPTED)
 
 
 def _fail(message: str, status: int) -> int:

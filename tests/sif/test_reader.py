@@ -171,7 +171,8 @@ def test_a_fault_gets_its_line_and_cause(load_text, old, new, cause):
     ("text", "cause"),
     [
         (free_form("IE 1_1;IE N_1E12;VARIABLES;DO I 1_N;X X(I);ND"), "limit"),
-        (free_form("IE 1_1;IE N_1E5;VARIABLES;DO I 1_N;DO J 1_N;X X(I,J);ND"), "limit"),
+        (free_form("IE 1_1;IE N_1E4;VARIABLES;DO I 1_N;DO J 1_N;X X(I,J);ND"), "variables.*limit"),
+        (free_form("IE 1_1;IE N_1E5;DO I 1_N;DO J 1_N;ND"), "nested.*limit"),
         (free_form("IE 1_1;VARIABLES" + ";DO I 1_1" * 11), "limit"),
         (free_form("IE 1_1;IE N_99;IE A_3;DO I 1_N;I* A A_A;ND"), "overflows"),
         (one_element("(" * 200 + "X" + ")" * 200), "limit"),
@@ -182,7 +183,7 @@ def test_a_fault_gets_its_line_and_cause(load_text, old, new, cause):
         (VALLEYS[: VALLEYS.index("ELEMENTS ")], "no function"),
         ("", "no NAME"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_refusals(load_text, text, cause):
     with pytest.raises(InputError, match=cause):

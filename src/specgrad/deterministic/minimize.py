@@ -56,6 +56,8 @@ def minimize(
     """
     chosen = find_method(method)
     chosen.check_options(options)
+    # A constant such as L often comes straight from torch or NumPy.
+    options = {k: v.item() if getattr(v, "shape", None) == () else v for k, v in options.items()}
     test, budget = StoppingTest(tol, stop, norm), Budget(max_iter, max_eval, max_time)
     if isinstance(fun, Problem):
         if jac is not None:

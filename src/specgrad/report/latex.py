@@ -68,7 +68,7 @@ def write_latex(folder: Path, tables: Mapping[str, Table], figures: Iterable[str
         r"\documentclass{article}",
         r"\usepackage{booktabs,longtable,graphicx}",
         r"\usepackage[landscape,margin=15mm]{geometry}",
-        r"\begin{document}\small\noindent",
+        r"\begin{document}\small\raggedright",
         *(rf"\includegraphics[width=0.48\textwidth]{{figures/{name}.pdf}}" for name in figures),
         *(rf"\par\bigskip\noindent\input{{tables/{name}.tex}}" for name in tables),
         r"\end{document}",

@@ -110,3 +110,7 @@ class _Recorder(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self.bar.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()

@@ -11,7 +11,7 @@ from specgrad.deterministic.problems.quadratic import NOT_SPD, Quadratic
 from specgrad.errors import InputError, check_count
 from specgrad.text import read_text
 
-MAX_BYTES = 2**30
+MAX_BYTES = 2**28
 SUFFIXES = (".mtx", ".mtx.gz")
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
 

@@ -1,5 +1,6 @@
 """Runs the data part: its loops, and each card inside them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -14,6 +15,7 @@ from specgrad.deterministic.problems.sif.sections import Sections
 class _Loop:
     card: Card
     stride: str | None = None
+    declares: bool = False  # whether each of its nested passes names something new
     body: list[tuple[Card, Action]] = field(default_factory=list)
 
 
@@ -57,6 +59,9 @@ class _Interpreter:
         elif card.code in parameters.CODES:
             self._emit(card, self.parameters.assignment(card))
         else:
+            if self.open and card.section in ("VARIABLES", "GROUPS", "ELEMENT USES"):
+                indices = set(re.split(r"[(,)]", card.f2)[1:])
+                self.open[-1].declares |= indices >= {loop.card.f2 for loop in self.open}
             for action in self.sections.actions(card):
                 self._emit(card, action)
 
@@ -75,33 +80,26 @@ class _Interpreter:
                 raise card.error("the loop's increment is zero")
             values = range(integers[card.f3], integers[card.f5] + (1 if stride > 0 else -1), stride)
             outer = self.nested_passes
-            self._charge(card, len(values), len(loop.body))
+            self._charge(loop, len(values))
             self._run(loop.body, values, card.f2)
             self.nested_passes = outer
 
         return run
 
-    def _charge(self, card: Card, passes: int, length: int) -> None:
+    def _charge(self, loop: _Loop, passes: int) -> None:
         """Refuse a loop before its first pass, not after its millionth."""
-        self.nested_passes *= passes
-        self.cards_run += passes * (length + 1)
-        declared = self.declared
+        declared, length = self.declared, len(loop.body) + 1
+        self.nested_passes = nested = self.nested_passes * passes
+        self.cards_run += passes * length
         names = max(len(declared.variables), len(declared.groups), len(declared.elements))
-        if (
-            passes <= limits.LOOP_PASSES
-            and self.nested_passes <= limits.NESTED_PASSES
-            and self.cards_run <= limits.CARDS_RUN
-            and names <= limits.NAMES
-        ):
-            return
         for what, count, limit in (
             ("passes of one loop", passes, limits.LOOP_PASSES),
-            ("passes of nested loops", self.nested_passes, limits.NESTED_PASSES),
-            ("cards to run", self.cards_run, limits.CARDS_RUN),
-            ("variables, groups or elements", names, limits.NAMES),
+            ("passes of nested loops", nested, limits.NESTED_PASSES),
+            ("cards to run", max(self.cards_run, nested * length), limits.CARDS_RUN),
+            ("variables, groups or elements", max(names, nested * loop.declares), limits.NAMES),
         ):
             if count > limit:
-                raise card.error(f"{count:,} {what} exceed the limit of {limit:,}")
+                raise loop.card.error(f"{count:,} {what} exceed the limit of {limit:,}")
 
     def _run(self, body: list[tuple[Card, Action]], values: range, index: str | None) -> None:
         integers, actions = self.parameters.integers, [action for _, action in body]

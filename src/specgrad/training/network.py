@@ -37,7 +37,7 @@ def _pixels(images: Tensor) -> Tensor:
 
 
 class Examples:
-    """One split, held whole on the device. Pixels stay bytes until used: memory is the slow part."""
+    """One split, held whole on the device. Pixels stay bytes until used, to read less."""
 
     def __init__(self, split: Split, device: torch.device) -> None:
         self.images = split.images.to(device)

@@ -11,7 +11,7 @@ from torch import Tensor
 from specgrad.deterministic.core.problem import Evaluator
 from specgrad.deterministic.core.regions import Region
 from specgrad.deterministic.core.result import Status, Stop
-from specgrad.deterministic.core.tensors import all_finite
+from specgrad.deterministic.core.tensors import max_abs
 from specgrad.errors import check_count, check_number
 
 _UNBOUNDED_FACTOR = 1e20
@@ -39,7 +39,7 @@ class Point:
     Treat ``x`` and ``g`` as read-only: the loop may return them.
     """
 
-    __slots__ = ("_finite", "_gradient", "_objective", "f", "x")
+    __slots__ = ("_gradient", "_largest", "_objective", "f", "x")
 
     def __init__(
         self,
@@ -50,23 +50,28 @@ class Point:
     ) -> None:
         self.x, self.f = x, f
         self._gradient, self._objective = gradient, objective
-        self._finite: bool | None = None
+        self._largest: float | None = None
 
     @property
     def g(self) -> Tensor:
         if self._objective is not None:
             self._objective.ngev += 1
             self._objective = None
-        if not isinstance(self._gradient, Tensor):
+        if callable(self._gradient):
             self._gradient = self._gradient()
         return self._gradient
 
     @property
+    def largest_slope(self) -> float:
+        """‖g‖∞."""
+        if self._largest is None:
+            self._largest = max_abs(self.g)
+        return self._largest
+
+    @property
     def finite(self) -> bool:
         """Whether the value and the gradient both are."""
-        if self._finite is None:
-            self._finite = math.isfinite(self.f) and all_finite(self.g)
-        return self._finite
+        return math.isfinite(self.f) and math.isfinite(self.largest_slope)
 
 
 class Objective:

@@ -89,6 +89,8 @@ def make_evaluator(fun: Callable[[Tensor], Any], jac: Any, shape: torch.Size) ->
 
 
 def _scalar(value: Any) -> float:
+    if type(value) is float:
+        return value
     if isinstance(value, Tensor) and value.numel() == 1 and not value.is_complex():
         return float(value.item())
     if isinstance(value, int | float | np.number | np.ndarray) and np.size(value) == 1:
@@ -111,9 +113,12 @@ def _differentiate(value: Any, leaf: Tensor) -> Tensor:
 
 
 def _gradient(given: Any, x: Tensor) -> Tensor:
-    given = given.detach() if isinstance(given, Tensor) else torch.tensor(np.array(given, float))
+    if not isinstance(given, Tensor):
+        given = torch.from_numpy(np.array(given, float))
+    elif given.requires_grad:
+        given = given.detach()
     if given.numel() != x.numel():
         raise InputError(f"The gradient has {given.numel()} entries, and x has {x.numel()}.")
     # A copy, because the user's function may fill the same buffer next time.
-    gradient = given.to(x, copy=True)
+    gradient = given.clone() if (given.dtype, given.device) == (x.dtype, x.device) else given.to(x)
     return gradient if gradient.dim() == 1 else gradient.reshape(-1)

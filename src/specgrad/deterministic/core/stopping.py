@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 
@@ -38,7 +39,7 @@ class StoppingTest:
         for tolerance in self._tolerances if three else [self.tol]:
             check_number("tol", tolerance, "[0, inf)")
 
-    @property
+    @cached_property
     def _tolerances(self) -> tuple[float, ...]:
         return tuple(self.tol) if isinstance(self.tol, tuple | list) else (self.tol,) * 3
 
@@ -46,6 +47,8 @@ class StoppingTest:
         return norm2(vector) if self.norm == 2 else max_abs(vector)
 
     def residual(self, region: Region, point: Point) -> float:
+        if self.norm != 2 and type(region) is Region:
+            return point.largest_slope
         return self.length(region.projected_gradient(point.x, point.g))
 
     def holds(self, residual: float, point: Point, previous: Point | None) -> bool:

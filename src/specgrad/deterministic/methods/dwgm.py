@@ -33,7 +33,7 @@ def dwgm(objective: Objective, point: Point) -> Iterator[Point]:
     armijo, previous = Armijo(), point
     while True:
         g, slack = point.g, objective.noise(point.f)
-        size = max_abs(g)
+        size = point.largest_slope
         probe = finite_step(objective, point, g / size, -_probe_length(objective, point))
         w = (g - probe.g) * (size / max(max_abs(probe.x - point.x), math.ulp(0)))
         alpha = minimal_gradient_step(g, w)

@@ -83,7 +83,7 @@ def _secant(old: Point, new: Point) -> tuple[Tensor, Tensor, steps.Secant]:
 
 def _spectral_direction(objective: Objective, point: Point, step: float) -> Tensor:
     if step > 1e10:  # λg must not overflow, as it can in float32
-        step = min(step, torch.finfo(point.g.dtype).max / 16 / max(1.0, max_abs(point.g)))
+        step = min(step, torch.finfo(point.g.dtype).max / 16 / max(1.0, point.largest_slope))
     return objective.region.direction(point.x, point.g.mul(-step))
 
 

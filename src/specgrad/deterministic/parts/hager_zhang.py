@@ -76,7 +76,7 @@ class HagerZhang:
         point, origin = self.point, self.origin
         if self.step is None:
             if size := max_abs(point.x):
-                return PSI0 * size / max_abs(point.g)
+                return PSI0 * size / point.largest_slope
             return PSI0 * abs(point.f) / -origin.slope if point.f and origin.slope else 1.0
         short = PSI1 * self.step
         value = self.objective.along(point, self.direction, short).f

@@ -51,19 +51,18 @@ def measure(path, params, live):
 
 
 def at_ten_times_the_size(name, params):
-    rows = []
+    loads, calls, memory = {}, {}, {}
     for factor in (1, 10):
-        scaled = {SCALED[name]: factor * params[SCALED[name]]}
-        problem, loading = timed(load_sif, name, scaled)
-        evaluating = race({"": repeated(functools.partial(problem.value_and_grad, problem.x0), 20)})
+        loads[factor] = functools.partial(
+            load_sif, name, {SCALED[name]: factor * params[SCALED[name]]}
+        )
         tracemalloc.start()
-        load_sif(name, scaled)
-        rows.append((loading, evaluating[""], tracemalloc.get_traced_memory()[1]))
+        problem = loads[factor]()
+        memory[factor] = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    growth = [large / small for small, large in zip(*rows, strict=True)]
-    print(
-        name, "at 10× the size: loading {:.1f}×, evaluation {:.1f}×, memory {:.1f}×".format(*growth)
-    )
+        calls[factor] = repeated(functools.partial(problem.value_and_grad, problem.x0), 10)
+    costs = {"loading": race(loads, 1), "evaluation": race(calls, 25), "memory": memory}
+    print(name, "at 10× the size:", *(f"{key} {c[10] / c[1]:.1f}×" for key, c in costs.items()))
 
 
 def summarise(rows):

@@ -67,7 +67,7 @@ class Loop:
             return Status.CONVERGED if all_finite(point.x) else Status.NON_FINITE
         if interrupted:
             return Status.CALLBACK
-        verdict = self.watchdog.verdict(point, previous, self.residual, self.nit)
+        verdict = self.watchdog.verdict(point, previous, self.residual)
         return verdict or self._spent_budget()
 
     def _spent_budget(self) -> Status | None:

@@ -12,8 +12,8 @@ from specgrad.deterministic.core.result import Status
 from specgrad.deterministic.core.tensors import max_abs, norm2
 from specgrad.errors import check_choice, check_number
 
-_FROZEN_LIMIT = 25
-_IDLE_LIMIT = 2000
+_FROZEN_LIMIT = 100
+_IDLE_LIMIT = 10_000
 _SLIGHT = 1e-9  # a relative change in f
 
 
@@ -75,21 +75,22 @@ class Watchdog:
         self.objective = objective
         self.ceiling = max(math.sqrt(torch.finfo(start.x.dtype).max), 1e10 * abs(start.f))
         self.best_f, self.best_residual = start.f, math.inf
-        self.idle = self.frozen = 0
+        self.idle = self.frozen = 0  # evaluations, and iterations, since the last improvement
+        self.nfev = objective.nfev
 
-    def verdict(self, point: Point, previous: Point, residual: float, nit: int) -> Status | None:
+    def verdict(self, point: Point, previous: Point, residual: float) -> Status | None:
         if point.f > self.ceiling:
             return Status.DIVERGED
+        spent, self.nfev = self.objective.nfev - self.nfev, self.objective.nfev
         noise = self.objective.noise(point.f)
         if residual < self.best_residual or point.f < self.best_f - noise:
             self.best_residual = min(self.best_residual, residual)
             self.best_f = min(self.best_f, point.f)
             self.idle = self.frozen = 0
         elif abs(point.f - previous.f) <= max(noise, _SLIGHT * abs(point.f)):
-            self.idle += 1
-            resolution = 4 * self.objective.eps * max(1.0, max_abs(point.x))
-            self.frozen += max_abs(point.x - previous.x) <= resolution
-        # Conjugate methods rest on plateaus for long, so patience grows with the run.
-        if self.frozen >= _FROZEN_LIMIT or self.idle >= max(_IDLE_LIMIT, nit // 2):
+            self.idle += max(1, spent)
+            self.frozen += point.x.allclose(previous.x, rtol=self.objective.eps, atol=0)
+        # Methods rest on plateaus for long and then converge, so patience grows with the run.
+        if self.frozen >= _FROZEN_LIMIT or self.idle >= max(_IDLE_LIMIT, self.nfev // 2):
             return Status.STALLED
         return None

@@ -1,7 +1,7 @@
 """Python source for Numba, written from a model.
 
 The source holds fixed templates, node numbers and the ``repr`` of floats, never a file's text.
-Sizes and coefficients come as arrays, so one compilation serves a problem at every size.
+Sizes and coefficients come as arrays, so as a rule one compilation serves every size.
 """
 
 import math
@@ -13,6 +13,8 @@ import numpy as np
 from specgrad.deterministic.problems.sif.model import Block, Model
 
 _LONGEST_UNROLLED_ROW = 4
+_FEW_USES = 8
+_CHEAP = {"constant", "variable", "parameter", "add", "sub", "mul", "neg"}
 _INFIX = {
     **{"add": "+", "sub": "-", "mul": "*", "div": "/", "logical_and": "&", "logical_or": "|"},
     **{"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="},
@@ -106,8 +108,28 @@ class _Writer:
             self.loop(len(coefficients), [f"{adjoint} = 0.0"])
 
     def positions(self, block: Block) -> list[str]:
-        start, width = self.store("ints", block.variables), block.variables.shape[1]
-        return [f"j{k} = ints[u({start} + {width} * i + {k})]" for k in range(width)]
+        return [f"j{k} = {self.index(column)}" for k, column in enumerate(block.variables.T)]
+
+    def index(self, values: np.ndarray) -> str:
+        """The i-th of ``values``, with no load from memory where they are evenly spaced."""
+        strides = np.diff(values.astype(np.int64))
+        if (
+            len(values) > _FEW_USES
+            and 0 <= strides[0] <= _FEW_USES
+            and (strides == strides[0]).all()
+        ):
+            return f"u({self.size(int(values[0]))} + {strides[0]} * i)"
+        return f"ints[u({self.store('ints', values)} + i)]"
+
+    def real(self, values: np.ndarray) -> str:
+        """The i-th of ``values``, which is read just once where all are equal."""
+        if (values == 1).all():
+            return "1.0"
+        if len(values) > _FEW_USES and (values == values[0]).all():
+            start = self.store("reals", values[:1])
+            self.lines.append(f"r{start} = reals[u({start})]")
+            return f"r{start}"
+        return f"reals[u({self.store('reals', values)} + i)]"
 
     def formula(self, block: Block, variable: str) -> tuple[list[str], list[str]]:
         """Return the statements, and the names of the outputs."""
@@ -132,20 +154,23 @@ class _Writer:
     def inner_elements(self, block: Block, first: int) -> list[str]:
         """Write the forward loop, and return the body of the backward one."""
         positions, (lines, (value, *slopes)) = self.positions(block), self.formula(block, "x[j{}]")
-        offset, kept = self.size(first), self.size(self.reserve(block.variables.size))
-        places = [f"work[u({kept} + {len(slopes)} * i + {k})]" for k in range(len(slopes))]
-        saves = [f"{place} = {slope}" for place, slope in zip(places, slopes, strict=True)]
+        offset, program = self.size(first), block.formula.program()
+        if len(program) <= 12 and all(node.op in _CHEAP for _, node in program):
+            places, saves, again = slopes, [], lines  # cheaper to compute twice than to keep
+        else:
+            kept, again = self.size(self.reserve(block.variables.size)), []
+            places = [f"work[u({kept} + {len(slopes)} * i + {k})]" for k in range(len(slopes))]
+            saves = [f"{place} = {slope}" for place, slope in zip(places, slopes, strict=True)]
         self.loop(len(block), [*positions, *lines, f"work[u({offset} + i)] = {value}", *saves])
         return [
             f"w = work[u({self.adjoints} + {offset} + i)]",
             *positions,
+            *again,
             *(f"g[j{k}] += w * {place}" for k, place in enumerate(places)),
         ]
 
     def weight(self, block: Block) -> str:
-        if (block.weights == 1).all():
-            return "w = 1.0"
-        return f"w = reals[u({self.store('reals', block.weights)} + i)]"
+        return f"w = {self.real(block.weights)}"
 
     def outer_elements(self, block: Block) -> None:
         positions, (lines, (value, *slopes)) = self.positions(block), self.formula(block, "x[j{}]")
@@ -158,27 +183,30 @@ class _Writer:
         """Each row is summed, passed through its function and spread back while it is in cache."""
         n, matrix = len(self.model.x0), self.model.matrix[rows]
         offsets = self.model.offsets[rows]
-        start = f"-reals[u({self.store('reals', offsets)} + i)]" if offsets.any() else "0.0"
+        start = f"-{self.real(offsets)}" if offsets.any() else "0.0"
         sums, spreads = [f"a = {start}"], []
         for part, source, target in (
             (matrix[:, :n], "x[{}]", "g[{}]"),
             (matrix[:, n:], "work[{}]", f"work[u({self.adjoints}) + {{}}]"),
         ):
-            if part.nnz:
-                header, column, coefficient = self.row_loop(part)
-                sums += [header, f"    a += {coefficient} * {source.format(column)}"]
-                spreads += [header, f"    {target.format(column)} += {coefficient} * w"]
+            for header, column, coefficient in self.row_terms(part):
+                sums.append(f"{header}a += {coefficient} * {source.format(column)}")
+                spreads.append(f"{header}{target.format(column)} += {coefficient} * w")
         lines, (value, slope) = self.formula(block, "a")
         middle = [self.weight(block), f"f += w * {value}", f"w *= {slope}"]
         self.loop(len(block), [*sums, *lines, *middle, *spreads])
 
-    def row_loop(self, part: Any) -> tuple[str, str, str]:
-        columns, lengths = self.store("ints", part.indices), np.diff(part.indptr)
+    def row_terms(self, part: Any) -> list[tuple[str, str, str]]:
+        """A row's terms: one by one if all rows are equally short, or else under a loop's header."""
+        lengths = np.diff(part.indptr)
         if lengths.min() == lengths.max() <= _LONGEST_UNROLLED_ROW:
-            header, k = f"for k in range({lengths[0]}):", f"{lengths[0]} * i + k"
-        else:
-            starts = self.store("ints", part.indptr)
-            header, k = f"for k in range(ints[u({starts} + i)], ints[u({starts} + i + 1)]):", "k"
+            width = lengths[0]
+            return [
+                ("", self.index(part.indices[k::width]), self.real(part.data[k::width]))
+                for k in range(width)
+            ]
+        columns, starts = self.store("ints", part.indices), self.store("ints", part.indptr)
+        header = f"for k in range(ints[u({starts} + i)], ints[u({starts} + i + 1)]): "
         unit = (part.data == 1).all()
-        coefficient = "1.0" if unit else f"reals[u({self.store('reals', part.data)} + {k})]"
-        return header, f"ints[u({columns} + {k})]", coefficient
+        coefficient = "1.0" if unit else f"reals[u({self.store('reals', part.data)} + k)]"
+        return [(header, f"ints[u({columns} + k)]", coefficient)]

@@ -21,6 +21,12 @@ class DivergedError(RuntimeError):
     """A training run's weights or risk stopped being finite."""
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch reports a failed allocation as a RuntimeError."""
+    causes = ("can't allocate memory", "out of memory")
+    return isinstance(error, MemoryError) or any(cause in str(error) for cause in causes)
+
+
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """Return the error for a name that is not among ``choices``."""
     choices = list(choices)

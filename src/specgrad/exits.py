@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Callable
 
-from specgrad.errors import DivergedError, InputError
+from specgrad.errors import DivergedError, InputError, is_out_of_memory
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
@@ -24,7 +24,9 @@ def clean_exit(command: Callable[[], int | None]) -> int:
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         return _fail(f"error: {where}{error.strerror or error}.", BAD_INPUT)
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
         return _fail("error: there is not enough memory for this input.", BAD_INPUT)
     except KeyboardInterrupt:
         return _fail("Interrupted.", INTERRUPTED)

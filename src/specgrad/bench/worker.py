@@ -8,6 +8,8 @@ import threading
 import traceback
 from typing import Any, TextIO
 
+from specgrad.errors import is_out_of_memory
+
 
 def main() -> None:
     # A user's method may print or read, so the protocol moves to descriptors of its own.
@@ -30,10 +32,10 @@ def main() -> None:
         try:
             reply(run_job(json.loads(jobs.get()), on_start=lambda: reply("started")))
         except Exception as error:
-            no_memory = isinstance(error, MemoryError) or "allocate memory" in str(error)
+            status = "out_of_memory" if is_out_of_memory(error) else "crashed"
             place = traceback.extract_tb(error.__traceback__)[-1]
             message = f"{type(error).__name__}: {error} (in {place.name}, line {place.lineno})"
-            reply({"status": "out_of_memory" if no_memory else "crashed", "message": message})
+            reply({"status": status, "message": message})
 
 
 def _listen(requests: TextIO, jobs: "queue.SimpleQueue[str]") -> None:

@@ -34,6 +34,10 @@ class Regression(Problem):
         check_choice("basis", basis, BASES)
         check_number("validation", validation, "[0, 1)")
         check_count("seed", seed, 0)
+        with np.errstate(over="ignore"):
+            largest = np.abs(x).max() ** (degree if basis == "raw" else 1), np.abs(y).max()
+        if max(largest) > 1e150:
+            raise InputError("The data are too large to square: rescale them below 1e150.")
         order = np.random.default_rng(seed).permutation(len(x))
         held, kept = np.split(order, [round(validation * len(x))])
         self.train, self.validation = (x[kept], y[kept]), (x[held], y[held])

@@ -58,6 +58,10 @@ def _describe(steps: Steps, bounds: bool, extends: Callable[..., Any] | None) ->
     def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return list(inspect.signature(function).parameters.values())
 
+    try:
+        inspect.signature(steps).bind_partial("objective", "point")
+    except (TypeError, ValueError):
+        raise InputError("A method must be a function of (objective, point).") from None
     own = [p for p in parameters(steps)[2:] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     passed_on = [p for p in parameters(extends) if p.default is not p.empty] if extends else []
     options = {p.name: p for p in (*passed_on, *own)}

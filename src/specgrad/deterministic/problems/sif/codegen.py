@@ -197,7 +197,7 @@ class _Writer:
         self.loop(len(block), [*sums, *lines, *middle, *spreads])
 
     def row_terms(self, part: Any) -> list[tuple[str, str, str]]:
-        """A row's terms: one by one if all rows are equally short, or else under a loop's header."""
+        """A row's terms: one by one if all rows are equally short, or else under a loop."""
         lengths = np.diff(part.indptr)
         if lengths.min() == lengths.max() <= _LONGEST_UNROLLED_ROW:
             width = lengths[0]

@@ -87,7 +87,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
             if cells and not _COMMENT.match(cells[0]):
                 yield reader.line_num, cells
     except csv.Error as error:
-        raise _LineError(reader.line_num, f"{error}; is a quote left open?") from None
+        raise _LineError(reader.line_num, f"{error}, as when a quote is left open") from None
 
 
 def _score(text: str, delimiter: str) -> int:

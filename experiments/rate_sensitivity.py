@@ -50,7 +50,8 @@ def main():
         print(f"{name}: from {min(curve.values()):.4f} to {max(curve.values()):.4f}")
     axes.axhline(level, color="black", label="AutoBB (takes no rate)")
     print(f"AutoBB: {level:.4f}")
-    add_legend(axes)
+    axes.set_ylim(top=5)  # room for the legend: the risk saturates at 1
+    add_legend(axes, "upper left")
     for suffix in ("png", "pdf"):
         save_figure(figure, args.out / f"rate_sensitivity.{suffix}")
 

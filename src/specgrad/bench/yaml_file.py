@@ -48,8 +48,10 @@ _Loader.add_implicit_resolver(
     list("-+0123456789."),
 )
 for _tag in ("timestamp", "binary"):
-    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_yaml_str)
-_Loader.add_constructor("tag:yaml.org,2002:set", _Loader.construct_yaml_map)
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", lambda loader, node: node.value)
+_Loader.add_constructor(
+    "tag:yaml.org,2002:set", lambda loader, node: loader.construct_mapping(node)
+)
 
 
 def read_yaml(path: Path) -> Any:

@@ -93,7 +93,9 @@ def read_deck(text: str) -> Deck:
             elif keyword:
                 in_functions = keyword in ("TEMPORARIES", "GLOBALS", "INDIVIDUALS")
                 if in_functions == (part is deck.data) or keyword in ("NAME", "ELEMENTS"):
-                    raise CardError(number, f"{keyword} does not belong here: ENDATA may be missing")
+                    raise CardError(
+                        number, f"{keyword} does not belong here: ENDATA may be missing"
+                    )
                 section = keyword
             else:
                 read = _free_card if free else _fixed_card

@@ -47,11 +47,10 @@ _Loader.add_implicit_resolver(
     re.compile(r"^[-+]?(?:\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
     list("-+0123456789."),
 )
-for _tag in ("timestamp", "binary"):
-    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", lambda loader, node: node.value)
-_Loader.add_constructor(
-    "tag:yaml.org,2002:set", lambda loader, node: loader.construct_mapping(node)
-)
+# Only values that JSON can store are made.
+_CONSTRUCTORS = _Loader.yaml_constructors = dict(yaml.SafeLoader.yaml_constructors)
+_CONSTRUCTORS["tag:yaml.org,2002:timestamp"] = _CONSTRUCTORS["tag:yaml.org,2002:str"]
+del _CONSTRUCTORS["tag:yaml.org,2002:binary"], _CONSTRUCTORS["tag:yaml.org,2002:set"]
 
 
 def read_yaml(path: Path) -> Any:

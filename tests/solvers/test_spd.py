@@ -79,7 +79,7 @@ MTX = "%%MatrixMarket matrix coordinate real symmetric\n% é\n2 2 3\n1 1 4.0\n2 
         MTX.replace("\n", " \r\n\r\n").encode("utf-8-sig"),
         MTX.encode("utf-16"),
         MTX.upper().replace("E+", "D+").replace(" ", "\t").encode("cp1252"),
-        gzip.compress(MTX.rstrip().encode()),
+        gzip.compress(MTX.rstrip().encode(), mtime=0),
         b"%%MatrixMarket matrix array real general\n2 2\n4\n-1.5\n-1.5\n+3\n",
     ],
 )

@@ -13,7 +13,7 @@ from specgrad.errors import InputError, check_choice, check_count, check_number
 from specgrad.optim.base import SpectralOptimizer, inner_products, working_dtype
 
 RULES = ("constant", "bb1", "bb2", "abb", "abbmin")
-_MODEL_WIDE = ("beta", "tau0", "tau_min", "tau_max", "steps_per_epoch", "rule")
+_MODEL_WIDE = ("beta", "tau0", "tau_min", "tau_max", "steps_per_epoch", "rule", "scaled")
 
 
 def default_beta(steps_per_epoch: int | None) -> float:
@@ -35,6 +35,9 @@ class BB(SpectralOptimizer):
         steps_per_epoch: When given, epochs end by themselves; else call ``end_epoch``.
         rule: "bb1", "bb2", "abb", "abbmin", or "constant" for plain SGD.
         weight_decay: An L2 term added to the gradient, as in ``torch.optim.SGD``.
+        scaled: Multiply λ by (1 − momentum) / (1 − dampening), before the safeguard. A velocity
+            moves the weights that much further than λ·g, so the bare quotient is too large for λ.
+            This is not in the thesis. The factor is the first group's.
     """
 
     _kind = "BB"
@@ -53,6 +56,7 @@ class BB(SpectralOptimizer):
         *,
         weight_decay: float = 0.0,
         dampening: float = 0.0,
+        scaled: bool = False,
     ) -> None:
         check_number("lr", lr, "(0, inf)")
         check_choice("rule", rule, RULES)
@@ -77,6 +81,7 @@ class BB(SpectralOptimizer):
             "tau_max": float(tau_max),
             "steps_per_epoch": steps_per_epoch,
             "rule": rule,
+            "scaled": bool(scaled),
         }
         super().__init__(params, defaults)
         self._start(
@@ -191,6 +196,8 @@ class BB(SpectralOptimizer):
             "abbmin": abbmin,
         }
         raw = rules[shared["rule"]](secant)
+        if shared.get("scaled"):
+            raw *= (1 - shared["momentum"]) / (1 - shared["dampening"])
         rate, replaced = steps.tau_safeguard(
             raw, shared["epoch"] + 1, shared["tau0"], shared["tau_min"], shared["tau_max"]
         )

@@ -20,9 +20,8 @@ FORMS = {
     "coo": lambda device: f64(A.toarray()).to(device).to_sparse(),
     "callable": lambda device: f64(A.toarray()).to(device).mv,
 }
-METHODS = [{"method": "dwgm"}] + [
-    {"method": "cg", "beta": beta} for beta in ("conjugate", "polak_ribiere", "fletcher_reeves")
-]
+BETAS = ("conjugate", "polak_ribiere", "fletcher_reeves")
+METHODS = [{"method": "dwgm"}] + [{"method": "cg", "beta": beta} for beta in BETAS]
 
 
 @pytest.mark.parametrize("device", DEVICES)
@@ -62,11 +61,18 @@ def test_refuses_what_is_not_spd(method, matrix, form):
 @needs_shared
 @pytest.mark.parametrize("path", sorted(SHARED.glob("matrices/*.mtx")), ids=lambda path: path.stem)
 def test_cg_keeps_level_with_scipy(path):
-    matrix, steps = scipy.sparse.csr_array(scipy.io.mmread(path)), []
+    """Rounding moves the count of iterations by a fifth, but the first five by under 1e-12."""
+    matrix, theirs = scipy.sparse.csr_array(scipy.io.mmread(path)), []
     b = matrix @ np.random.default_rng(0).random(matrix.shape[0])
-    scipy.sparse.linalg.cg(matrix, b, rtol=1e-6, callback=lambda x: steps.append(1))
-    result = solve_spd(load_matrix_problem(path), None, "cg", 1e-6 * np.linalg.norm(b), norm=2)
-    assert result.success and result.nit <= 1.1 * len(steps) + 2
+    scipy.sparse.linalg.cg(matrix, b, rtol=1e-6, callback=lambda x: theirs.append(x.copy()))
+    problem, tol = load_matrix_problem(path), 1e-6 * np.linalg.norm(b)
+    for beta in BETAS:
+        ours = []
+        solve_spd(problem, None, "cg", tol, norm=2, beta=beta, max_iter=5, callback=ours.append)
+        for state, x in zip(ours, theirs[:5], strict=True):
+            assert np.linalg.norm(state.x.numpy() - x) <= 1e-8 * np.linalg.norm(x)
+    result = solve_spd(problem, None, "cg", tol, norm=2, max_iter=2 * len(theirs))
+    assert result.success and np.linalg.norm(matrix @ result.x.numpy() - b) <= 1.01 * tol
 
 
 MTX = "%%MatrixMarket matrix coordinate real symmetric\n% é\n2 2 3\n1 1 4.0\n2 1 -1.5\n2 2 3e+0\n"

@@ -1,4 +1,7 @@
 import gzip
+import io
+import itertools
+import tarfile
 
 import numpy as np
 import pytest
@@ -9,7 +12,11 @@ import torch
 
 from helpers import DEVICES, SHARED, f64, needs_shared
 from specgrad.deterministic import Status, solve_spd
-from specgrad.deterministic.problems.matrix_market import load_matrix_problem, read_matrix
+from specgrad.deterministic.problems.matrix_market import (
+    load_matrix_problem,
+    matrix_files,
+    read_matrix,
+)
 
 A = scipy.sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(40, 40))
 B = np.sin(np.arange(40.0))
@@ -76,6 +83,26 @@ def test_cg_keeps_level_with_scipy(path):
 
 
 MTX = "%%MatrixMarket matrix coordinate real symmetric\n% é\n2 2 3\n1 1 4.0\n2 1 -1.5\n2 2 3e+0\n"
+BOTH_TRIANGLES = MTX.replace("2 2 3\n", "2 2 4\n") + "1 2 -1.5\n"
+RSA = """A title                                                                 KEY
+             4             1             1             2             0
+RSA                        2             2             3             0
+(16I5)          (3I1)           (1P,2D10.3)
+    1    3    4
+122
+ 4.000D+00-1.500D+00
+      30.0
+"""
+
+
+def archive(**members):
+    content = io.BytesIO()
+    with tarfile.open(fileobj=content, mode="w") as tar:
+        for name, text in members.items():
+            member = tarfile.TarInfo(f"a/{name}.mtx")
+            member.size = len(text.encode())
+            tar.addfile(member, io.BytesIO(text.encode()))
+    return gzip.compress(content.getvalue(), mtime=0)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +114,15 @@ MTX = "%%MatrixMarket matrix coordinate real symmetric\n% é\n2 2 3\n1 1 4.0\n2 
         MTX.upper().replace("E+", "D+").replace(" ", "\t").encode("cp1252"),
         gzip.compress(MTX.rstrip().encode(), mtime=0),
         b"%%MatrixMarket matrix array real general\n2 2\n4\n-1.5\n-1.5\n+3\n",
+        b"%%MatrixMarket matrix array real symmetric\n2 2\n4\n-1.5\n-1.5\n3\n",
+        MTX.replace("2 1 ", "1 2 ").encode(),
+        BOTH_TRIANGLES.encode(),
+        BOTH_TRIANGLES.replace("1 2 -1.5", "1 2 0").encode(),
+        BOTH_TRIANGLES.replace("1 2 -1.5", "2 1 -1").replace("-1.5", "-.5").encode(),
+        RSA.encode(),
+        archive(a_b="a right-hand side", a=MTX, **{"._a": "macOS"}),
     ],
+    ids=itertools.count(),
 )
 def test_a_matrix_file_reads_the_same_however_it_was_saved(tmp_path, content):
     (tmp_path / "a.mtx").write_bytes(content)
@@ -111,3 +146,49 @@ def test_a_damaged_matrix_file_is_explained(tmp_path, old, new, cause):
     (tmp_path / "a.mtx").write_text(MTX.replace(old, new))
     with pytest.raises(ValueError, match=cause):
         load_matrix_problem(tmp_path / "a.mtx")
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (BOTH_TRIANGLES.replace("1 2 -1.5", "1 2 -1").encode(), r"-1.5 at \(2, 1\) and -1 at"),
+        (MTX.replace("2 1 ", "1.5 1 ").encode(), "line 5"),
+        (MTX.replace("symmetric", "skew-symmetric").encode(), "skew"),
+        (RSA.replace("RSA", "PSA").encode(), "type PSA"),
+        (RSA.replace("122", "132").encode(), "indices"),
+        (RSA[:-12].encode(), "damaged"),
+        (archive(a=MTX, b=MTX), "2 matrices.*Unpack"),
+        (archive(a=MTX.replace("4.0", "four")), "a/a.mtx, line 4"),
+        (archive(a=MTX)[:-30], "Cannot read"),
+        (b"MATLAB 5.0 MAT-file", "Matrix Market form"),
+    ],
+    ids=itertools.count(),
+)
+def test_other_matrix_files_get_advice(tmp_path, content, cause):
+    (tmp_path / "a").write_bytes(content)
+    with pytest.raises(ValueError, match=cause):
+        read_matrix(tmp_path / "a")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_reads_what_scipy_writes(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    half = np.tril(rng.normal(size=(9, 9)) * (rng.random((9, 9)) < 0.4)) + np.eye(9)
+    dense = half + half.T
+    scipy.io.hb_write(str(tmp_path / "a.rua"), scipy.sparse.csc_matrix(dense))
+    for name, form in (("dense", dense), ("sparse", scipy.sparse.coo_matrix(dense))):
+        for symmetry in ("general", "symmetric"):
+            scipy.io.mmwrite(tmp_path / f"{name}_{symmetry}.mtx", form, symmetry=symmetry)
+    for path in tmp_path.iterdir():
+        np.testing.assert_allclose(read_matrix(path).toarray(), dense, rtol=1e-14)
+
+
+def test_the_command_takes_archives_and_names_in_any_case(cli, tmp_path):
+    (tmp_path / "a.tar.gz").write_bytes(archive(a=MTX))
+    (tmp_path / "b.rsa").write_text(RSA)
+    for name in ("a.tar.gz", "A.TAR.GZ", "B.rsa"):
+        status, out, _ = cli("solve", tmp_path / name)
+        assert status == 0 and out.lower().startswith(f"{name[0].lower()} (n = 2)")
+    assert [path.name for path in matrix_files(tmp_path)] == ["a.tar.gz", "b.rsa"]
+    (tmp_path / "a.mtx").write_text(MTX)
+    assert matrix_files(tmp_path) == [tmp_path / "a.mtx"]

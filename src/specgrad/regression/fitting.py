@@ -14,6 +14,7 @@ _SUM_OPTIONS = ("rate", "lr", "decay", "decay_every", "batch_size")
 
 
 def fit(problem: Regression, method: str, seed: int, options: dict[str, Any]) -> Result:
+    """Minimise by one of ``minimize_sum``'s methods or by a solver. ``options`` beat defaults."""
     if ":" not in method:
         check_choice("method", method, [*SUM_METHODS, *METHODS])
     defaults: dict[str, Any] = {"tol": _SOLVER_TOL, "max_iter": 50_000}
@@ -24,9 +25,9 @@ def fit(problem: Regression, method: str, seed: int, options: dict[str, Any]) ->
         return minimize(problem, method=method, **defaults | options)
     if method != "batch":
         # Sampling noise only fades with the rate, and keeps the gradient far above rounding.
-        steps = 20 if method == "minibatch" else len(problem.targets)
+        steps = 20 if method == "minibatch" else len(problem.train[0])
         epochs = min(5000, max(5, _SAMPLED_STEPS // steps))
         defaults = {"tol": _SAMPLED_TOL, "max_iter": epochs, "rate": "diminishing"}
     if (defaults | options).get("rate", "armijo") != "armijo":
-        defaults["lr"] = 0.5 / problem.design.square().sum(1).max().item()  # no row overshoots
+        defaults["lr"] = 0.5 / problem.rows[0].square().sum(1).max().item()  # no row overshoots
     return problem.descend(method, seed=seed, **defaults | options)

@@ -1,5 +1,8 @@
 """A polynomial's mean squared error on a training set, as a problem for the solvers."""
 
+import copy
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,8 @@ from specgrad.errors import InputError, check_choice, check_count, check_number
 
 MAX_DEGREE = 30
 BASES = ("orthogonal", "raw")
+_BLOCK = 2**14  # rows worked on at once
+Points = tuple[np.ndarray, np.ndarray]
 
 
 class Regression(Problem):
@@ -19,6 +24,8 @@ class Regression(Problem):
 
     With "orthogonal" they weigh polynomials that are orthonormal on the training points, and y is
     standardised. The minimum is the same, and descent reaches it whatever the units.
+    A random share ``validation`` of the points is held out. ``overwrite`` lets x and y be shuffled
+    in place, which halves the memory.
     """
 
     def __init__(
@@ -29,64 +36,127 @@ class Regression(Problem):
         basis: str = "orthogonal",
         validation: float = 0.2,
         seed: int = 0,
+        *,
+        overwrite: bool = False,
     ) -> None:
-        check_count("degree", degree, 0, MAX_DEGREE)
         check_choice("basis", basis, BASES)
         check_number("validation", validation, "[0, 1)")
         check_count("seed", seed, 0)
+        self.is_raw, self._sizes = basis == "raw", (_largest(x), _largest(y))
+        x, y = (x, y) if overwrite else (x.copy(), y.copy())
+        for values in (x, y):
+            np.random.default_rng(seed).shuffle(values)
+        held = round(validation * len(x))
+        self.train, self.validation = (x[held:], y[held:]), (x[:held], y[:held])
+        self._set_up(degree)
+
+    def at_degree(self, degree: int) -> "Regression":
+        """The problem of another degree on the same points, which the two share."""
+        if degree == self.degree:
+            return self
+        other = copy.copy(self)
+        vars(other).pop("rows", None)
+        other._set_up(degree)
+        return other
+
+    def _set_up(self, degree: int) -> None:
+        check_count("degree", degree, 0, MAX_DEGREE)
         with np.errstate(over="ignore"):
-            largest = np.abs(x).max() ** (degree if basis == "raw" else 1), np.abs(y).max()
-        if max(largest) > 1e150:
-            raise InputError("The data are too large to square: rescale them below 1e150.")
-        order = np.random.default_rng(seed).permutation(len(x))
-        held, kept = np.split(order, [round(validation * len(x))])
-        self.train, self.validation = (x[kept], y[kept]), (x[held], y[held])
+            if max(self._sizes[0] ** (degree if self.is_raw else 1), self._sizes[1]) > 1e150:
+                raise InputError("The data are too large to square: rescale them below 1e150.")
         x, y = self.train
-        if (distinct := len(np.unique(x))) <= degree:
+        distinct = len(np.unique(x[:_BLOCK]))
+        if distinct <= max(degree, 1):
+            distinct = len(np.unique(x))
+        if distinct <= degree:
             raise InputError(
                 f"Degree {degree} needs {degree + 1} different x among the training rows, "
                 f"and there are {distinct}."
             )
-        self.is_raw = basis == "raw"
+        self.degree = degree
         self.shift, self.scale, self.mixing = 0.0, 1.0, np.eye(degree + 1)
         self.domain = [x.min(), x.max()] if distinct > 1 else [-1.0, 1.0]
-        if self.is_raw:
-            design = np.polynomial.polynomial.polyvander(x, degree)
-        else:
-            self.shift, self.scale = y.mean(), np.abs(y - y.mean()).max() or 1.0
-            unit = np.polynomial.polyutils.mapdomain(x, self.domain, [-1, 1])
-            design, self.mixing = np.linalg.qr(np.polynomial.chebyshev.chebvander(unit, degree))
-            design, self.mixing = design * np.sqrt(len(x)), self.mixing / np.sqrt(len(x))
-        self.design = torch.from_numpy(np.ascontiguousarray(design))
-        self.targets = torch.from_numpy((y - self.shift) / self.scale)
+        if not self.is_raw:
+            self.shift = y.mean()
+            self.scale = max(y.max() - self.shift, self.shift - y.min()) or 1.0
+        design, targets = self._terms(x, y) if len(x) <= _BLOCK else self._condensed()
+        if not self.is_raw:
+            design, self.mixing = np.linalg.qr(design)
+            root = np.sqrt(len(design))
+            design, self.mixing = design * root, self.mixing / root
+        self._whole = torch.from_numpy(np.ascontiguousarray(design)), torch.from_numpy(targets)
         super().__init__(self.error_on, np.zeros(degree + 1), jac=True, name="polynomial")
 
-    def error_on(self, w: Tensor, rows: Any = slice(None)) -> tuple[Tensor, Tensor]:
-        design = self.design[rows]
-        residuals = design @ w - self.targets[rows]
+    def _terms(self, x: np.ndarray, y: np.ndarray) -> Points:
+        targets = (y - self.shift) / self.scale
+        if self.is_raw:
+            return np.polynomial.polynomial.polyvander(x, self.degree), targets
+        unit = np.polynomial.polyutils.mapdomain(x, self.domain, [-1, 1])
+        return np.polynomial.chebyshev.chebvander(unit, self.degree), targets
+
+    def _condensed(self) -> Points:
+        """A few rows with the mean squared error of all: if [V y] = QR, ‖Vw − y‖ = ‖R(w, −1)‖."""
+        triangle = np.empty((0, self.degree + 2))
+        for block in _blocks(self.train):
+            triangle = np.linalg.qr(
+                np.vstack([triangle, np.column_stack(self._terms(*block))]), "r"
+            )
+        triangle *= np.sqrt(len(triangle) / len(self.train[0]))
+        return triangle[:, :-1], triangle[:, -1].copy()
+
+    @functools.cached_property
+    def rows(self) -> tuple[Tensor, Tensor]:
+        """The basis at each training point, and its target. Only sampling needs them all."""
+        if len(self.train[0]) <= _BLOCK:
+            return self._whole
+        terms, targets = self._terms(*self.train)
+        return torch.from_numpy(terms @ np.linalg.inv(self.mixing)), torch.from_numpy(targets)
+
+    def error_on(self, w: Tensor, rows: Tensor | slice | None = None) -> tuple[Tensor, Tensor]:
+        """‖Vw − y‖² / m and its gradient, over the m training rows chosen; by default all."""
+        design, targets = self._whole if rows is None else (part[rows] for part in self.rows)
+        residuals = design @ w - targets
         return residuals.square().mean(), residuals @ design * (2 / len(residuals))
 
     def descend(self, method: str, **options: Any) -> Result:
-        return minimize_sum(self.error_on, self.x0, len(self.targets), method, jac=True, **options)
+        """Run ``minimize_sum``, with one term for each training row."""
+        if method == "batch":  # every step takes all rows, for which the condensed ones stand
+            count = len(self._whole[1])
+            return minimize_sum(
+                lambda w, _: self.error_on(w), self.x0, count, method, jac=True, **options
+            )
+        return minimize_sum(self.error_on, self.x0, len(self.train[0]), method, jac=True, **options)
 
-    def curve(self, w: Tensor) -> Any:
+    def curve(self, w: Tensor) -> Polynomial | Chebyshev:
+        """The fitted function, in the data's own units and in a form that is safe to evaluate."""
         if self.is_raw:
             return Polynomial(w.numpy())
         series = Chebyshev(np.linalg.solve(self.mixing, w.numpy()), self.domain)
         return series * self.scale + self.shift
 
-    def coefficients(self, w: Tensor) -> list[float]:
-        """In the data's own units, the constant term first."""
-        found = self.curve(w).convert(kind=Polynomial).coef
+    def coefficients(self, w: Tensor, center: float = 0.0, scale: float = 1.0) -> list[float]:
+        """Of the powers of (x − center) / scale, the constant term first."""
+        with np.errstate(all="ignore"):
+            found = self.curve(w)(Polynomial([center, scale])).coef
         return np.pad(found, (0, self.n - len(found))).tolist()
 
     def errors(self, w: Tensor) -> dict[str, float | None]:
-        curve = self.curve(w)
-        with np.errstate(all="ignore"):
-            return {
-                name: float(np.mean((curve(x) - y) ** 2)) if len(x) else None
-                for name, (x, y) in (("train_mse", self.train), ("validation_mse", self.validation))
-            }
+        """The mean squared errors in y's own units; None for a set without rows."""
+        curve, errors = self.curve(w), dict[str, float | None]()
+        for name, points in (("train_mse", self.train), ("validation_mse", self.validation)):
+            with np.errstate(all="ignore"):
+                total = sum(float(np.sum((curve(x) - y) ** 2)) for x, y in _blocks(points))
+            errors[name] = total / len(points[0]) if len(points[0]) else None
+        return errors
+
+
+def _largest(values: np.ndarray) -> np.float64:
+    return np.maximum(values.max(), -values.min())
+
+
+def _blocks(points: Points) -> Iterator[Points]:
+    x, y = points
+    return ((x[i : i + _BLOCK], y[i : i + _BLOCK]) for i in range(0, len(x), _BLOCK))
 
 
 def slides_regression(degree: int = 3, basis: str = "raw", seed: int = 0) -> Regression:

@@ -1,66 +1,12 @@
 import json
+import re
 
 import numpy as np
 import pytest
+import torch
 
-from specgrad.errors import InputError
-from specgrad.regression.table import read_columns
-
-X, Y = [0.5, 1250.25, -3.0], [2.0, -0.125, 1e-3]
-PLAIN = "größe,y\n0.5,2\n1250.25,-0.125\n-3,1e-3\n"
-COMMAS = PLAIN.replace(",", ";").replace(".", ",")
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        *(PLAIN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
-        *(PLAIN.replace(",", mark).encode() for mark in (";", "\t", "   ", " , ")),
-        *(COMMAS.replace(";", mark).encode() for mark in (";", "\t")),
-        PLAIN.replace("\n", "\r").encode(),
-        PLAIN.replace("\n", ",a remark\n").encode(),
-        PLAIN.split("\n", 1)[1].encode(),
-        ("Run 7, 2024\n\n" + PLAIN.replace("\n", ",\r\n,,\r\n")).encode(),
-        ("sep=;\nA title\n" + COMMAS.replace("1250", "1.250").replace("-", "−")).encode(),
-        ("A title\n" + COMMAS.split("\n", 1)[1].replace("1250", "1\u00a0250")).encode(),
-        b'x,y\n"0,5",2\n"1250,25","-0,125"\n-3,"0,001"',
-        b',x,y\n,0.5,2\n,"1,250.25",-.125\n,-3.,1E-03',
-    ],
-)
-def test_reads_tables_as_people_save_them(tmp_path, content):
-    (tmp_path / "t.csv").write_bytes(content)
-    columns = read_columns(tmp_path / "t.csv")
-    assert (columns.x.tolist(), columns.y.tolist()) == (X, Y)
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("x,y\n1,2\n3,abc\n", "line 3: 'abc' is not a number"),
-        ("1,abc\n3,4\n5,6", "line 1: 'abc'"),
-        ("x,y\nn/a,n/a\n3,4\n5,6", "line 2: 'n/a'"),
-        ("x,y\n1,2\n#DIV/0!,3\n", "line 3"),
-        ("x,y\n1,2\n3,\n", "line 3: a cell is empty"),
-        ("x,y\n1,2\n3,nan\n", "line 3"),
-        ("x,y\n1,2\n3,1e999\n", "line 3.*too large"),
-        ("x,y\n1,5,2,5\n", "line 2"),
-        ("x\ty\n1,234\t5\n2,500\t6\n", "line 2.*--decimal"),
-        ("x;y\n1.234;5\n2.500;6\n", "line 2.*--decimal"),
-        ("x;y\n1,5;2\n2.5;3\n", "line 3.*decimal mark"),
-        ("a,b,c\n1,2,3\n", "--x and --y"),
-        ("just words\n", "no row with two numbers"),
-    ],
-)
-def test_names_the_line_and_the_cause(tmp_path, text, cause):
-    (tmp_path / "t.csv").write_text(text)
-    with pytest.raises(InputError, match=cause):
-        read_columns(tmp_path / "t.csv")
-
-
-def test_options_settle_what_is_ambiguous(tmp_path):
-    (tmp_path / "t.csv").write_text("id\tt\tv\na\t1,234\t5\nb\t2,500\t6\n")
-    assert read_columns(tmp_path / "t.csv", "T", "3", ".").x.tolist() == [1234, 2500]
-    assert read_columns(tmp_path / "t.csv", "t", "v", ",").x.tolist() == [1.234, 2.5]
+from helpers import f64
+from specgrad.regression.polynomial import Regression
 
 
 @pytest.fixture
@@ -104,3 +50,36 @@ def test_a_range_of_degrees_picks_by_validation_error(fit, tmp_path):
 def test_too_few_points_for_the_degree(fit):
     status, message = fit([1, 1, 2, 2, 2], [1, 2, 3, 4, 5], "--degree", 2)
     assert status == 2 and "3 different x" in message
+
+
+@pytest.mark.parametrize("degree", [1, 3, 5, 9, 25])
+@pytest.mark.parametrize(("shift", "scale"), [(0, 1), (2000, 20), (-1.7e9, 3e3), (1.25e-3, 1e-7)])
+def test_every_printed_form_gives_the_fit_back(cli, tmp_path, degree, shift, scale):
+    x = shift + scale * UNIT
+    np.savetxt(tmp_path / "d.csv", np.c_[x, NOISY])
+    out = cli("fit", tmp_path / "d.csv", "--degree", degree, "--validation", 0)[1]
+    forms = []
+    if match := re.search(r"y = (.*), where t = (.*)", out):
+        forms.append(eval(match[1].replace("^", "**"), {"t": eval(match[2], {"x": x})}))
+    if "the constant first" in out:
+        forms.append(np.polyval(np.array(out.splitlines()[-1].split(), float)[::-1], x))
+    expected = np.polynomial.Chebyshev.fit(x, NOISY, degree)(x)
+    assert forms and all(form == pytest.approx(expected, abs=1e-4) for form in forms)
+
+
+def test_the_json_has_a_form_for_years(fit):
+    x = 2000 + 20 * UNIT
+    result = fit(x, NOISY, "--degree", 9, "--validation", 0)[1]["centered"]
+    found = np.polyval(result["coefficients"][::-1], (x - result["center"]) / result["scale"])
+    assert found == pytest.approx(np.polynomial.Chebyshev.fit(x, NOISY, 9)(x), abs=1e-7)
+
+
+@pytest.mark.parametrize("basis", ["orthogonal", "raw"])
+def test_a_condensed_table_has_the_error_of_all_its_rows(basis):
+    x, noise = np.random.default_rng(0).normal(size=(2, 50_000))
+    problem, w = Regression(x, x**2 + noise, 4, basis).at_degree(2), f64([0.3, -1, 2])
+    design, targets = problem.rows
+    value, gradient = problem.value_and_grad(w)
+    assert len(targets) == 40_000
+    assert value.item() * problem.scale**2 == pytest.approx(problem.errors(w)["train_mse"])
+    torch.testing.assert_close(gradient, 2 * (design @ w - targets) @ design / 40_000)

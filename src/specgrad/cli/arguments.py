@@ -68,7 +68,7 @@ def _solver_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _solve(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", help="a built-in name, a SIF name or file, or a .mtx file")
+    parser.add_argument("problem", help="a built-in name, a SIF name or file, or a matrix file")
     _assignments(parser, "-p", "--param", "a parameter of the problem, such as its size")
     parser.add_argument("--method", help="a name or module:function (auto; dwgm for a matrix)")
     _solver_arguments(parser)
@@ -101,7 +101,7 @@ def _report(parser: argparse.ArgumentParser) -> None:
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", type=Path, metavar="DATA.csv")
+    parser.add_argument("data", type=Path, metavar="DATA", help="a text table or a workbook")
     parser.add_argument("--degree", type=_degrees, required=True, help="such as 3, or 2-7")
     parser.add_argument(
         "--method", default="batch", help="batch, stochastic, minibatch, incremental or a solver"
@@ -110,6 +110,15 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--x", metavar="COLUMN", help="a name, or a number from 1")
     parser.add_argument("--y", metavar="COLUMN")
     parser.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
+    parser.add_argument("--dates", choices=("dmy", "mdy"), help="the order in 01/02/2024")
+    parser.add_argument(
+        "--missing", action="append", metavar="MARK", help="a further mark of a missing value"
+    )
+    parser.add_argument("--skip", type=int, default=0, metavar="N", help="leave out N first lines")
+    parser.add_argument(
+        "--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names"
+    )
+    parser.add_argument("--sheet", help="of a workbook: a name, or a number from 1")
     parser.add_argument("--validation", type=float, default=0.2, help="the share held out (0.2)")
     parser.add_argument("--basis", choices=("orthogonal", "raw"), default="orthogonal")
     parser.add_argument("--seed", type=int, default=0)

@@ -1,56 +1,75 @@
-"""``specgrad fit``."""
+"""``specgrad fit``. Torch is imported once the table is read, so that their memory does not add."""
 
 import argparse
 import math
 import sys
+from dataclasses import asdict
 from typing import Any
 
 from specgrad.cli.arguments import solver_options
-from specgrad.errors import check_count
 from specgrad.exits import NOT_CONVERGED
-from specgrad.regression.fitting import fit
-from specgrad.regression.polynomial import MAX_DEGREE, Regression
-from specgrad.regression.table import read_columns
+from specgrad.regression.table import Columns, read_columns
 from specgrad.report.table import Table
 from specgrad.storage import to_json
 
 _COLUMNS = ("degree", "train_mse", "validation_mse", "status", "nit")
+_READER_OPTIONS = ("x", "y", "decimal", "dates", "missing", "skip", "header", "sheet")
 
 
 def run(args: argparse.Namespace) -> int:
-    check_count("--degree", args.degree[-1], 0, MAX_DEGREE)
+    """Say what was read, fit each degree, and print the best."""
     if args.plot:
         from specgrad.report.figures import check_figure_path
 
         check_figure_path(args.plot)
-    data = read_columns(args.data, args.x, args.y, args.decimal)
-    fits: list[dict[str, Any]] = []
-    curves = {}
+    data = read_columns(args.data, **{name: getattr(args, name) for name in _READER_OPTIONS})
+    print(data.describe(), file=sys.stderr if args.json else sys.stdout)
+
+    from specgrad.regression import formula
+    from specgrad.regression.fitting import fit
+    from specgrad.regression.polynomial import Regression
+
+    settings = args.degree[-1], args.basis, args.validation, args.seed
+    highest = Regression(data.x, data.y, *settings, overwrite=True)
+    fits, weights = list[dict[str, Any]](), {}
     for degree in args.degree:
-        problem = Regression(data.x, data.y, degree, args.basis, args.validation, args.seed)
+        problem = highest.at_degree(degree)
         result = fit(problem, args.method, args.seed, solver_options(args))
-        curves[degree] = problem.curve(result.x)
+        weights[degree] = result.x
         outcome = {key: getattr(result, key) for key in ("status", "success", "nit", "nfev")}
         found = {"degree": degree, "coefficients": problem.coefficients(result.x)}
-        fits.append(found | problem.errors(result.x) | outcome)
+        centered = {"centered": asdict(formula.centered(problem, result.x))}
+        fits.append(found | centered | problem.errors(result.x) | outcome)
         if not result.success:
             print(f"Degree {degree} did not converge. {result.message}", file=sys.stderr)
     best = min(fits, key=_error)
+    problem, w = highest.at_degree(best["degree"]), weights[best["degree"]]
     rows = {"train_rows": len(problem.train[0]), "validation_rows": len(problem.validation[0])}
     if args.json:
-        print(to_json(best | rows | {"method": args.method, "fits": fits}), end="")
+        facts = {"method": args.method, "read": _what_was_read(data), "fits": fits}
+        print(to_json(best | rows | facts), end="")
+        if formula.plain(problem, w).digits_needed(problem, w) is None:
+            print(f'{formula.CANCELS} Use "centered".', file=sys.stderr)
     else:
         print("{train_rows} training rows, {validation_rows} validation rows".format(**rows))
         print(Table(_COLUMNS, [[entry[key] for key in _COLUMNS] for entry in fits]).as_text())
-        print(f"Coefficients of degree {best['degree']}, the constant first:")
-        print(*(f"{coefficient:.12g}" for coefficient in best["coefficients"]))
+        print(formula.describe(problem, w))
     if args.plot:
         from specgrad.report.figures import save_figure
         from specgrad.report.regression import regression_figure
 
-        points, degree = (problem.train, problem.validation), best["degree"]
-        save_figure(regression_figure(*points, curves[degree], data.names, fits, degree), args.plot)
+        points, curve = (problem.train, problem.validation), problem.curve(w)
+        save_figure(regression_figure(*points, curve, data.names, fits, problem.degree), args.plot)
     return 0 if all(entry["success"] for entry in fits) else NOT_CONVERGED
+
+
+def _what_was_read(data: Columns) -> dict[str, Any]:
+    columns = {
+        role: {"column": source.index + 1, "name": source.name, "unit": unit}
+        for role, source, unit in zip("xy", data.sources, data.units, strict=True)
+    }
+    skipped = [asdict(entry) for entry in data.skipped]
+    return {**columns, "rows": len(data.x), "skipped": skipped, "notes": data.notes}
 
 
 def _error(entry: dict[str, Any]) -> float:

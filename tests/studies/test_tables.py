@@ -65,6 +65,8 @@ def skipped_lines(columns):
 SAVED = {
     "y first": (table("y,x", "{y},{x}"), []),
     "named among others": (table("id;Y (m);note;X [s];z", "{i};{y};a b;{x};7"), []),
+    "y first, in longer names": (table("Y_value,X_value", "{y},{x}"), []),
+    "a header one name short": (table("x y", "{i} {x} {y}"), []),
     "only y named": (table("y,t", "{y},{x}"), []),
     "R": (table('"","t","v"', '"{i}",{x},{y}'), []),
     "R, read and written again": (table('"","X","x","y"', '"{i}",{i},{x},{y}'), []),
@@ -106,6 +108,12 @@ SAVED = {
     "a total by ids": (table("id,x,y", "{i},{x},{y}", "Total,650,1312"), [14]),
     "a bare total": (table("x,y", "{x},{y}", "650,1312"), [14]),
     "a total in Finnish": (table("n,x,y", "r{i},{x},{y}", "Yhteensä,650,1312"), [14]),
+    "a total and a mean in Polish": (
+        table("n,x,y", "r{i},{x},{y}", "Razem,650,1312\nŚrednia,54.17,109.3"),
+        [14, 15],
+    ),
+    "the world on top": (table("n,x,y\nWorld,650,1312", "r{i},{x},{y}"), [2]),
+    "a total beside a mean": (table("n,x,y", "r{i},{x},{y}", "Total (n=12),54.2,1312"), [14]),
     "a bare mean": (table("n,x,y", "r{i},{x},{y}", ",54.17,109.3"), [14]),
     "statistics": (
         table("n;x;y", "r{i};{x};{y}", "\nMax;144;289\nMittelwert;54,2;109,3\nStd. dev.;48,1;96,3"),
@@ -186,6 +194,11 @@ def test_finds_the_data_and_accounts_for_the_rest(read, monkeypatch, name, block
         ("day,y\n2023-02-28,1\n2023-02-29,2\n", "line 3.*not a date"),
         (table("0,1", "{x},{y}0"), "line 1.*--header or --no-header"),
         (table("name,2023,2024", "r{i},{x},{y}"), "line 1.*--header or --no-header"),
+        (table("2010,2020", "{x},{y}"), "line 1.*--header or --no-header"),
+        (table('"20","10"', "{x},{y}"), "line 1.*--header or --no-header"),
+        (table("12 2", "{x} {y}"), "line 1.*--header or --no-header"),
+        (table("name,x,y", "r{i},{x},5,{y}.0"), "line 2.*decimal commas"),
+        (table("x,y,note", "{x}.0,{y},5,ok"), "line 2.*decimal commas"),
         (table("x,y", "{x},{y}", "150,-9999"), "line 14.*--missing=-9999"),
     ],
     ids=lambda value: value[:30],
@@ -250,6 +263,22 @@ def test_dates_are_days_since_the_earliest(read, form):
 )
 def test_times_and_zones(read, text, x):
     assert read(text).x.tolist() == pytest.approx(x)
+
+
+def test_eight_digits_are_dates_if_all_of_them_are(read):
+    text = "day,v\n20240228,1\n20240229,2\n20240301,3\n"
+    assert read(text).x.tolist() == [0, 1, 2] and "2024-02-28" in read(text).describe()
+    assert read(text, dates="no").x[2] == read(text + "20240230,4").x[2] == 20240301
+
+
+@pytest.mark.parametrize("curve", [np.sin, np.exp, np.sqrt, np.zeros_like, lambda x: 1e3 / (1 + x)])
+def test_plain_measurements_lose_no_row(read, curve):
+    rng = np.random.default_rng(0)
+    for count in (5, 8, 30, 100):
+        for x in (np.arange(count), rng.permutation(count), rng.uniform(0, count, count)):
+            y = curve(10 * x / count) + rng.normal(size=count)
+            columns = read("".join(f"{a:.3g},{b:.0f}\n" for a, b in zip(x, y, strict=True)))
+            assert len(columns.x) == count
 
 
 def test_a_workbook(tmp_path):

@@ -110,7 +110,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--x", metavar="COLUMN", help="a name, or a number from 1")
     parser.add_argument("--y", metavar="COLUMN")
     parser.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
-    parser.add_argument("--dates", choices=("dmy", "mdy"), help="the order in 01/02/2024")
+    parser.add_argument(
+        "--dates",
+        choices=("dmy", "mdy", "no"),
+        help="the order in 01/02/2024; no: 20240301 is a number",
+    )
     parser.add_argument(
         "--missing", action="append", metavar="MARK", help="a further mark of a missing value"
     )

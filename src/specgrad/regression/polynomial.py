@@ -98,9 +98,8 @@ class Regression(Problem):
         """A few rows with the mean squared error of all: if [V y] = QR, ‖Vw − y‖ = ‖R(w, −1)‖."""
         triangle = np.empty((0, self.degree + 2))
         for block in _blocks(self.train):
-            triangle = np.linalg.qr(
-                np.vstack([triangle, np.column_stack(self._terms(*block))]), "r"
-            )
+            stacked = np.vstack([triangle, np.column_stack(self._terms(*block))])
+            triangle = np.asarray(np.linalg.qr(stacked, "r"))
         triangle *= np.sqrt(len(triangle) / len(self.train[0]))
         return triangle[:, :-1], triangle[:, -1].copy()
 

@@ -113,7 +113,8 @@ class Cells:
         self, convert: Callable[[pa.Array, np.ndarray], np.ndarray], dtype: type
     ) -> np.ndarray:
         """Convert the pieces into one array, and let go of each as soon as it is done."""
-        values, start = np.empty(sum(map(len, self.lines)), dtype), 0
+        values: np.ndarray = np.empty(sum(map(len, self.lines)), dtype)
+        start = 0
         for lines in self.lines:
             values[start : start + len(lines)] = convert(self.pieces.pop(0), lines)
             start += len(lines)

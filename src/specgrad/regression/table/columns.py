@@ -6,9 +6,8 @@ from specgrad.regression.table.account import LineError
 from specgrad.regression.table.cells import Kind, is_a
 from specgrad.regression.table.layout import Layout, find_name
 
-_NO_NAME = (
-    r"|unnamed: 0(?:\.\d)?|\.\.\.1"  # the last two are how pandas and readr write an index again
-)
+# None, or what pandas and readr call an index that they read and write again.
+_NO_NAME = r"|unnamed: 0(?:\.\d)?|\.\.\.1"
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,9 @@ def _only_choice(layout: Layout, chosen: list[int | None]) -> list[int]:
     numbers = [c for c in own if kinds[c] is Kind.NUMBER]
     for columns in (numbers, own, free):
         if len(columns) == needed:
+            first, last = (layout.names[columns[end]].casefold() for end in (0, -1))
+            if first != last == first.replace("y", "x", 1):  # as y_value before x_value
+                columns.reverse()
             return sorted(columns, key=lambda c: kinds[c] is Kind.NUMBER)  # a date is x
     names = [layout.names[c] or str(c + 1) for c in kinds]
     raise LineError(

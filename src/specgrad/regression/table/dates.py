@@ -28,12 +28,26 @@ Fields = dict[str, pa.Array]
 
 
 def to_days(cells: Cells, order: str | None, account: Account) -> tuple[np.ndarray, str]:
-    """The days since the earliest date, and that date. A time with an offset is taken to UTC."""
-    order = order or _proven_order(cells, account)
+    """The days since the earliest date, and that unit. A time with an offset is taken to UTC."""
+    order = order if order in _PROOFS else _proven_order(cells, account)
     stamps = cells.drain(partial(_stamps, day_first=order == "dmy"), np.int64)
+    return _since_the_earliest(stamps)
+
+
+def compact_days(numbers: np.ndarray) -> tuple[np.ndarray, str] | None:
+    """As ``to_days``, if every number is a date like 20240301, in the years 1800 to 2199."""
+    if not 1800_00_00 < numbers.min() < numbers.max() < 2200_00_00 or (numbers % 1).any():
+        return None
+    whole = numbers.astype(np.int32)
+    days, is_date = _calendar(whole // 10_000, whole // 100 % 100 - 1, whole % 100 - 1)
+    return _since_the_earliest(days * _DAY) if is_date.all() else None
+
+
+def _since_the_earliest(stamps: np.ndarray) -> tuple[np.ndarray, str]:
     origin = np.datetime64(int(stamps.min()), "us")
     stamps -= stamps.min()
-    return stamps / _DAY, str(np.datetime_as_string(origin, unit="auto")).replace("T", " ")
+    date = str(np.datetime_as_string(origin, unit="auto")).replace("T", " ")
+    return stamps / _DAY, f"days since {date}"
 
 
 def to_seconds(cells: Cells, account: Account) -> np.ndarray:
@@ -99,17 +113,22 @@ def _integers(cells: pa.Array) -> np.ndarray:
 
 
 def _date(fields: Fields) -> tuple[np.ndarray, np.ndarray]:
-    """Days since 1970, and whether the calendar has them. Two digits are a year 1969 to 2068."""
+    """Two digits are a year from 1969 to 2068."""
     year = _integers(fields["year"])
     year = np.where(year < 100, (year + 31) % 100 + 1969, year)
     named = pc.index_in(fields["month"], pa.array(MONTHS))
     month = _integers(fields["month"]) - 1 if named.null_count else named.to_numpy()
-    day = _integers(fields["day"]) - 1 if "day" in fields else 0
+    return _calendar(year, month, _integers(fields["day"]) - 1 if "day" in fields else 0)
+
+
+def _calendar(
+    year: np.ndarray, month: np.ndarray, day: np.ndarray | int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Days since 1970, and whether the calendar has them. Months and days count from 0."""
     months = ((year - 1970) * 12 + month).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + day
-    return days.astype(np.int64), (month >= 0) & (month < 12) & (
-        days.astype(months.dtype) == months
-    )
+    is_in_its_month = days.astype(months.dtype) == months
+    return days.astype(np.int64), (month >= 0) & (month < 12) & is_in_its_month
 
 
 def _clock(fields: Fields) -> tuple[np.ndarray, np.ndarray]:

@@ -12,20 +12,26 @@ _NEIGHBOURS, _TRIALS = 5, 8
 def check_first_row(
     layout: Layout, x: np.ndarray, y: np.ndarray, lines: np.ndarray, account: Account
 ) -> None:
-    """A first row 0,1 may be pandas' names for the columns, and 2023,2024 anyone's."""
-    cells = [layout.data[0].at(column) for column in layout.kinds]
-    if lines[0] != layout.data[0].line or not count_up(cells):
+    """Whole numbers may be names, as pandas' 0,1 or 2010,2020, or else the table's size."""
+    first, *rest = layout.data
+    cells = [first.at(column) for column in layout.kinds]
+    if lines[0] != first.line or not all(cell.isdecimal() for cell in cells):
         return
-    counts_from_zero = int(cells[0]) == 0
-    if len(x) > _NEIGHBOURS:
-        is_odd = counts_from_zero or any(_is_far(values[0], values[1:], 0.5) for values in (x, y))
-        if is_odd and not _continues_the_curve(x, y):
+    is_doubtful = count_up(cells) and int(cells[0]) == 0
+    if len(x) > _NEIGHBOURS and not _continues_the_curve(x, y):
+        is_doubtful |= any(_is_far(values[0], values[1:], 0.5) for values in (x, y))
+        if (
+            (is_doubtful and count_up(cells))
+            or all(_is_far(values[0], values[1:], 2) for values in (x, y))
+            or ('"' in first.text and not any('"' in row.text for row in rest))
+            or first.cells == [str(len(x) - 1), str(layout.width)]
+        ):
             raise LineError(
-                int(lines[0]),
+                first.line,
                 f"{', '.join(cells):.40} may be names or a row of data, and is out of line with "
                 "the rest; pass --header or --no-header",
             )
-    if counts_from_zero:
+    if is_doubtful:
         account.notes.append(f"Line {lines[0]} is read as data; if it holds names, pass --header.")
 
 

@@ -94,7 +94,7 @@ def find_layout(
     width = max(usual, len(data[0].cells))
     stack = before if has_header else _rows_of_names(before, kinds, delimiter, width)
     header = stack[0] if has_header else _pick_header(stack, kinds, wanted)
-    names = _align(header, delimiter, data, kinds, width) if header else None
+    names = _align(header, delimiter, data, kinds, width, account) if header else None
     if header is None or names is None:
         header, names = None, []
     names += [""] * (width - len(names))
@@ -277,7 +277,12 @@ def _with_units_joined(cells: list[str]) -> list[str]:
 
 
 def _align(
-    header: Row, delimiter: str, data: list[Row], kinds: dict[int, Kind], width: int
+    header: Row,
+    delimiter: str,
+    data: list[Row],
+    kinds: dict[int, Kind],
+    width: int,
+    account: Account,
 ) -> list[str] | None:
     """One name for each column; None if blanks part the cells and the row is a sentence."""
     names = list(header.cells)
@@ -291,24 +296,36 @@ def _align(
     stamps = [c for c in kinds if kinds[c] is Kind.DATE and kinds.get(c + 1) is Kind.TIME]
     if delimiter == " " and stamps and len(names) < width:  # one name for a date and its time
         names.insert(stamps[0] + 1, "")
-    if len(names) == width - 1 and width - 1 in kinds and _has_row_names(data, delimiter):
-        names.insert(0, "")
-    if len(names) <= max(kinds, default=0) and header.text.count(delimiter) < max(kinds):
-        if delimiter == " " and not all(find_name(name, names) for name in "xy"):
-            return None
-        if delimiter == ",":
-            raise LineError(
-                data[0].line,
-                f"{len(data[0].cells)} cells, where the header has {len(names)}; decimal commas "
-                f"need quotes or semicolons; to number the columns, pass --skip {header.line}",
-            )
+    places = max(len(names), header.text.count(delimiter) + 1)
+    is_split = delimiter == "," and places < width and _may_be_split(data, kinds, width)
+    if len(names) == width - 1 and width - 1 in kinds and not is_split and _has_row_names(data):
+        account.notes.append("The header is one name short: column 1 is taken to name the rows.")
+        return ["", *names]
+    if is_split or (delimiter == "," and places <= max(kinds, default=0)):
+        row = next(row for row in data if len(row.cells) > places)
+        raise LineError(
+            row.line,
+            f"{len(row.cells)} cells, where the header has {len(names)}; decimal commas need "
+            f"quotes or semicolons; to number the columns, pass --skip {header.line}",
+        )
+    if delimiter == " " and places <= max(kinds, default=0):
+        return names if all(find_name(name, names) for name in "xy") else None
     return names
 
 
-def _has_row_names(data: list[Row], delimiter: str) -> bool:
-    """R writes no name over them. But under "x,y", the row 1,2,5 may be 1 and 2.5."""
-    first = [row.cells[0] for row in data]
-    if delimiter == "," and all(re.fullmatch(r"[-\d, ]+", row.text) for row in data):
+def _may_be_split(data: list[Row], kinds: dict[int, Kind], width: int) -> bool:
+    """Under "x,y", the row 1,2,5 may be 1 and 2.5. R's own rows start with a quote."""
+    full = [row for row in data if len(row.cells) == width]
+    if len(kinds) < 3 or all(row.text.startswith('"') for row in full):
         return False
+    return any(
+        all(is_a(r"[+-]?\d+,\d+", ",".join(row.cells[left : left + 2])) for row in full)
+        for left in range(width - 1)
+    )
+
+
+def _has_row_names(data: list[Row]) -> bool:
+    """R writes no name over them."""
+    first = [row.cells[0] for row in data]
     are_labels = all(cell.isdecimal() or kind_of(cell) is not Kind.NUMBER for cell in first)
     return are_labels and len(set(first)) == len(first)

@@ -64,7 +64,7 @@ def to_numbers(
             raise LineError(
                 doubt[0],
                 f"in {doubt[1]!r} the mark may be a decimal one or group thousands; "
-                "name the decimal mark with --decimal . or --decimal ,",
+                "pass --decimal . or --decimal , to name the decimal mark",
             )
     if any(m == "," and c.first(".*,.*", ",") for c, m in zip(columns, marks, strict=True)):
         account.notes.append("Commas are read as decimal marks.")

@@ -11,7 +11,7 @@ from specgrad.regression.table.account import Account, LineError, Skipped
 from specgrad.regression.table.blocks import line_start, read_blocks
 from specgrad.regression.table.cells import Kind, is_a
 from specgrad.regression.table.columns import Column, choose_columns
-from specgrad.regression.table.dates import to_days, to_seconds
+from specgrad.regression.table.dates import compact_days, to_days, to_seconds
 from specgrad.regression.table.doubts import check_fillers, check_first_row
 from specgrad.regression.table.layout import DELIMITERS, Layout, find_layout
 from specgrad.regression.table.numbers import to_numbers
@@ -70,7 +70,7 @@ def read_columns(
     Args:
         x: A column's name, or its number from 1; ``y`` likewise.
         decimal: "." or ",", for a column whose cells do not show it.
-        dates: "dmy" or "mdy", the order in 01/02/2024.
+        dates: "dmy" or "mdy", the order in 01/02/2024; or "no", to keep 20240301 a number.
         missing: Marks of a missing value, beside the usual ones.
         skip: How many lines to leave out at the top.
         header: Whether the first row after those holds names. By default, its cells decide.
@@ -99,6 +99,9 @@ def read_columns(
             check_first_row(layout, values[0], values[1], lines, account)
     except LineError as error:
         raise InputError(f"{path}, line {error.line}: {error.cause}.") from None
+    if not units[0] and dates != "no" and (compact := compact_days(values[0])):
+        values[0], units[0] = compact
+        account.notes.append("An x like 20240301 is read as a date; --dates no keeps the number.")
     skipped = sorted(account.skipped.values(), key=lambda entry: entry.lines)
     return Columns(values[0], values[1], sources, (units[0], units[1]), skipped, account.notes)
 
@@ -130,8 +133,7 @@ def _convert(
     values, units = [], []
     for cells, source in pairs:
         if source.kind is Kind.DATE:
-            days, origin = to_days(cells, dates, account)
-            column, unit = days, f"days since {origin}"
+            column, unit = to_days(cells, dates, account)
         elif source.kind is Kind.TIME:
             column, unit = to_seconds(cells, account), "seconds since 0:00"
         else:

@@ -40,36 +40,64 @@ def find_summaries(
     """The rows that sum up others. ``columns`` are those of x and y that hold numbers."""
     places = np.searchsorted(lines, np.array(list(labels), lines.dtype))
     labelled = dict(sorted(zip(places.tolist(), labels.values(), strict=True)))
-    end = len(lines)
-    while end - 1 in labelled and len(lines) - end < _MOST_AT_THE_FOOT and end > 2:
-        end -= 1
-    found = dict.fromkeys(_subtotals(columns, labelled, len(lines)), "")
-    is_data = np.ones(end, bool)
-    is_data[[row for row in found if row < end]] = False
-    others = [values[:end] if is_data.all() else values[:end][is_data] for values in columns]
-    kept = Counter(label for row, label in labelled.items() if row < end and is_data[row])
-    at_foot = False
-    for row in range(end, len(lines)):
-        label = labelled[row]
-        is_clear = is_a(SUMMARY, label) and _has(_CLEAR, label) and label not in kept
-        is_clear &= [labelled[other] for other in range(end, len(lines))].count(label) == 1
-        at_foot = at_foot or is_clear or _is_statistic(label, columns, row, others)
-        if at_foot:
-            found[row] = ""
-    for row in found:
-        account.skip(f"a summary, {labelled[row]!r}", [lines[row]])
-    if not found and len(lines) > _LEAST_FOR_A_BARE_TOTAL:
-        above, last = [values[:-1] for values in columns], len(lines) - 1
-        for word in ("sum", "mean") if last_is_unlabelled else ("sum",):
-            if len(columns) == 2 and _is_statistic(word, columns, last, above, exact=word == "sum"):
-                account.skip(f"the {word} of the rows above", [lines[last]])
-                return [last]
-    doubtful = (r for r, text in labelled.items() if r not in found and is_a(SUMMARY, text))
-    row = next((r for r in doubtful if r >= end or _has(_CLEAR, labelled[r])), None)
-    if row is not None:
-        note = f"Line {lines[row]} is labelled {labelled[row]!r}, but sums up no rows: it is kept."
-        account.notes.append(note)
+    foot = len(lines)
+    while foot - 1 in labelled and len(lines) - foot < _MOST_AT_THE_FOOT and foot > 2:
+        foot -= 1
+    rows = list(_subtotals(columns, labelled, len(lines)))
+    rows += _at_the_foot(columns, labelled, range(foot, len(lines)), rows)
+    found = {row: f"a summary, {labelled[row]!r}" for row in rows}
+    if not found and len(columns) == 2:
+        found = _without_a_known_label(columns, last_is_unlabelled)
+    for row, reason in found.items():
+        account.skip(reason, [lines[row]])
+    for row, label in labelled.items():
+        if row not in found and (row >= foot or (is_a(SUMMARY, label) and _has(_CLEAR, label))):
+            account.notes.append(
+                f"Line {lines[row]} is labelled {label!r}, but sums up no rows: it is kept."
+            )
+            break
     return list(found)
+
+
+def _at_the_foot(
+    columns: list[np.ndarray], labelled: dict[int, str], foot: range, subtotals: list[int]
+) -> range:
+    """Of the labelled rows that end the table, those from the first sure summary on."""
+    is_data = np.ones(foot.start, bool)
+    is_data[[row for row in subtotals if row < foot.start]] = False
+    above = [values[: foot.start] for values in columns]
+    above = above if is_data.all() else [values[is_data] for values in above]
+    uses = Counter(label for row, label in labelled.items() if row in foot or is_data[row])
+    for row in foot:
+        label = labelled[row]
+        is_clear = _has(_CLEAR, label) and uses[label] == 1
+        if is_clear and is_a(SUMMARY, label):
+            return range(row, foot.stop)
+        # "Total (n = 12)" may hold the mean of x beside the sum of y.
+        parts = [slice(i, i + 1) for i in range(len(columns))] if is_clear else [slice(None)]
+        if any(_is_statistic(label, columns[part], row, above[part]) for part in parts):
+            return range(row, foot.stop)
+    return range(0)
+
+
+def _without_a_known_label(columns: list[np.ndarray], last_is_unlabelled: bool) -> dict[int, str]:
+    """By arithmetic alone, in any language: a sum at either end, and a mean beside the last."""
+    count = len(columns[0])
+    if count <= _LEAST_FOR_A_BARE_TOTAL:
+        return {}
+
+    def hold(words: tuple[str, ...], first: int, others: slice) -> bool:
+        rest = [values[others] for values in columns]
+        return all(
+            _is_statistic(word, columns, row, rest, exact=word == "sum")
+            for row, word in enumerate(words, first)
+        )
+
+    for words in (("sum",), ("sum", "mean"), ("mean", "sum"), *[("mean",)] * last_is_unlabelled):
+        first = count - len(words)
+        if hold(words, first, slice(first)):
+            return {row: f"the {word} of the rows above" for row, word in enumerate(words, first)}
+    return {0: "the sum of the rows below"} if hold(("sum",), 0, slice(1, None)) else {}
 
 
 def _has(words: str, label: str) -> bool:

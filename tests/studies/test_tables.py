@@ -172,6 +172,7 @@ def test_finds_the_data_and_accounts_for_the_rest(read, monkeypatch, name, block
         ("1,abc\n3,4\n5,6", "line 1: 'abc'.*--header"),
         ("x,y\n1,2\nfoo,bar\n5,6\n7,8", "line 3: 'foo'"),
         ("x,y\n1 kg,2 kg\n5,6\n7,8", "line 2: '1 kg'"),
+        ("x,y\n(9.5),(8)\n(1/2),(3)\n5,6\n7,8", "line 2: '.9.5.' is not a number"),
         ("a,b\n1,2\n3,4\n\nc,d\n5,6\n7,8", "line 5.*--skip"),
         ("x,y\n1,2\n3,inf\n", "line 3"),
         ("x,y\n1,2\n3,1e999\n", "line 3.*too large"),

@@ -19,7 +19,7 @@ _UNIT = (
     r"|[(\[].*[)\]]|.*[/°%µμ²³^Ω].*|-|1|units?:?|deg ?[cf]?|sec|min|days?|years?|rad|ppm|bar|a\.u\."
     r"|[kmcnuMG]?(?:m|s|g|v|a|w|n|j|l|hz|pa|mol|ohm)|[hkcfd]|db|ev|rpm|counts|volts?|seconds?"
 )
-_SPOILT_NUMBER = r"[<>~≈≤≥=]* ?[+−-]?[.,]?\d.*"
+_SPOILT_NUMBER = r"[<>~≈≤≥=(']* ?[+−-]?[$€£]?[.,]?\d.*"  # like <0.5, (900) or 3 kg
 
 
 @dataclass(frozen=True)
@@ -223,6 +223,11 @@ def _is_title(row: Row) -> bool:
     return len(row.cells) == 1 and kind_of(row.cells[0]) is Kind.TEXT
 
 
+def _is_spoilt_number(cell: str) -> bool:
+    is_unit = is_a(_UNIT, cell) and (cell == "1" or any(map(str.isalpha, cell)))
+    return is_a(_SPOILT_NUMBER, cell) and not is_unit
+
+
 def _first_data_line(rows: list[Row], kinds: dict[int, Kind], width: int) -> int:
     """From the first sound row, go up over damaged ones: they are to be counted or refused."""
     data = [i for i, row in enumerate(rows) if len(row.values) >= 2]
@@ -231,14 +236,13 @@ def _first_data_line(rows: list[Row], kinds: dict[int, Kind], width: int) -> int
     while first > 0:
         row, (fitting, other) = rows[first - 1], _count(rows[first - 1], kinds)
         names_above = first > 1 and not rows[first - 2].values and len(rows[first - 2].cells) > 1
-        is_spoilt = names_above and all(
-            is_a(_SPOILT_NUMBER, row.at(c)) and not is_a(_UNIT, row.at(c)) for c in kinds
-        )
+        is_spoilt = names_above and all(_is_spoilt_number(row.at(c)) for c in kinds)
         is_apart = row.line + 1 < rows[first].line or len(row.cells) != width
         if (_is_text(row, kinds) and not is_spoilt) or (other and is_apart and not names_above):
             break
         is_named = other and fitting and all(is_a(r"[xyt]|\d{4}", row.at(c)) for c in kinds)
-        if is_named or (other and names_above and all(is_a(_UNIT, cell) for cell in row.cells)):
+        are_units = not is_spoilt and all(is_a(_UNIT, cell) for cell in row.cells)
+        if is_named or (other and names_above and are_units):
             break
         first -= 1
     return rows[first].line

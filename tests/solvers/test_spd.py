@@ -119,6 +119,7 @@ def archive(**members):
         BOTH_TRIANGLES.encode(),
         BOTH_TRIANGLES.replace("1 2 -1.5", "1 2 0").encode(),
         BOTH_TRIANGLES.replace("1 2 -1.5", "2 1 -1").replace("-1.5", "-.5").encode(),
+        MTX.replace("symmetric", "symmetric % by hand").encode(),
         RSA.encode(),
         archive(a_b="a right-hand side", a=MTX, **{"._a": "macOS"}),
     ],

@@ -173,9 +173,9 @@ def _read_matrix_market(
 def _read_banner(text: bytes, path: Path) -> tuple[bool, bool]:
     """Whether the entries come with their positions, and whether one triangle is enough."""
     banner = text[:4096].decode(errors="ignore").lstrip().partition("\n")[0].lower().split()
-    if len(banner) != 5 or banner[:2] != ["%%matrixmarket", "matrix"]:
+    if len(banner) < 5 or banner[:2] != ["%%matrixmarket", "matrix"]:
         raise _fault(path, 1, "a Matrix Market file starts with %%MatrixMarket matrix")
-    _, _, layout, field, symmetry = banner
+    _, _, layout, field, symmetry = banner[:5]
     if layout not in ("coordinate", "array"):
         raise _fault(path, 1, f"the format must be coordinate or array, not {layout}")
     if field not in ("real", "double", "integer"):

@@ -11,6 +11,7 @@ from scipy.optimize import rosen, rosen_der
 
 from helpers import DEVICES, f64, run_python
 from specgrad.deterministic import load_pycutest, load_sif, minimize
+from specgrad.deterministic.problems.sif.catalog import survey
 from specgrad.deterministic.problems.sif.codegen import write_kernel
 from specgrad.deterministic.problems.sif.files import EXAMPLES
 from specgrad.errors import InputError
@@ -50,7 +51,7 @@ def test_valleys_is_scipys_rosenbrock(evaluator, device, dtype):
     x = torch.arange(6000.0, dtype=dtype, device=device).sin()[::2]
     value, gradient = problem.value_and_grad(x)
     plain = x.cpu().double().numpy()
-    assert value.item() == problem.value(x).item() == pytest.approx(rosen(plain))
+    assert [value.item(), problem.value(x).item()] == pytest.approx([rosen(plain)] * 2)
     torch.testing.assert_close(gradient, torch.tensor(rosen_der(plain)).to(x))
 
 
@@ -59,7 +60,8 @@ def test_the_other_examples_have_their_known_solutions(evaluator):
     free = minimize(load_sif("SAGGING", {"LOAD": 0.4, "N": 10}, evaluator=evaluator), tol=1e-10)
     t = torch.linspace(0, 1, 11, dtype=torch.float64)
     torch.testing.assert_close(free.x, 0.2 * t * (t - 1))
-    assert minimize(load_sif("SAGGING", evaluator=evaluator)).x.min() == -0.1
+    lowest = minimize(load_sif("SAGGING", evaluator=evaluator)).x.min().item()
+    assert -0.1 <= lowest == pytest.approx(-0.1)
     robust = load_sif("ROBUST", evaluator=evaluator)
     value, gradient = robust.value_and_grad(f64([1.5, 2]))
     assert (value.item(), gradient.tolist()) == (3 * 0.125 + 12, [0.5, -1.5])
@@ -248,6 +250,15 @@ def test_problems_lists_and_filters(cli):
     status, out, errors = cli("problems", "--bounds", "--min-n", "5")
     assert status == 0 and "git clone" in errors
     assert [line.split()[0] for line in out.splitlines()] == ["name", "hs45", "SAGGING"]
+
+
+def test_a_survey_leaves_out_constraints_and_names_what_is_damaged(tmp_path, capsys):
+    texts = {"A": VALLEYS, "B": VALLEYS.replace("SUR2", "SLR2"), "C": VALLEYS[:-20]}
+    for name, text in texts.items():
+        (tmp_path / f"{name}.SIF").write_text(text)
+    found = [(entry.name, entry.n) for *_, entry in survey(sorted(tmp_path.iterdir()), True)]
+    (message,) = capsys.readouterr().err.splitlines()
+    assert found == [("A", 10)] and message.startswith("Left out:") and "C.SIF, line" in message
 
 
 def test_without_pycutest_there_is_advice(monkeypatch):

@@ -7,10 +7,10 @@ import functools
 import hashlib
 import json
 import re
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from tqdm import tqdm
 
@@ -28,6 +28,8 @@ _WITHOUT_CONSTRAINTS = "UXB"  # the classification's second letter
 
 @dataclass(frozen=True)
 class Entry:
+    """What a listing or a study needs to know of a problem without loading it."""
+
     name: str
     n: int
     bounded: bool
@@ -37,12 +39,15 @@ class Entry:
 
 @dataclass(frozen=True)
 class Filter:
+    """Conditions on an entry. None sets no condition."""
+
     min_n: int | None = None
     max_n: int | None = None
     bounds: bool | None = None
     classification: str | None = None  # a prefix, which may hold * and ?
 
     def admits(self, entry: Entry) -> bool:
+        """Whether the entry meets every condition."""
         return (
             entry.n >= (self.min_n or 0)
             and (self.max_n is None or entry.n <= self.max_n)
@@ -61,8 +66,17 @@ def usual_sizes() -> dict[str, dict[str, int]]:
         }
 
 
-def describe(path: Path, params: Mapping[str, Any]) -> Entry:
-    text = read_text(path, limits.FILE_BYTES)
+def base_params(path: Path, usual: bool) -> dict[str, int]:
+    """The file's usual benchmark size if ``usual``; or else none, which leaves its own."""
+    return usual_sizes().get(path.stem.upper(), {}) if usual else {}
+
+
+def describe(path: Path, params: Mapping[str, float]) -> Entry:
+    """The facts of one file, at the size that ``params`` gives."""
+    return _describe(path, params, read_text(path, limits.FILE_BYTES))
+
+
+def _describe(path: Path, params: Mapping[str, float], text: str) -> Entry:
     digest = hashlib.sha256(text.encode()).hexdigest()[:16]
     key = hashlib.sha256(repr((__version__, digest, sorted(params.items()))).encode())
     cached = cache_folder() / "catalog" / key.hexdigest()[:32]
@@ -77,16 +91,22 @@ def describe(path: Path, params: Mapping[str, Any]) -> Entry:
 
 
 def survey(
-    paths: Iterable[Path], usual: bool, skipped: list[str]
+    paths: Iterable[Path], usual: bool, skipped: list[str] | None = None
 ) -> Iterator[tuple[Path, dict[str, int], Entry]]:
-    """Describe each file that has no general constraints; say in ``skipped`` which failed."""
+    """Each file that has no general constraints, with its parameters and its facts.
+
+    Why a file failed goes to standard error, or else into ``skipped`` if that is given.
+    """
     for path in tqdm(list(paths), "reading SIF files", delay=2, leave=False, disable=None):
-        params = usual_sizes().get(path.stem.upper(), {}) if usual else {}
         try:
-            if _classification(read_text(path, limits.FILE_BYTES))[1:2] in _WITHOUT_CONSTRAINTS:
-                yield path, params, describe(path, params)
+            text, params = read_text(path, limits.FILE_BYTES), base_params(path, usual)
+            if _classification(text)[1:2] in _WITHOUT_CONSTRAINTS:
+                yield path, params, _describe(path, params, text)
         except InputError as error:
-            skipped.append(str(error))
+            if skipped is None:
+                tqdm.write(f"Left out: {error}", sys.stderr)
+            else:
+                skipped.append(str(error))
 
 
 def _classification(text: str) -> str:

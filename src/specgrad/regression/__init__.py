@@ -1,1 +1,1 @@
-"""The slides' polynomial regression, behind ``specgrad fit``."""
+"""Least-squares polynomials by descent, behind ``specgrad fit``."""

@@ -20,8 +20,9 @@ Points = tuple[np.ndarray, np.ndarray]
 
 
 class Regression(Problem):
-    """With ``basis="raw"`` the variables are the coefficients, as in the slides.
+    """f(w) = ‖Vw − y‖² / m, where V holds a basis of polynomials at the m training points.
 
+    With ``basis="raw"`` the variables are the coefficients, as in Costa's slides.
     With "orthogonal" they weigh polynomials that are orthonormal on the training points, and y is
     standardised. The minimum is the same, and descent reaches it whatever the units.
     A random share ``validation`` of the points is held out. ``overwrite`` lets x and y be shuffled
@@ -42,7 +43,7 @@ class Regression(Problem):
         check_choice("basis", basis, BASES)
         check_number("validation", validation, "[0, 1)")
         check_count("seed", seed, 0)
-        self.is_raw, self._sizes = basis == "raw", (_largest(x), _largest(y))
+        self.is_raw, self._largest_x, self._largest_y = basis == "raw", _largest(x), _largest(y)
         x, y = (x, y) if overwrite else (x.copy(), y.copy())
         for values in (x, y):
             np.random.default_rng(seed).shuffle(values)
@@ -62,7 +63,7 @@ class Regression(Problem):
     def _set_up(self, degree: int) -> None:
         check_count("degree", degree, 0, MAX_DEGREE)
         with np.errstate(over="ignore"):
-            if max(self._sizes[0] ** (degree if self.is_raw else 1), self._sizes[1]) > 1e150:
+            if max(self._largest_x ** (degree if self.is_raw else 1), self._largest_y) > 1e150:
                 raise InputError("The data are too large to square: rescale them below 1e150.")
         x, y = self.train
         distinct = len(np.unique(x[:_BLOCK]))
@@ -81,6 +82,7 @@ class Regression(Problem):
             self.scale = max(y.max() - self.shift, self.shift - y.min()) or 1.0
         design, targets = self._terms(x, y) if len(x) <= _BLOCK else self._condensed()
         if not self.is_raw:
+            # Chebyshev's polynomials are the orthonormal ones times the triangle ``mixing``.
             design, self.mixing = np.linalg.qr(design)
             root = np.sqrt(len(design))
             design, self.mixing = design * root, self.mixing / root

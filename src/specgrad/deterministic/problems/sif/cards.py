@@ -48,9 +48,11 @@ class Card(NamedTuple):
     settable: bool = False  # marked $-PARAMETER
 
     def error(self, cause: str) -> CardError:
+        """A fault at this card's line, for the caller to raise."""
         return CardError(self.line, cause)
 
     def number(self, text: str, blank: float = 0.0) -> float:
+        """A field's value, in any of Fortran's spellings: 1.5D-3, or 1.5-3."""
         if not text:
             return blank
         match = _NUMBER.match(text.replace(" ", ""))
@@ -62,6 +64,8 @@ class Card(NamedTuple):
 
 @dataclass
 class Deck:
+    """A file's cards in its three parts: the data, the elements' functions and the groups'."""
+
     name: str = ""
     data: list[Card] = field(default_factory=list)
     elements: list[Card] = field(default_factory=list)
@@ -70,6 +74,7 @@ class Deck:
 
 
 def read_deck(text: str) -> Deck:
+    """Split a file into cards. Comments go, and each card keeps its line and its section."""
     deck = Deck()
     part: list[Card] | None = None
     section, free, number = "", False, 0

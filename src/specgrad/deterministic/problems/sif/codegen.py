@@ -6,9 +6,9 @@ Sizes and coefficients come as arrays, so as a rule one compilation serves every
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from specgrad.deterministic.problems.sif.model import Block, Model
 
@@ -42,11 +42,14 @@ def evaluate(x, g, ints, reals, work, sizes):
 
 @dataclass
 class Kernel:
+    """The source of ``evaluate(x, g, *arrays)``, which returns f and fills g."""
+
     source: str
     arrays: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # ints, reals, work, sizes
 
 
 def write_kernel(model: Model) -> Kernel:
+    """Write one loop for each block of the model, forward for f and backward for g."""
     return _Writer(model).kernel()
 
 
@@ -59,15 +62,18 @@ class _Writer:
         self.work = 0
 
     def size(self, value: int) -> str:
+        """Pass an integer at run time, and return its name in the source."""
         self.sizes.append(value)
         return f"s{len(self.sizes) - 1}"
 
     def store(self, pool: str, values: np.ndarray) -> str:
+        """Append to the array ``pool``, and return the name of where the values start."""
         start = sum(map(len, self.pools[pool]))
         self.pools[pool].append(values.ravel())
         return self.size(start)
 
     def reserve(self, count: int) -> int:
+        """Set aside ``count`` places of the scratch array, and return the first."""
         self.work += count
         return self.work - count
 
@@ -89,7 +95,8 @@ class _Writer:
         self.linear_part(model.linear[n:], "work[u(i)]", f"work[u({self.adjoints} + i)]")
         first = 0
         for block in model.groups:
-            self.groups(block, slice(first, first := first + len(block)))
+            self.groups(block, slice(first, first + len(block)))
+            first += len(block)
         for block, body in zip(model.inner, backward, strict=True):
             self.loop(len(block), body)
         for block in model.outer:
@@ -196,7 +203,7 @@ class _Writer:
         middle = [self.weight(block), f"f += w * {value}", f"w *= {slope}"]
         self.loop(len(block), [*sums, *lines, *middle, *spreads])
 
-    def row_terms(self, part: Any) -> list[tuple[str, str, str]]:
+    def row_terms(self, part: scipy.sparse.csr_array) -> list[tuple[str, str, str]]:
         """A row's terms: one by one if all rows are equally short, or else under a loop."""
         lengths = np.diff(part.indptr)
         if lengths.min() == lengths.max() <= _LONGEST_UNROLLED_ROW:

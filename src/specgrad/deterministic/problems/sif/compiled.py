@@ -20,6 +20,7 @@ _SIGNATURE = "f8(f8[::1], f8[::1], u4[::1], f8[::1], f8[::1], i8[::1])"
 
 
 def is_compilable(model: Model) -> bool:
+    """Whether Numba would finish in good time. Each block's loop counts as 20 operations."""
     blocks = (*model.inner, *model.outer, *model.groups)
     return sum(20 + len(block.formula.program()) for block in blocks) <= MAX_COMPILED_OPERATIONS
 

@@ -16,11 +16,13 @@ class Entries:
         self.rows, self.columns, self.values = array("i"), array("i"), array("d")
 
     def add(self, row: int, column: int, value: float) -> None:
+        """Append one triple."""
         self.rows.append(row)
         self.columns.append(column)
         self.values.append(value)
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, the columns and the values, with repeats not yet summed."""
         return np.array(self.rows), np.array(self.columns), np.array(self.values)
 
 
@@ -32,6 +34,7 @@ class Vector:
         self.entries: dict[int, float] = {}
 
     def dense(self, size: int) -> np.ndarray:
+        """All ``size`` entries."""
         values, count = np.full(size, self.default, dtype=float), len(self.entries)
         values[np.fromiter(self.entries, int, count)] = np.fromiter(
             self.entries.values(), float, count
@@ -61,6 +64,8 @@ class Uses:
 
 
 class Declarations:
+    """Each name's number, and the coefficients, bounds and start by those numbers."""
+
     def __init__(self) -> None:
         self.variables: dict[str, int] = {}
         self.groups: dict[str, int] = {}

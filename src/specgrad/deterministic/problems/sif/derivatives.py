@@ -6,6 +6,7 @@ from specgrad.deterministic.problems.sif.graph import Graph
 
 
 def differentiate(graph: Graph, output: int, variable: int) -> int:
+    """Add the nodes of ∂output/∂variable, by the chain rule in forward mode; return the last."""
     zero = graph.constant(0)
     slopes = {variable: graph.constant(1)}
     for index in graph.needed_for([output]):
@@ -31,14 +32,14 @@ def differentiate(graph: Graph, output: int, variable: int) -> int:
 def _partials(graph: Graph, result: int) -> list[int]:
     """The derivatives of one operation in its arguments; none where it is piecewise constant."""
     op, args, _ = graph.nodes[result]
-    a, b, f, number = args[0], args[-1], graph.apply, graph.constant
+    a, b, call, number = args[0], args[-1], graph.apply, graph.constant
     one = number(1)
 
     def over(bottom: int, top: int = one) -> int:
-        return f("div", top, bottom)
+        return call("div", top, bottom)
 
     def square(node: int) -> int:
-        return f("mul", node, node)
+        return call("mul", node, node)
 
     rules = {
         "add": lambda: [one, one],
@@ -46,24 +47,29 @@ def _partials(graph: Graph, result: int) -> list[int]:
         "neg": lambda: [number(-1)],
         "guard": lambda: [number(0), one],
         "mul": lambda: [b, a],
-        "div": lambda: [over(b), f("neg", over(b, result))],
-        "pow": lambda: [f("mul", b, f("pow", a, f("sub", b, one))), f("mul", result, f("log", a))],
-        "fmod": lambda: [one, f("neg", f("trunc", over(b, a)))],
-        "abs": lambda: [f("copysign", one, a)],
-        "copysign": lambda: [f("copysign", one, f("mul", a, result)), number(0)],
+        "div": lambda: [over(b), call("neg", over(b, result))],
+        "pow": lambda: [
+            call("mul", b, call("pow", a, call("sub", b, one))),
+            call("mul", result, call("log", a)),
+        ],
+        "fmod": lambda: [one, call("neg", call("trunc", over(b, a)))],
+        "abs": lambda: [call("copysign", one, a)],
+        "copysign": lambda: [call("copysign", one, call("mul", a, result)), number(0)],
         "sqrt": lambda: [over(result, number(0.5))],
         "exp": lambda: [result],
         "log": lambda: [over(a)],
         "log10": lambda: [over(a, number(1 / math.log(10)))],
-        "sin": lambda: [f("cos", a)],
-        "cos": lambda: [f("neg", f("sin", a))],
-        "tan": lambda: [f("add", one, square(result))],
-        "sinh": lambda: [f("cosh", a)],
-        "cosh": lambda: [f("sinh", a)],
-        "tanh": lambda: [f("sub", one, square(result))],
-        "asin": lambda: [over(f("sqrt", f("sub", one, square(a))))],
-        "acos": lambda: [over(f("sqrt", f("sub", one, square(a))), number(-1))],
-        "atan": lambda: [over(f("add", one, square(a)))],
-        "atan2": lambda: [over(f("add", square(a), square(b)), top) for top in (b, f("neg", a))],
+        "sin": lambda: [call("cos", a)],
+        "cos": lambda: [call("neg", call("sin", a))],
+        "tan": lambda: [call("add", one, square(result))],
+        "sinh": lambda: [call("cosh", a)],
+        "cosh": lambda: [call("sinh", a)],
+        "tanh": lambda: [call("sub", one, square(result))],
+        "asin": lambda: [over(call("sqrt", call("sub", one, square(a))))],
+        "acos": lambda: [over(call("sqrt", call("sub", one, square(a))), number(-1))],
+        "atan": lambda: [over(call("add", one, square(a)))],
+        "atan2": lambda: [
+            over(call("add", square(a), square(b)), top) for top in (b, call("neg", a))
+        ],
     }
     return rules[op]() if op in rules else []

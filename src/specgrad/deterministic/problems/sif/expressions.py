@@ -65,6 +65,7 @@ class Typed(NamedTuple):
 
 
 def parse(card: Card, graph: Graph, lookup: Callable[[str], Typed]) -> Typed:
+    """Add a card's expression to ``graph``. ``lookup`` gives the value of a name."""
     parser = _Parser(card, graph, lookup)
     result = parser.expression(0)
     if parser.tokens:
@@ -83,9 +84,11 @@ class _Parser:
         self.tokens = _TOKEN.findall(text)[::-1]
 
     def take(self, token: str) -> bool:
+        """Pass ``token`` if it comes next, and say whether it did."""
         return self.tokens[-1:] == [token] and bool(self.tokens.pop())
 
     def expression(self, weakest: int) -> Typed:
+        """Read on while the operators bind at least as strongly as ``weakest``."""
         self.depth += 1
         if self.depth > limits.EXPRESSION_DEPTH:
             raise self.card.error(

@@ -15,6 +15,7 @@ HOW_TO_GET = (
 
 
 def collection() -> Path | None:
+    """The folder that $MASTSIF names, if it is set."""
     folder = os.environ.get("MASTSIF")
     return Path(folder).expanduser() if folder else None
 
@@ -26,6 +27,7 @@ def sif_files(folder: Path | None) -> dict[str, Path]:
 
 
 def find_sif(name: str | os.PathLike[str]) -> Path:
+    """The file of that path or name, in any letter case, with or without .SIF."""
     path = Path(name).expanduser()
     if path.is_file():
         return path

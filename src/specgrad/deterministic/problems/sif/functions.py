@@ -12,12 +12,14 @@ from specgrad.deterministic.problems.sif.graph import Formula, Graph
 
 
 def refuse_external_routines(cards: Iterable[Card]) -> None:
+    """Raise at the first card that declares a Fortran routine of the file's own."""
     for card in cards:
         if card.section == "TEMPORARIES" and card.code == "F":
             raise card.error(f"{card.f2} is an external Fortran routine, which is not supported")
 
 
 def read_functions(cards: list[Card], uses: Uses) -> dict[str, Formula]:
+    """The formula of each type that the cards define, by the type's name."""
     kinds: dict[str, str] = {}
     shared = _Scope(kinds)
     bodies: list[list[Card]] = []

@@ -30,25 +30,32 @@ TORCH_OPERATIONS["guard"] = _guard
 
 
 class Node(NamedTuple):
+    """One operation on earlier nodes, given by their numbers; or a leaf, which has a value."""
+
     op: str
     args: tuple[int, ...] = ()
     value: Any = None  # a constant's number, an input's position, or an undefined name's error
 
 
-def constant_tensor(value: float | bool, device: Any = "cpu") -> Tensor:
+def constant_tensor(value: float | bool, device: torch.device | str = "cpu") -> Tensor:
+    """A 0-d tensor, of float64 unless the value is logical."""
     dtype = torch.bool if isinstance(value, bool) else torch.float64
     return torch.tensor(value, dtype=dtype, device=device)
 
 
 class Graph:
+    """Each method that makes a node returns its number."""
+
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._known: dict[tuple[Any, ...], int] = {}
 
     def leaf(self, op: str, value: Any) -> int:
+        """A node without arguments: a constant, a variable, a parameter or an undefined name."""
         return self._add(Node(op, (), value))
 
     def constant(self, value: float | bool) -> int:
+        """A number or a logical value."""
         return self.leaf("constant", value if isinstance(value, bool) else float(value))
 
     def value_of(self, node: int) -> Any:
@@ -56,6 +63,7 @@ class Graph:
         return self.nodes[node].value if self.nodes[node].op == "constant" else None
 
     def apply(self, op: str, *args: int) -> int:
+        """The operation ``op`` on nodes, with constants folded and the like of x·1 left out."""
         values = [self.value_of(arg) for arg in args]
         if None not in values:
             return self.constant(TORCH_OPERATIONS[op](*map(constant_tensor, values)).item())
@@ -65,6 +73,7 @@ class Graph:
         return self._add(Node(op, args)) if simpler is None else simpler
 
     def weighted_sum(self, terms: Sequence[tuple[float, int]]) -> int:
+        """Σ weight · node, without the terms of weight zero."""
         total = self.constant(0)
         for weight, node in terms:
             term = self.apply("mul", self.constant(abs(weight)), node)
@@ -72,6 +81,7 @@ class Graph:
         return total
 
     def needed_for(self, outputs: Sequence[int]) -> list[int]:
+        """The nodes that ``outputs`` depend on, in an order fit to evaluate them."""
         needed = set(outputs)
         for index in range(max(outputs), -1, -1):
             if index in needed:
@@ -133,4 +143,5 @@ class Formula(NamedTuple):
     outputs: list[int]
 
     def program(self) -> list[tuple[int, Node]]:
+        """The nodes to evaluate, in order, each with its number."""
         return [(index, self.graph.nodes[index]) for index in self.graph.needed_for(self.outputs)]

@@ -20,6 +20,7 @@ class _Loop:
 
 
 def run_data(cards: list[Card], overrides: Mapping[str, float]) -> Declarations:
+    """Run the cards in order. ``overrides`` replace the values marked ``$-PARAMETER``."""
     interpreter = _Interpreter(overrides)
     for card in cards:
         interpreter.feed(card)

@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -22,16 +21,20 @@ from specgrad.text import read_text
 
 def load_sif(
     path: str | os.PathLike[str],
-    params: Mapping[str, Any] | None = None,
-    device: Any = "cpu",
+    params: Mapping[str, float] | None = None,
+    device: torch.device | str | int = "cpu",
     *,
     evaluator: str = "auto",
 ) -> Problem:
     """Load an unconstrained or bound-constrained SIF problem, with no Fortran.
 
+    SIF, the Standard Input Format, is the text format of the CUTEst collection of test problems
+    (Conn, Gould and Toint, "The SIF Reference Report").
+
     Args:
         path: A file, or a name to look up in $MASTSIF.
         params: Values for the parameters that the file marks ``$-PARAMETER``.
+        device: Where the problem's start point and bounds lie.
         evaluator: "compiled" (the CPU only), "torch", or "auto" for the first where it can be.
     """
     # Late, since SciPy's sparse matrices and the code generator are slow to import.
@@ -56,6 +59,7 @@ def load_sif(
 
 
 def open_deck(file: Path) -> Deck:
+    """A file's cards. A fault raises ``InputError`` with the file's name and the line."""
     text = read_text(file, limits.FILE_BYTES)
     with _naming(file):
         return read_deck(text)

@@ -36,6 +36,8 @@ class Block:
 
 @dataclass
 class Model:
+    """The terms of the formula above, with the start point and the bounds."""
+
     x0: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
@@ -49,6 +51,7 @@ class Model:
 
 
 def build_model(deck: Deck, declared: Declarations) -> Model:
+    """Join the declarations with their types' functions, and check that nothing is missing."""
     n, count = len(declared.variables), len(declared.groups)
     if n == 0:
         raise CardError(deck.data_end, "the problem has no variables")
@@ -150,16 +153,17 @@ class _Types:
             if name not in self.formulas:
                 raise declared.card.error(f"no function is given for the type {name}")
             elemental = declared.variables if self.is_element else []
-            variables = self._bound(name, elemental, self.variables, members).astype(np.int32)
-            parameters = self._bound(name, declared.parameters, self.parameters, members)
+            variables = self._bindings(name, elemental, self.variables, members).astype(np.int32)
+            parameters = self._bindings(name, declared.parameters, self.parameters, members)
             formula, parameters = specialise(self.formulas[name], parameters)
             blocks.append(Block(formula, variables, parameters, weights[members]))
             order.append(members)
         return blocks, np.concatenate(order)
 
-    def _bound(
+    def _bindings(
         self, type_name: str, names: list[str], values: dict[str, np.ndarray], members: np.ndarray
     ) -> np.ndarray:
+        """What each of the ``members`` gives for each of the type's ``names``, a row each."""
         table = np.full((len(members), len(names)), np.nan)
         for column, name in enumerate(names):
             if name in values:

@@ -15,6 +15,9 @@ from specgrad.errors import InputError, check_choice
 
 Action = Callable[[], object]
 
+# A code's first letter says what is set: an Integer, a Real, or a real in an Array. Its second
+# says how: E from a number; I and R from the other type; A, S, M and D by a number plus, minus,
+# times or over a parameter; a sign from parameters alone; F and ( by a function of either.
 CODES = frozenset(
     [f"I{op}" for op in "ERASMD=+-*/"] + [kind + op for kind in "RA" for op in "EIASMDF=+-*/("]
 )
@@ -49,10 +52,12 @@ def _to_real(integer: int) -> float:
 
 
 def settable(cards: Iterable[Card]) -> dict[str, Card]:
+    """The cards marked ``$-PARAMETER``, by the parameter's name."""
     return {card.f2: card for card in cards if card.settable and card.code in ("IE", "RE")}
 
 
 def check_overrides(cards: Iterable[Card], given: Mapping[str, Any]) -> dict[str, float]:
+    """The user's values, once each is known to fit a parameter that the file lets them set."""
     known, checked = settable(cards), {}
     for name, value in given.items():
         check_choice("parameter", name, known)
@@ -90,10 +95,12 @@ class Parameters:
         return lambda: head + ",".join([str(values[index]) for index in indices]) + tail
 
     def real(self, text: str, is_array: bool = True) -> Callable[[], float]:
+        """What looks up a real parameter, whose name may have indices."""
         reals, name = self.reals, self.name(text, is_array)
         return (lambda: reals[name()]) if is_array and "(" in text else (lambda: reals[text])
 
     def assignment(self, card: Card) -> Action:
+        """What a card with one of ``CODES`` does each time it runs."""
         if not card.f2:
             raise card.error("the parameter's name is missing")
         if card.code[0] == "I":
@@ -149,9 +156,8 @@ class Parameters:
             with_name = arithmetic["+-*/".index(op)]
             value = lambda: with_name(values[left], values[right])  # noqa: E731
         else:
-            value = {"E": lambda: number, "R": lambda: int(reals[left]), "=": lambda: values[left]}[
-                op
-            ]
+            copies = {"E": lambda: number, "R": lambda: int(reals[left]), "=": lambda: values[left]}
+            value = copies[op]
 
         def assign() -> None:
             values[target] = result = value()

@@ -34,6 +34,10 @@ def _unknown_code(card: Card) -> Exception:
     return card.error(f"the code {card.code!r} has no meaning in {card.section}")
 
 
+def _constant(number: float) -> Value:
+    return number.__float__  # like ``lambda: number``, and quicker to call in a long loop
+
+
 def _setter(vector: Vector, index: Index | None, value: Value) -> Action:
     entries = vector.entries
 
@@ -52,6 +56,8 @@ def _adder(entries: Entries, row: Index, column: Index, value: Value) -> Action:
 
 
 class Sections:
+    """Turns cards into actions that fill ``declared``, and that a loop may run many times."""
+
     def __init__(self, parameters: Parameters, declared: Declarations) -> None:
         self.parameters, self.declared = parameters, declared
         self.first_vectors: dict[str, str] = {}
@@ -71,6 +77,7 @@ class Sections:
         }
 
     def actions(self, card: Card) -> Actions:
+        """What the card does, by the rules of its section."""
         if card.section in ("RANGES", "OBJECT BOUND"):  # neither changes the objective
             return iter(())
         if card.section not in self.readers:
@@ -99,7 +106,7 @@ class Sections:
             return
         for name, text in ((card.f3, card.f4), (card.f5, card.f6)):
             if name:
-                yield name, card.number(text, blank).__float__
+                yield name, _constant(card.number(text, blank))
 
     def _first_vector_only(self, card: Card) -> Actions:
         """Of several start points, or sets of bounds or constants, the first one counts.

@@ -72,6 +72,8 @@ def _selector(column: np.ndarray, device: torch.device) -> slice | Tensor:
 
 
 class TorchEvaluator:
+    """Called with a float64 x, it gives f and, if asked, the gradient by the chain rule."""
+
     def __init__(self, model: Model, device: torch.device) -> None:
         self.inner, self.outer, self.groups = (
             [_TorchBlock(block, device) for block in blocks]
@@ -104,13 +106,13 @@ class TorchEvaluator:
 
         if self.groups:
             pairs = zip(self.groups, groups, strict=True)
-            by_z = self.transpose(_join([block.weights * outputs[1] for block, outputs in pairs]))
-            by_z = by_z + self.linear if self.has_linear else by_z
+            df_dz = self.transpose(_join([block.weights * outputs[1] for block, outputs in pairs]))
+            df_dz = df_dz + self.linear if self.has_linear else df_dz
         else:
-            by_z = self.linear
-        gradient, *by_element = _split(by_z, self.z_sizes)
+            df_dz = self.linear
+        gradient, *df_delement = _split(df_dz, self.z_sizes)
         gradient = gradient.clone() if self.inner or self.outer or not self.groups else gradient
-        for block, outputs, weights in zip(self.inner, inner, by_element, strict=True):
+        for block, outputs, weights in zip(self.inner, inner, df_delement, strict=True):
             block.scatter(gradient, outputs[1:], weights)
         for block, outputs in zip(self.outer, outer, strict=True):
             block.scatter(gradient, outputs[1:], block.weights)

@@ -9,6 +9,8 @@ from specgrad.deterministic.problems.sif.graph import TORCH_OPERATIONS, Formula,
 
 
 class TorchProgram:
+    """A formula as a list of torch calls. ``parameters`` has a row for each use."""
+
     def __init__(self, formula: Formula, parameters: Tensor) -> None:
         program = formula.program()
         slots = {index: slot for slot, (index, _) in enumerate(program)}

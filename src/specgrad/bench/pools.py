@@ -9,18 +9,20 @@ from unittest import mock
 
 from specgrad.bench.supervisor import Supervisor
 from specgrad.errors import InputError, import_extra
-from specgrad.study_format import Row
+from specgrad.study_format import Job, Row
 
-Slot = Callable[[dict[str, Any]], Row]
+Slot = Callable[[Job], Row]  # runs one job at a time
 _ACTOR_RETRIES = 2
 
 
 def available_cores() -> int:
+    """Those that this process may use, which under a scheduler are fewer than the machine's."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
 def local_pool(workers: int | None) -> Iterator[list[Slot]]:
+    """One slot for each worker process; by default, one for each core."""
     workers = workers or available_cores()
     supervisors = [Supervisor(workers) for _ in range(workers)]
     try:
@@ -40,7 +42,7 @@ def ray_pool(workers: int | None, address: str) -> Iterator[list[Slot]]:
     except (ConnectionError, ValueError) as error:
         raise InputError(f"Cannot reach Ray at {address}: {error}") from None
 
-    def run(actor: Any, job: dict[str, Any]) -> Row:
+    def run(actor: Any, job: Job) -> Row:
         try:
             return ray.get(actor.run.remote(job))
         except ray.exceptions.RayError as error:

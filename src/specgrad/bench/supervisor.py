@@ -12,20 +12,24 @@ from typing import IO, Any
 
 import psutil
 
-from specgrad.study_format import Row
+from specgrad.bench.process_tree import ProcessTree
+from specgrad.study_format import Job, Row
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
 _LOADING_SECONDS = 900.0
 _DEFAULT_KILL_SECONDS = 3600.0
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.1
 
 
 class Supervisor:
+    """Keeps one worker, with whatever that starts, inside a study's limits of time and memory."""
+
     def __init__(self, workers_on_machine: int) -> None:
         self.memory_share = 0.8 * psutil.virtual_memory().total / workers_on_machine
         self.process: subprocess.Popen[str] | None = None
 
-    def run(self, job: dict[str, Any]) -> Row:
+    def run(self, job: Job) -> Row:
+        """The job's row, whatever happens. A worker that was lost is replaced for the next."""
         settings = job["settings"]
         memory = (settings["max_memory_gb"] or 0) * 2**30 or self.memory_share
         allowed = settings["kill_after"] or _DEFAULT_KILL_SECONDS
@@ -39,9 +43,11 @@ class Supervisor:
             except queue.Empty:
                 if time.monotonic() > deadline:
                     return self._fail("hung", "It gave no answer in time, and was killed.")
-                if _resident_bytes(process.pid) > memory:
+                if self.tree.memory() > memory:
                     return self._fail("out_of_memory", f"It used over {memory / 2**30:.3g} GB.")
-                continue
+                if process.poll() is None:
+                    continue
+                reply = None  # a forked child holds the dead worker's pipe open
             if reply is None:
                 return self._fail("crashed", f"The worker ended with status {process.wait()}.")
             if reply != "started":
@@ -49,17 +55,18 @@ class Supervisor:
             deadline = time.monotonic() + allowed
 
     def close(self) -> None:
+        """End the worker, and every process that it started."""
         process, self.process = self.process, None
         if process is not None:
-            process.kill()
+            self.tree.kill()
             process.wait()
             with contextlib.suppress(OSError):
                 process.stdin.close()  # type: ignore[union-attr]
 
-    def _send(self, job: dict[str, Any]) -> "subprocess.Popen[str]":
+    def _send(self, job: Job) -> "subprocess.Popen[str]":
         if self.process is None or self.process.poll() is not None:
             self.close()
-            self.process = subprocess.Popen(
+            process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "specgrad.bench.worker"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -67,10 +74,11 @@ class Supervisor:
                 env=os.environ | _ONE_THREAD,
                 start_new_session=True,  # Ctrl-C is for the runner, and is no crash of a run
             )
+            self.tree = ProcessTree(process.pid)
             self.replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
-            threading.Thread(
-                target=_relay, args=(self.process.stdout, self.replies), daemon=True
-            ).start()
+            arguments = (process.stdout, self.replies)
+            threading.Thread(target=_relay, args=arguments, daemon=True).start()
+            self.process = process
         process = self.process
         with contextlib.suppress(OSError):  # a dead worker shows as the end of its replies
             print(json.dumps(job), file=process.stdin, flush=True)
@@ -86,10 +94,3 @@ def _relay(stream: IO[str], replies: "queue.SimpleQueue[Any]") -> None:
         for line in stream:
             replies.put(json.loads(line))
     replies.put(None)
-
-
-def _resident_bytes(pid: int) -> int:
-    try:
-        return psutil.Process(pid).memory_info().rss
-    except psutil.Error:
-        return 0

@@ -8,10 +8,12 @@ import threading
 import traceback
 from typing import Any, TextIO
 
+from specgrad.bench.process_tree import ProcessTree
 from specgrad.errors import is_out_of_memory
 
 
 def main() -> None:
+    """Serve jobs until stdin closes."""
     # A user's method may print or read, so the protocol moves to descriptors of its own.
     requests, replies = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
@@ -42,7 +44,7 @@ def _listen(requests: TextIO, jobs: "queue.SimpleQueue[str]") -> None:
     for line in requests:
         jobs.put(line)
     sys.stderr.flush()
-    os._exit(0)  # the runner is gone, perhaps killed in the middle of a run
+    ProcessTree(os.getpid()).kill()  # the runner is gone, perhaps killed in the middle of a run
 
 
 if __name__ == "__main__":

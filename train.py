@@ -1,4 +1,4 @@
-"""Train on MNIST: ``python train.py optimizer=bb momentum=true``. The options are in conf/."""
+"""Train a classifier: ``python train.py optimizer=bb momentum=true``. The options are in conf/."""
 
 from specgrad.training.app import main
 

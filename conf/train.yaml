@@ -1,6 +1,8 @@
 defaults:
   - _self_
   - optimizer: bb
+  - model: mlp
+  - data: mnist
   - experiment: null
   - override hydra/job_logging: none
 
@@ -13,7 +15,11 @@ batch_size: 128
 resume: false
 progress: true
 
+model:
+  _target_: null # your own module, such as mine.Net; +model.NAME=VALUE adds an argument
+
 data:
+  _target_: null # your own dataset, likewise
   root: null # then $SPECGRAD_DATA, then the user's cache
   download: true
 
@@ -49,6 +55,6 @@ hydra:
         level: INFO
   callbacks:
     report:
-      _target_: specgrad.training.app.ReportAfterSweep
+      _target_: specgrad.training.launch.ReportAfterSweep
   help:
     app_name: specgrad-train

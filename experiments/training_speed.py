@@ -37,7 +37,7 @@ class Stock(lightning.LightningModule):
     def training_step(self, batch, index):
         images, labels = batch
         targets = torch.nn.functional.one_hot(labels, 10)
-        return squared_error(self.network(images.flatten(1)), targets) / len(labels)
+        return squared_error(self.network(images), targets) / len(labels)
 
     validation_step = training_step
 

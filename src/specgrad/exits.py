@@ -10,6 +10,7 @@ NOT_CONVERGED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
 
 def clean_exit(command: Callable[[], int | None]) -> int:
+    """Run ``command``, and return its exit status. Only a fault in code keeps its traceback."""
     try:
         status = command() or 0
         sys.stdout.flush()

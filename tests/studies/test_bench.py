@@ -68,7 +68,7 @@ def test_quick(cli, tmp_path):
     assert len(rows) >= 40
     assert {row["status"] for row in rows if row["method"] == "auto"} == {"converged"}
     page = (tmp_path / "é x/report.html").read_text()
-    assert page.count("<img") == 7 and "http" not in page.split("<script>")[1]
+    assert page.count("<img") == 15 and "http" not in page.split("<script>")[1]
 
 
 def test_rows_follow_the_seed_and_mark_what_a_method_cannot_take(small):

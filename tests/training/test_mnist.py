@@ -3,27 +3,32 @@ import hashlib
 import http.server
 import shutil
 import threading
+import zipfile
 
 import pytest
 import torch
-from torchvision.datasets import MNIST
+from torchvision.datasets import EMNIST, MNIST, FashionMNIST
 
 from specgrad.errors import InputError
-from specgrad.training.mnist import SAMPLE, load_mnist
+from specgrad.training.mnist import SAMPLE, load_mnist, load_relative
 
 FILES = sorted(SAMPLE.glob("*.gz"))
 
 
 @pytest.fixture
-def mirrors(monkeypatch):
+def mirrors(monkeypatch, tmp_path_factory):
     """Point torchvision at a local server, whose first folder says how it behaves."""
+    archive = tmp_path_factory.mktemp("served") / "gzip.zip"
+    with zipfile.ZipFile(archive, "w") as files:
+        for path in FILES:
+            files.write(path, "gzip/emnist-digits-" + path.name.replace("t10k", "test"))
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             _, behaviour, name = self.path.split("/")
             if behaviour == "refuses":
                 return self.send_error(403)
-            content = (SAMPLE / name).read_bytes()
+            content = (archive if name == archive.name else SAMPLE / name).read_bytes()
             self.send_response(200)
             self.send_header("Content-Length", str(len(content)))
             self.end_headers()
@@ -36,12 +41,16 @@ def mirrors(monkeypatch):
     server.handle_error = lambda *arguments: None  # torchvision hangs up on its first request
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     checksums = [(path.name, hashlib.md5(path.read_bytes()).hexdigest()) for path in FILES]
-    monkeypatch.setattr(MNIST, "resources", checksums)
+    for dataset in (MNIST, FashionMNIST):
+        monkeypatch.setattr(dataset, "resources", checksums)
+    monkeypatch.setattr(EMNIST, "md5", hashlib.md5(archive.read_bytes()).hexdigest())
     monkeypatch.setenv("no_proxy", "127.0.0.1")
 
     def use(*behaviours):
         urls = [f"http://127.0.0.1:{server.server_port}/{name}/" for name in behaviours]
-        monkeypatch.setattr(MNIST, "mirrors", urls)
+        for dataset in (MNIST, FashionMNIST):
+            monkeypatch.setattr(dataset, "mirrors", urls)
+        monkeypatch.setattr(EMNIST, "url", urls[-1] + archive.name)
 
     yield use
     server.shutdown()
@@ -51,7 +60,35 @@ def mirrors(monkeypatch):
 def test_downloads_from_the_first_mirror_that_works(mirrors, tmp_path):
     mirrors("refuses", "cuts", "serves")
     data = load_mnist(tmp_path)
-    assert (len(data.train), len(data.test), data.is_sample) == (5000, 1000, False)
+    assert (len(data.train), len(data.test), len(list(tmp_path.glob("MNIST/raw/*")))) == (
+        5000,
+        1000,
+        4,
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "split", "folder"),
+    [("fashion_mnist", "", "FashionMNIST"), ("emnist", "digits", "EMNIST")],
+)
+def test_a_relative_is_downloaded_to_its_own_folder(mirrors, tmp_path, name, split, folder):
+    mirrors("serves")
+    data = load_relative(name, tmp_path, True, split)
+    assert (data.source, len(data.train)) == (f"{name} {split}".strip(), 5000)
+    assert [path.parent for path in tmp_path.rglob("*.*")] == [tmp_path / folder / "raw"] * 4
+
+
+def test_fashion_mnist_is_known_by_its_published_checksum(tmp_path, monkeypatch):
+    shutil.copytree(SAMPLE, tmp_path, dirs_exist_ok=True)
+    path = tmp_path / "train-labels-idx1-ubyte.gz"
+    raw = gzip.decompress(path.read_bytes())
+    path.write_bytes(gzip.compress(raw[:8] + raw[:7:-1]))
+    monkeypatch.setattr(
+        FashionMNIST, "resources", [("", hashlib.md5(path.read_bytes()).hexdigest())]
+    )
+    assert load_mnist(tmp_path, download=False).source == "fashion_mnist"
+    with pytest.raises(InputError, match="KMNIST's train-images"):
+        load_relative("kmnist", tmp_path, download=False)
 
 
 @pytest.mark.parametrize("behaviour", ["refuses", "cuts"])

@@ -1,7 +1,6 @@
 import json
-import subprocess
+import signal
 import sys
-import time
 
 import pytest
 import torch
@@ -10,9 +9,23 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from helpers import ROOT, SHARED, needs_cuda, needs_shared, read_rows, run_python
 from specgrad.training.mnist import SAMPLE, load_mnist
 from specgrad.training.module import MnistModule
+from specgrad.training.optimizers import build_optimizer
 from specgrad.training.settings import Settings
 
 SCRIPT = [ROOT / "train.py", f"data.root={SAMPLE}", "data.download=false"]
+
+# Dies at the worst moment: the fourth checkpoint is stored, and the other files are behind it.
+KILLED = """
+import signal
+from specgrad.training import app
+from specgrad.training.run_folder import RunFolder
+
+publish = RunFolder.publish
+RunFolder.publish = lambda run: (
+    signal.raise_signal(signal.SIGKILL) if len(run.history) == 4 else publish(run)
+)
+app.main()
+"""
 
 
 def metrics(folder, key):
@@ -43,6 +56,30 @@ def test_the_main_job_leaves_a_complete_folder(train, tmp_path):
     assert torch.equal(module.network[0].weight.double(), w1)
 
 
+def test_a_run_says_when_it_was_hardly_bb(train):
+    status, printed, _ = train("optimizer=bb", "epochs=4", "optimizer.tau_max=1e-3")
+    assert status == 0 and "replaced most" in printed and "optimizer=bb_scaled" in printed
+    printed = train("optimizer=bb_scaled", "epochs=4", "optimizer.tau_max=1e9")[1]
+    assert "kept 2 of 2" in printed and "replaced most" not in printed
+
+
+def test_it_speaks_before_it_loads_anything_heavy():
+    code = """
+import builtins, sys
+from specgrad.training import app
+builtins.print = lambda *text, **_: sys.exit(bool({"torch", "hydra"} & set(sys.modules)) + 10)
+app.main()
+"""
+    assert run_python("-c", code).returncode == 10
+
+
+def test_a_sweep_with_a_failed_job_still_reports(train, tmp_path):
+    status, _, errors = train("-m", "batch_size=0,500", "epochs=1", "hydra.sweep.dir=sweep")
+    assert status == 2 and "batch_size must be" in errors
+    assert [row["run"] for row in read_rows(tmp_path / "sweep/results.csv")] == ["1"]
+    assert "the jobs in the folders 0." in (tmp_path / "sweep/report.html").read_text()
+
+
 def test_a_seed_fixes_the_run(train, tmp_path):
     for name, seed in (("a", 0), ("b", 0), ("c", 1)):
         train("epochs=1", f"seed={seed}", f"hydra.run.dir={name}")
@@ -52,15 +89,12 @@ def test_a_seed_fixes_the_run(train, tmp_path):
 
 @pytest.mark.parametrize("optimizer", ["bb", "auto"])
 def test_a_killed_run_resumes_to_the_same_numbers(train, tmp_path, optimizer):
-    options = [f"optimizer={optimizer}", "epochs=25"]
+    options = [f"optimizer={optimizer}", "epochs=6"]
     train(*options, "hydra.run.dir=whole")
     out = tmp_path / "killed"
-    with subprocess.Popen([sys.executable, *SCRIPT, *options, f"hydra.run.dir={out}"]) as process:
-        while not (out / "checkpoints/last.ckpt").exists() and process.poll() is None:
-            time.sleep(0.01)
-        time.sleep(0.15)
-        process.kill()
-    assert len(metrics(out, "lr")) < 25
+    result = run_python("-c", KILLED, *SCRIPT[1:], *options, f"hydra.run.dir={out}")
+    assert result.returncode == -signal.SIGKILL, result.stderr
+    assert len(metrics(out, "lr")) == 3
     assert train(*options, f"hydra.run.dir={out}", "resume=true")[0] == 0
     assert read_rows(out / "metrics.csv") == read_rows(tmp_path / "whole/metrics.csv")
     assert logged(out, "lr") == logged(tmp_path / "whole", "lr")
@@ -124,7 +158,7 @@ def test_only_a_single_run_with_no_root_falls_back_on_the_sample(train, tmp_path
 def test_the_readings_of_momentum(momentum, reading, expected):
     options = {"name": "bb", "velocity": 0.9, "beta": None, "weight_decay": 0.0}
     settings = Settings(options, momentum, reading, seed=0, epochs=50, batch_size=128)
-    group = settings.build_optimizer([torch.ones(1)], 60_000).param_groups[0]
+    group = build_optimizer(settings, [torch.ones(1)], 60_000).param_groups[0]
     assert (group["momentum"], group["dampening"], group["beta"]) == expected
 
 
@@ -164,6 +198,9 @@ def test_the_stack_leaves_what_the_multirun_leaves(train, tmp_path, cli):
     page.unlink()
     assert cli("report", tmp_path / "sweep")[0] == 0
     assert page.read_text() == before and before.count("<img") == 6
+    table = (tmp_path / "sweep/tables/variants.tex").read_text()
+    mean = sum(float(row["train_risk"]) for row in twins[0][2:4]) / 2
+    assert f"{mean:.4f} $\\pm$" in table.split("SGD with momentum")[1].splitlines()[0]
 
 
 def test_any_grid_stacks_and_a_diverged_member_costs_one_row(train, tmp_path):

@@ -2,24 +2,21 @@
 
 import functools
 import json
-import math
 import sys
 from collections.abc import Callable
-from typing import Any
 
-from specgrad.bench import sources
+from specgrad.bench import history, sources
 from specgrad.bench.solvers import Solver, find_solver
 from specgrad.deterministic import Point, Problem, Result, Status
 from specgrad.deterministic.core.objective import Budget
 from specgrad.deterministic.core.regions import make_region
 from specgrad.deterministic.core.stopping import StoppingTest
 from specgrad.regression.polynomial import Regression
-from specgrad.study_format import Row
-
-_TRACE_POINTS = 1000
+from specgrad.study_format import Job, Row
 
 
-def run_job(job: dict[str, Any], on_start: Callable[[], None]) -> Row:
+def run_job(job: Job, on_start: Callable[[], None]) -> Row:
+    """``on_start`` is called when the loading is over, and the time limit begins."""
     sys.path.extend(folder for folder in job["import_paths"] if folder not in sys.path)
     settings, options = job["settings"], job["method"]["options"]
     problem, solver = _loaded(json.dumps(job["problem"])), _warm(json.dumps(job["method"]))
@@ -30,14 +27,17 @@ def run_job(job: dict[str, Any], on_start: Callable[[], None]) -> Row:
     test = StoppingTest(settings["tol"], norm=float(settings["norm"]))
     budget = Budget(settings["max_iter"], settings["max_eval"], settings["max_time"])
     on_start()
-    result = solver.solve(problem, budget, test, job["problem"]["traced"], **options)
+    result = solver.solve(problem, budget, test, True, **options)
     row = {key: getattr(result, key) for key in ("nit", "nfev", "ngev", "seconds")}
     row |= _judge(problem, result, test)
     if isinstance(problem, Regression):
         row |= problem.errors(result.x)
     if result.history is not None:
-        stride = math.ceil(len(result.history["fun"]) / _TRACE_POINTS)
-        row["trace"] = {key: [*v[:-1:stride], v[-1]] for key, v in result.history.items()}
+        # A method that misjudges its own success may misreport its values too.
+        trusted = row["status"] != "false_success"
+        row["progress"] = history.progress(result.history if trusted else {"nfev": [], "fun": []})
+        if job["problem"]["traced"]:
+            row["trace"] = history.trace(result.history)
     return row
 
 

@@ -5,6 +5,7 @@ import importlib.metadata
 import itertools
 import platform
 import queue
+import sys
 import threading
 from collections import deque
 from pathlib import Path
@@ -15,17 +16,23 @@ from tqdm import tqdm
 
 from specgrad.bench.pools import Slot, available_cores, local_pool, ray_pool
 from specgrad.storage import sole_writer
-from specgrad.study_format import Plan, StudyFolder
+from specgrad.study_format import Job, Plan, StudyFolder
 
 _PACKAGES = ("specgrad", "torch", "numpy", "scipy", "numba", "pycgdescent", "pycutest", "ray")
-Job = dict[str, Any]
 
 
 def run_study(plan: Plan, out: Path, workers: int | None = None, ray: str | None = None) -> None:
+    """Store each missing run in ``out`` as it ends. ``ray`` is an address, or "local"."""
     with sole_writer(out):
         folder, jobs = StudyFolder(out), list(plan.jobs())
-        folder.claim(plan, _environment() | {"workers": workers or "all", "ray": ray is not None})
-        pending = [job for job in jobs if folder.row(job["index"]) is None]
+        setup = {"workers": workers or "all", "ray": ray is not None}
+        if changed := folder.claim(plan, _environment() | setup):
+            print(
+                f"The stored runs of {', '.join(changed)} are not those of today's code, "
+                "and will not be used.",
+                file=sys.stderr,
+            )
+        pending = [job for job in jobs if folder.row(job) is None]
         if not pending:
             return
         done = len(jobs) - len(pending)
@@ -44,7 +51,7 @@ def run_study(plan: Plan, out: Path, workers: int | None = None, ray: str | None
                     job, row = finished.get()
                     if isinstance(row, Exception):
                         raise row
-                    folder.store(job["index"], row)
+                    folder.store(job, row)
                     bar.update()
             finally:
                 stopping.set()

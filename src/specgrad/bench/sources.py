@@ -1,5 +1,6 @@
 """A study's ``problems``: from entries to specs that any worker can load."""
 
+import functools
 import hashlib
 import inspect
 import itertools
@@ -11,6 +12,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+from specgrad.bench.user_code import fingerprint
 from specgrad.bench.yaml_file import as_list, as_mapping, as_text
 from specgrad.deterministic import Problem, classic_problem, load_pycutest, load_sif
 from specgrad.deterministic.core.registry import import_object
@@ -49,10 +51,11 @@ def expand(entry: Any, folder: Path) -> list[Spec]:
         raise InputError(f"A problem entry needs just one of {', '.join(_SOURCES)}: {entry!r:.80}.")
     kind, source = kinds[0], _SOURCES[kinds[0]]
     as_mapping(f"a {kind} entry", entry, [kind, *source.keys, *_FILTER_KEYS])
-    wanted = _filter(entry)
+    wanted, code_of = _filter(entry), functools.cache(fingerprint)
     specs = [
         {"name": facts.name, "n": facts.n, "bounded": facts.bounded, "digest": facts.digest}
         | {"source": kind, "target": target, "params": params}
+        | {"code": code_of(target) if kind == "generated" else ""}
         for target, params, facts in source.find(entry[kind], entry, folder)
         if wanted.admits(facts)
     ]
@@ -62,6 +65,7 @@ def expand(entry: Any, folder: Path) -> list[Spec]:
 
 
 def load(spec: Spec) -> Problem:
+    """Build the problem that one of ``expand``'s specs describes."""
     return _SOURCES[spec["source"]].load(spec["target"], spec["params"])
 
 

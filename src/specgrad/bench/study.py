@@ -11,6 +11,7 @@ from typing import Any
 
 from specgrad.bench import sources
 from specgrad.bench.solvers import find_solver
+from specgrad.bench.user_code import fingerprint
 from specgrad.bench.yaml_file import MAX_BYTES, as_list, as_mapping, as_text, read_yaml
 from specgrad.deterministic.core.objective import Budget
 from specgrad.deterministic.core.stopping import StoppingTest
@@ -34,6 +35,7 @@ _DEFAULT_TRACES = 6
 
 
 def find_study(name: str) -> Path:
+    """The file of that path, or else the bundled study of that name."""
     shipped = {path.stem: path for path in sorted(bundled("experiments/studies").glob("*.yaml"))}
     if Path(name).is_file():
         return Path(name)
@@ -43,6 +45,7 @@ def find_study(name: str) -> Path:
 
 
 def plan_study(path: Path, preset: str | None = None) -> Plan:
+    """Read and check a study file. This imports, and so runs, the modules that it names."""
     content = read_yaml(path)
     try:
         study = as_mapping("the study", content, (*_KEYS, "presets"))
@@ -120,7 +123,7 @@ def _method(entry: Any) -> dict[str, Any]:
     solver.check_options(method, options)
     solver.rehearse(options)
     name = as_text("A method's name", given.get("name", method))
-    return {"name": name, "method": method, "options": options}
+    return {"name": name, "method": method, "options": options, "code": fingerprint(method)}
 
 
 def _refuse_repeats(kind: str, names: list[Any], advice: str = "") -> None:
@@ -137,6 +140,7 @@ def _published(folder: Path, name: Any) -> list[dict[str, Any]]:
         return [
             {key: row[key] for key in ("problem", "method")}
             | {key: int(row[key]) for key in ("nit", "nfev", "solved")}
+            | {"stable": int(row.get("stable") or 0)}
             for row in csv.DictReader(io.StringIO(text))
         ]
     except (KeyError, TypeError, ValueError, csv.Error):

@@ -4,13 +4,16 @@ import argparse
 
 from specgrad.errors import InputError
 from specgrad.report.study import report_study
-from specgrad.report.sweep import report_sweep, run_folders
+from specgrad.report.study_results import read_study
+from specgrad.report.sweep import report_sweep
+from specgrad.report.sweep_results import run_folders
 from specgrad.study_format import STUDY
 
 
 def run(args: argparse.Namespace) -> int:
+    """Rebuild a report, of whichever kind the folder holds."""
     if (args.folder / STUDY).is_file():
-        print(report_study(args.folder))
+        print(report_study(read_study(args.folder)))
     elif args.folder.is_dir() and run_folders(args.folder):
         print(report_sweep(args.folder))
     else:

@@ -46,9 +46,7 @@ def run(args: argparse.Namespace) -> int:
         from specgrad.report.figures import save_figure
         from specgrad.report.traces import trace_figure
 
-        save_figure(
-            trace_figure({method: result.history or {}}, "residual", problem.name), args.plot
-        )
+        save_figure(trace_figure({method: result.history}, problem.name), args.plot)
     return 0 if result.success else NOT_CONVERGED
 
 

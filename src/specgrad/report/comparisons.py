@@ -4,15 +4,17 @@ from collections import Counter
 from statistics import geometric_mean
 from typing import Any
 
-from specgrad.report.table import Table
+from specgrad.report.study_results import Instance, heading
+from specgrad.report.table import Cell, Table
 from specgrad.study_format import Plan, Row
 
-Instance = dict[str, Row]  # one problem and seed: each method's row
 LARGE_N = 1000
 _SAME_VALUE = 1e-6  # relative to max(1, |f|)
+_PUBLISHED = ("nit", "nfev", "solved")
 
 
 def subsets(plan: Plan, instances: list[Instance]) -> dict[str, list[Instance]]:
+    """All instances; and those with and without bounds, or held out and not, if both occur."""
     problems = {problem["name"]: problem for problem in plan.problems}
     parts = {"all": instances}
     for key, names in (
@@ -28,13 +30,14 @@ def subsets(plan: Plan, instances: list[Instance]) -> dict[str, list[Instance]]:
 
 
 def solved_counts(methods: list[str], parts: dict[str, list[Instance]]) -> Table:
+    """How many of each part each method solves, and how its other runs ended."""
     rows = []
     for method in methods:
         statuses = Counter(instance[method]["status"] for instance in parts["all"])
         del statuses["converged"]
         solved = [sum(instance[method]["solved"] for instance in part) for part in parts.values()]
         rest = ", ".join(f"{count} {status}" for status, count in statuses.most_common())
-        rows.append([method, *solved, rest])
+        rows.append([method, *solved, rest or None])
     header = ["method", *(f"{name} ({len(part)})" for name, part in parts.items()), "not solved"]
     return Table(header, rows)
 
@@ -56,9 +59,12 @@ def head_to_head(methods: list[str], parts: dict[str, list[Instance]]) -> Table:
     return Table(header, rows)
 
 
-def _ratio(pairs: list[tuple[Row, Row]], key: str) -> float | None:
+def _ratio(pairs: list[tuple[Row, Row]], key: str) -> Cell | None:
     ratios = [a[key] / b[key] for a, b in pairs if a[key] and b[key]]
-    return round(geometric_mean(ratios), 3) if ratios else None
+    if not ratios:
+        return None
+    mean = geometric_mean(ratios)
+    return Cell(f"{mean:.2f}" if mean >= 0.1 else f"{mean:.2g}", mean)
 
 
 def _values(pairs: list[tuple[Row, Row]]) -> str:
@@ -67,13 +73,48 @@ def _values(pairs: list[tuple[Row, Row]]) -> str:
     return f"{sum(gap < -_SAME_VALUE for gap in gaps)} / {sum(gap > _SAME_VALUE for gap in gaps)}"
 
 
+def by_problem(methods: list[str], instances: list[Instance]) -> Table:
+    """A row for each problem and seed, with each method's evaluations or its way of failing."""
+    several_seeds = len({instance[methods[0]]["seed"] for instance in instances}) > 1
+    keys = ["problem", "n", "seed"] if several_seeds else ["problem", "n"]
+    rows = []
+    for instance in instances:
+        runs = [instance[method] for method in methods]
+        fewest = min((run["nfev"] for run in runs if run["solved"]), default=None)
+        cells = [
+            Cell(f"{run['nfev']:,}", run["nfev"], run["nfev"] == fewest)
+            if run["solved"]
+            else Cell(run["status"])
+            for run in runs
+        ]
+        rows.append([*(runs[0][key] for key in keys), *cells])
+    return Table([*keys, *methods], rows)
+
+
 def beside_published(published: list[dict[str, Any]], rows: list[Row]) -> Table:
-    ours, lines = {(row["problem"], row["method"]): row for row in rows}, []
-    for theirs in published:
-        if row := ours.get((theirs["problem"], theirs["method"])):
-            same = all(row[key] == theirs[key] for key in ("nit", "nfev", "solved"))
-            counts = [source[key] for key in ("nit", "nfev") for source in (theirs, row)]
-            verdicts = ["yes" if flag else "no" for flag in (theirs["solved"], row["solved"], same)]
-            lines.append([row["problem"], row["n"], row["method"], *counts, *verdicts])
-    twice = [f"{key}, {who}" for key in ("nit", "nfev", "solved") for who in ("paper", "here")]
+    """Each cell of a paper's table that the study has run, beside our counts."""
+    lines = []
+    for theirs, ours, same in _matched(published, rows):
+        counts = [source[key] for key in ("nit", "nfev") for source in (theirs, ours)]
+        verdicts = [bool(theirs["solved"]), ours["solved"], same]
+        lines.append([ours["problem"], ours["n"], ours["method"], *counts, *verdicts])
+    twice = [f"{heading(key)}, {who}" for key in _PUBLISHED for who in ("paper", "here")]
     return Table(["problem", "n", "method", *twice, "identical"], lines)
+
+
+def agreement(published: list[dict[str, Any]], rows: list[Row]) -> str:
+    """How many of the paper's cells came out the same: of all, and of those marked stable."""
+    cells = _matched(published, rows)
+    if not cells:
+        return ""
+    identical = sum(same for _, _, same in cells)
+    text = f"The counts are identical in {identical} of the paper's {len(cells)} cells"
+    if stable := [same for theirs, _, same in cells if theirs["stable"]]:
+        text += f", and in {sum(stable)} of the {len(stable)} that are stable under rounding"
+    return text + "."
+
+
+def _matched(published: list[dict[str, Any]], rows: list[Row]) -> list[tuple[Row, Row, bool]]:
+    ours = {(row["problem"], row["method"]): row for row in rows}
+    pairs = [(theirs, ours.get((theirs["problem"], theirs["method"]))) for theirs in published]
+    return [(a, b, all(a[key] == b[key] for key in _PUBLISHED)) for a, b in pairs if b]

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from specgrad.report.table import Table, cell_text
+from specgrad.report.table import Cell, Table, cell_text
 from specgrad.storage import write_atomic
 
 _GREEK = (
@@ -15,7 +15,7 @@ _ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: "{" + character + "}" for character in "[]*`'"},  # not an argument of \\
     **{chr(ord("α") + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split())},
-    **{"ο": "o", "–": "--", "≥": r"$\geq$", "≤": r"$\leq$", "-": "-{}", '"': "''"},
+    **{"ο": "o", "–": "--", "±": r"$\pm$", "≥": r"$\geq$", "≤": r"$\leq$", "-": "-{}", '"': "''"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "ß": r"\ss{}"},
 }
@@ -49,15 +49,16 @@ def latex_table(table: Table) -> str:
     """It needs the booktabs package, and longtable if it is longer than a page."""
     is_long = len(table.rows) > 40
     kind = "longtable" if is_long else "tabular"
-    first = table.rows[0] if table.rows else table.header
-    layout = "".join("l" if isinstance(cell, str) else "r" for cell in first)
-    head, *body = (
-        " & ".join(escape(cell_text(cell)) for cell in row) + r" \\"
-        for row in (table.header, *table.rows)
-    )
+    layout = "".join("r" if numeric else "l" for numeric in table.numeric_columns())
+    head, *body = (" & ".join(map(_cell, row)) + r" \\" for row in (table.header, *table.rows))
     rule = r"\midrule" + (r" \endhead" if is_long else "")
     lines = [rf"\begin{{{kind}}}{{{layout}}}", r"\toprule", head, rule, *body, r"\bottomrule"]
     return "\n".join([*lines, rf"\end{{{kind}}}", ""])
+
+
+def _cell(cell: object) -> str:
+    text = escape(cell_text(cell))
+    return rf"\textbf{{{text}}}" if isinstance(cell, Cell) and cell.is_best else text
 
 
 def write_latex(folder: Path, tables: Mapping[str, Table], figures: Iterable[str]) -> None:

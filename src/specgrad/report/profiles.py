@@ -1,15 +1,22 @@
-"""Dolan–Moré performance profiles."""
+"""Dolan and Moré's performance profiles (2002), and Moré and Wild's data profiles (2009).
 
-from collections.abc import Sequence
+An array of costs has a row for each problem and a column for each method. A failure costs infinity.
+"""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from specgrad.report.figures import add_legend, line_style, new_figure
+from specgrad.report.figures import add_legend_below, draw_line, log_ticks, new_figure
+
+Progress = Mapping[str, Sequence[float]]  # falling values "fun", and the "nfev" spent on each
 
 
 def performance_ratios(costs: np.ndarray, unit: float = 1.0) -> np.ndarray:
-    """Each cost over its problem's best; a row is a problem, and a failure costs infinity.
+    """Each cost over its problem's best.
 
     Where the best is zero, every cost on that problem rises by one ``unit``. A problem that
     nobody solved keeps infinite ratios, and so still counts in each profile's denominator.
@@ -19,18 +26,47 @@ def performance_ratios(costs: np.ndarray, unit: float = 1.0) -> np.ndarray:
     return np.divide(costs, best, out=np.full(costs.shape, np.inf), where=np.isfinite(costs))
 
 
+def costs_to_accuracy(runs: Sequence[Progress], accuracy: float) -> list[float]:
+    """For each run on one problem, the evaluations until f − f* ≤ accuracy · (f₀ − f*).
+
+    This is Moré and Wild's test (2.2): f* is the least value that any of the runs found.
+    """
+    started = [run["fun"] for run in runs if run["fun"]]
+    if not started:
+        return [np.inf] * len(runs)
+    first, least = max(values[0] for values in started), min(values[-1] for values in started)
+    allowed = accuracy * (first - least)
+    return [
+        next((n for n, f in zip(r["nfev"], r["fun"], strict=True) if f - least <= allowed), np.inf)
+        for r in runs
+    ]
+
+
 def profile(ratios: np.ndarray, taus: np.ndarray) -> np.ndarray:
-    """The share of problems whose ratio is at most τ, for one method."""
+    """The share of problems whose ratio, or cost, is at most τ, for one method."""
     return np.searchsorted(np.sort(ratios), taus, side="right") / len(ratios)
 
 
-def profile_figure(ratios: np.ndarray, methods: Sequence[str], cost: str) -> Figure:
-    figure, axes = new_figure(f"τ: {cost} over the best method's", "share of problems within τ")
-    end = 1.5 * ratios[np.isfinite(ratios)].max(initial=2.0)
-    for index, (name, column) in enumerate(zip(methods, ratios.T, strict=True)):
-        taus = np.unique([1.0, *column[np.isfinite(column)], end])
-        axes.step(taus, profile(column, taus), where="post", label=name, **line_style(index))
-    axes.set_xscale("log", base=2)
-    axes.set(xlim=(1, end), ylim=(0, 1.02))
-    add_legend(axes, "lower right")
+def draw_profiles(axes: Axes, values: np.ndarray, methods: Sequence[str]) -> None:
+    """Draw each method's share of problems with a ratio, or a cost, up to x."""
+    end = 1.25 * values[np.isfinite(values)].max(initial=2.0)
+    regular = np.geomspace(1, end, 100)  # markers can only stand on points
+    for index, (name, column) in enumerate(zip(methods, values.T, strict=True)):
+        x = np.unique([*regular, *column[np.isfinite(column)]])
+        draw_line(axes, index, x, profile(column, x), name, drawstyle="steps-post")
+    axes.set(xscale="log", xlim=(1, end), ylim=(-0.02, 1.03))
+    log_ticks(axes.xaxis)
+    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+
+
+def profile_figure(values: np.ndarray, methods: Sequence[str], label: str, title: str) -> Figure:
+    """A performance profile if ``values`` are ratios, and a data profile if they are costs."""
+    figure, axes = new_figure(label, "problems solved", title)
+    draw_profiles(axes, values, methods)
+    add_legend_below(figure)
     return figure
+
+
+def ratio_label(cost: str) -> str:
+    """The words under a performance profile."""
+    return f"{cost}, as a multiple of the best method's"

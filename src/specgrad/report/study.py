@@ -1,137 +1,165 @@
 """``results.csv``, ``report.html``, PDF figures and LaTeX tables for a study's folder."""
 
-from pathlib import Path
-
 import numpy as np
 from matplotlib.figure import Figure
 
-from specgrad.errors import InputError
 from specgrad.report import comparisons
-from specgrad.report.comparisons import Instance
-from specgrad.report.figures import save_figure
-from specgrad.report.latex import write_latex
-from specgrad.report.page import Section, write_page
-from specgrad.report.profiles import performance_ratios, profile, profile_figure
-from specgrad.report.table import Table
+from specgrad.report.figures import scientific
+from specgrad.report.page import Section, write_report
+from specgrad.report.profiles import (
+    costs_to_accuracy,
+    performance_ratios,
+    profile,
+    profile_figure,
+    ratio_label,
+)
+from specgrad.report.study_results import StudyResults, heading
+from specgrad.report.table import Cell, Table
 from specgrad.report.traces import trace_figure
 from specgrad.storage import write_csv
-from specgrad.study_format import Plan, Row, StudyFolder
+from specgrad.study_format import FAILURES
 
-_SHOWN = ("problem", "n", "method", "seed", "status", "nit", "nfev", "seconds", "fun", "residual")
+ACCURACIES = (1e-1, 1e-3, 1e-5, 1e-7)  # Moré and Wild's
 _COSTS = {"nfev": ("evaluations", 1.0), "nit": ("iterations", 1.0), "seconds": ("time", 1e-6)}
 
 
-def read_results(path: Path) -> tuple[Plan, list[Row]]:
-    folder = StudyFolder(path)
-    plan, rows = folder.read()[0], []
-    for job in plan.jobs():
-        if (stored := folder.row(job["index"])) is not None:
-            problem = job["problem"]
-            known = (problem["name"], problem["n"], job["method"]["name"], job["seed"])
-            row = dict.fromkeys(_SHOWN) | dict(zip(_SHOWN, known, strict=False)) | stored
-            rows.append(row | {"solved": row["status"] == "converged"})
-    return plan, rows
-
-
-def report_study(path: Path) -> str:
+def report_study(study: StudyResults) -> str:
     """Write the report, and return its summary as text."""
-    plan, rows = read_results(path)
-    methods = [method["name"] for method in plan.methods]
-    columns = [key for key in dict.fromkeys(key for row in rows for key in row) if key != "trace"]
-    grouped: dict[tuple[str, int], Instance] = {}
-    for row in rows:
-        grouped.setdefault((row["problem"], row["seed"]), {})[row["method"]] = row
-    instances = [instance for instance in grouped.values() if len(instance) == len(methods)]
-    if not instances:
-        raise InputError(f"No problem in {path} has all its runs yet. Run specgrad bench again.")
-    write_csv(path / "results.csv", columns, rows)
-
-    parts = comparisons.subsets(plan, instances)
-    profiles, best = profiles_of(methods, instances)
-    traces = _traces(instances)
-    shown = [key for key in columns if key not in ("solved", "ngev")]
-    tables = {
-        "solved": comparisons.solved_counts(methods, parts),
-        "best": best,
-        "head_to_head": comparisons.head_to_head(methods, parts),
-        "published": comparisons.beside_published(plan.published, rows),
-        "results": Table(_SHOWN, [[row[key] for key in _SHOWN] for row in rows]),
-    }
-    tables = {name: table for name, table in tables.items() if table.rows}
-    for name, figure in (profiles | traces).items():
-        save_figure(figure, path / "figures" / f"{name}.pdf")
-    write_latex(path, tables, profiles | traces)
-
-    environments = StudyFolder(path).read()[1]
-    facts = [plan.settings, *({m["name"]: m["options"]} for m in plan.methods if m["options"])]
-    record = [[key, str(value)] for part in (*facts, *environments) for key, value in part.items()]
-    sections = [
+    write_csv(study.path / "results.csv", study.columns, study.rows)
+    first, parts = study.methods[0], comparisons.subsets(study.plan, study.instances)
+    summarised = [
         Section(
-            "Solved", "Judged at the returned point, by one test for all.", {}, tables["solved"]
+            "Solved",
+            "Judged at the returned point, by one test for all.",
+            tables={"solved": comparisons.solved_counts(study.methods, parts)},
         ),
+        _performance_profiles(study),
         Section(
-            "Performance profiles",
-            "The table has the profiles at τ = 1: how often a method is the best, ties included.",
-            profiles,
-            best,
-        ),
-        Section(
-            f"{methods[0]} against the others",
+            f"{first} against the others",
             "Ratios are geometric means over the problems that both solve; below 1 favours "
-            f"{methods[0]}. Values of f differ when they are 1e-6 · max(1, |f|) apart.",
-            table=tables.get("head_to_head"),
+            f"{first}. Values of f differ when they are 10⁻⁶ · max(1, |f|) apart.",
+            tables={"head_to_head": comparisons.head_to_head(study.methods, parts)},
         ),
-        Section("Beside the published table", table=tables.get("published")),
-        Section("Convergence", figures=traces),
-        Section("All runs", table=Table(shown, [[row.get(key) for key in shown] for row in rows])),
-        Section("Settings, versions and machine", table=Table(("name", "value"), record)),
     ]
-    notes = _notes(plan, len(rows))
-    write_page(path / "report.html", plan.title, notes, sections)
-    summary = [
-        tables[name].as_text() for name in ("solved", "best", "head_to_head") if name in tables
+    published = comparisons.beside_published(study.plan.published, study.rows)
+    agreement = comparisons.agreement(study.plan.published, study.rows)
+    shown = [key for key in study.columns if key not in ("solved", "ngev")]
+    sections = [
+        *summarised,
+        Section(
+            "Problem by method",
+            "Evaluations until solved, the fewest in bold; or else how the run ended. "
+            "Click a heading to sort.",
+            tables={"by_problem": comparisons.by_problem(study.methods, study.instances)},
+        ),
+        _accuracy_profiles(study),
+        Section("Beside the published table", agreement, tables={"published": published}),
+        Section(
+            "Convergence",
+            "f* is the least value that any run found on the problem. A gap or a norm of zero is "
+            "drawn on the lower edge.",
+            _traces(study),
+        ),
+        Section("All runs", tables={"results": _runs(study, [k for k in shown if k != "message"])}),
+        Section("Messages", tables={"messages": _messages(study)}, for_paper=False),
+        Section("Settings, versions and machine", tables={"": _record(study)}, for_paper=False),
     ]
-    return "\n\n".join([" ".join(notes), *summary, f"Report: {path / 'report.html'}"])
+    notes = _notes(study)
+    page = write_report(study.path, study.plan.title, notes, sections)
+    tables = [table.as_text() for section in summarised for table in section.tables.values()]
+    return "\n\n".join(filter(None, [" ".join(notes), *tables, agreement, f"Report: {page}"]))
 
 
-def profiles_of(methods: list[str], instances: list[Instance]) -> tuple[dict[str, Figure], Table]:
+def _performance_profiles(study: StudyResults) -> Section:
     figures, shares = {}, []
     for key, (name, unit) in _COSTS.items():
-        costs = [[i[m][key] if i[m]["solved"] else np.inf for m in methods] for i in instances]
-        ratios = performance_ratios(np.array(costs, float), unit)
-        figures[f"profile_{name}"] = profile_figure(ratios, methods, name)
-        shares.append([round(100 * float(profile(r, np.ones(1))[0]), 1) for r in ratios.T])
+        ratios = performance_ratios(study.costs(key), unit)
+        figures[f"profile_{name}"] = profile_figure(ratios, study.methods, ratio_label(name), "")
+        percents = [100 * float(profile(column, np.ones(1))[0]) for column in ratios.T]
+        shares.append([Cell(f"{p:.1f}", p, p == max(percents) > 0) for p in percents])
     header = ["method", *(f"best in {name} (%)" for name, _ in _COSTS.values())]
-    return figures, Table(header, list(zip(methods, *shares, strict=True)))
+    return Section(
+        "Performance profiles",
+        "A curve's height at x is the share of problems that the method solves at no more than x "
+        "times the best method's cost (Dolan and Moré). At the left edge it is how often the "
+        "method is the best, ties included, as in the table; at the right, how many it solves.",
+        figures,
+        {"best": Table(header, list(zip(study.methods, *shares, strict=True)))},
+    )
 
 
-def _traces(instances: list[Instance]) -> dict[str, Figure]:
+def _accuracy_profiles(study: StudyResults) -> Section:
+    problems = [runs for instance in study.instances if (runs := study.progress(instance))]
+    figures = {}
+    for accuracy in ACCURACIES if problems else ():
+        costs = np.array([costs_to_accuracy(runs, accuracy) for runs in problems], float)
+        for name, kind, values, label in (
+            ("data_profile", "Data", costs, "evaluations"),
+            ("profile", "Performance", performance_ratios(costs), ratio_label("evaluations")),
+        ):
+            title = f"{kind} profile, accuracy {scientific(accuracy)}"
+            figure = profile_figure(values, study.methods, label, title)
+            figures[f"{name}_{accuracy:.0e}"] = figure
+    return Section(
+        "Profiles at several tolerances",
+        "Here a run has solved a problem to accuracy ε once f − f* ≤ ε (f₀ − f*), where f₀ is the "
+        "value at the start and f* the least that any method found (Moré and Wild). So stopping at "
+        "a worse minimum counts as a failure. A data profile shows the share of problems solved "
+        "within a budget of evaluations, each of which brings its gradient.",
+        figures,
+    )
+
+
+def _traces(study: StudyResults) -> dict[str, Figure]:
     """For each traced problem, its first seed."""
-    by_problem: dict[str, dict[str, dict[str, list[float]]]] = {}
-    for instance in instances:
-        if traced := {name: row["trace"] for name, row in instance.items() if "trace" in row}:
-            by_problem.setdefault(next(iter(instance.values()))["problem"], traced)
-    return {
-        f"trace_{number}_{key}": trace_figure(histories, key, problem)
-        for number, (problem, histories) in enumerate(by_problem.items(), 1)
-        for key in ("fun", "residual")
-    }
+    figures: dict[str, Figure] = {}
+    traced = dict.fromkeys(row["problem"] for row in study.rows if "trace" in row)
+    for number, problem in enumerate(traced, 1):
+        rows = [row for row in study.rows if row["problem"] == problem]
+        least = min((row["fun"] for row in rows if row["fun"] is not None), default=None)
+        histories = {r["method"]: r.get("trace") for r in rows if r["seed"] == rows[0]["seed"]}
+        for key in ("fun", "residual"):
+            figures[f"trace_{number}_{key}"] = trace_figure(histories, problem, [key], least)
+    return figures
 
 
-def _notes(plan: Plan, finished: int) -> list[str]:
-    settings, total = plan.settings, len(plan.problems) * len(plan.methods) * len(plan.seeds)
+def _runs(study: StudyResults, keys: list[str]) -> Table:
+    return Table([heading(key) for key in keys], [[row.get(k) for k in keys] for row in study.rows])
+
+
+def _messages(study: StudyResults) -> Table:
+    keys = ("problem", "method", "seed", "status", "message")
+    failed = [row for row in study.rows if row["status"] in FAILURES]
+    return Table(keys, [[row.get(key) for key in keys] for row in failed])
+
+
+def _record(study: StudyResults) -> Table:
+    options = {method["name"]: method["options"] for method in study.plan.methods}
+    parts = (study.plan.settings, {k: v for k, v in options.items() if v}, *study.environments)
+    rows = [[key, None if v is None else str(v)] for part in parts for key, v in part.items()]
+    return Table(("name", "value"), rows)
+
+
+def _notes(study: StudyResults) -> list[str]:
+    plan, settings = study.plan, study.plan.settings
     units = {"max_iter": "iterations", "max_eval": "evaluations", "max_time": "s"}
     limits = [
-        f"{settings[key]:,g} {unit}" for key, unit in units.items() if settings[key] is not None
+        f"{settings[key]:,.10g} {unit}" for key, unit in units.items() if settings[key] is not None
     ]
+    measure = "length" if settings["norm"] == "2" else "largest entry"
     notes = [
-        f"Solved means that the {settings['norm']}-norm of P(x − g) − x is at most "
+        f"Solved means that the {measure} of the projected gradient, P(x − g) − x, is at most "
         f"{settings['tol']:g}" + (f", within {' and '.join(limits)}." if limits else ".")
     ]
     if plan.preset:
         notes.append(f"The study ran with its preset {plan.preset}.")
-    if finished < total:
+    if len(study.rows) < (total := len(plan.problems) * len(plan.methods) * len(plan.seeds)):
         notes.append(
-            f"UNFINISHED: {finished} of {total} runs. Only finished problems are compared."
+            f"UNFINISHED: {len(study.rows)} of {total} runs. Only finished problems are compared."
+        )
+    if older := sum(study.progress(instance) is None for instance in study.instances):
+        notes.append(
+            f"The profiles at several tolerances leave out {older} of {len(study.instances)} "
+            "problems, whose runs were stored by a release that kept no record of their progress."
         )
     return notes

@@ -1,189 +1,186 @@
-"""``results.csv`` and ``report.html`` for a folder of training runs."""
+"""``results.csv``, ``report.html``, PDF figures and a LaTeX table for a folder of training runs.
 
-import csv
-import math
-from dataclasses import dataclass
+Epochs count from 1 throughout, where ``metrics.csv`` and the thesis's k count from 0.
+"""
+
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from specgrad.errors import InputError
-from specgrad.report.figures import add_legend, line_style, new_figure, save_figure
-from specgrad.report.page import Section, write_page
-from specgrad.report.table import Table
-from specgrad.run_format import METRIC_COLUMNS, METRICS, SUMMARY, read_summary
+from specgrad.report.figures import (
+    add_legend_below,
+    draw_line,
+    line_style,
+    log_ticks,
+    new_figure,
+    whole_ticks,
+)
+from specgrad.report.page import Section, write_report
+from specgrad.report.sweep_results import (
+    COUNTS,
+    OUTCOMES,
+    Run,
+    Variants,
+    by_variant,
+    failed_jobs,
+    finished,
+    rates_kept,
+    read_runs,
+    variant_table,
+)
+from specgrad.report.table import Cell, Table
+from specgrad.report.wording import (
+    data_in_words,
+    model_in_words,
+    safeguard_notice,
+    source_in_words,
+)
 from specgrad.steps import tau_band
 from specgrad.storage import write_csv
 
-_OUTCOMES = ("status", "epochs", "train_risk", "test_loss", "test_accuracy")
-_COUNTS = ("bb_rates_kept", "bb_rates", "seconds")
-_AXIS_NAMES = {"test_accuracy": "test accuracy", "train_risk": "training risk"}
+_WORDS = {
+    "train_risk": "training risk",
+    "test_accuracy": "test accuracy (%)",
+    "bb_rates_kept": "BB rates kept",
+    "bb_rates": "BB rates",
+    "test_loss": "test loss",
+}
+_CURVES = ("train_risk", "test_accuracy")
 _MOST_RATE_FIGURES = 12
 
 
-@dataclass
-class Run:
-    row: dict[str, Any]  # its line of results.csv
-    options: dict[str, Any]  # what sets its variant apart, beside the optimizer and momentum
-    summary: dict[str, Any]
-    curves: dict[str, np.ndarray]
-
-
-Variants = dict[str, list[Run]]
-
-
-def run_folders(folder: Path) -> list[Path]:
-    found = [path.parent for path in folder.rglob(SUMMARY)]
-    return sorted(found, key=lambda path: (len(str(path)), str(path)))
-
-
 def report_sweep(folder: Path) -> str:
-    """Write the report, and return its table as text."""
-    runs = [_read_run(path, folder) for path in run_folders(folder)]
-    if not runs:
-        raise InputError(f"{folder} holds no training run.")
+    """Write the report, and return its table and its warnings as text."""
+    runs = read_runs(folder)
     columns = list(dict.fromkeys(key for run in runs for key in run.row))
     write_csv(folder / "results.csv", columns, [run.row for run in runs])
 
-    variants = _by_variant(runs)
-    finished = {name: good for name, group in variants.items() if (good := _finished(group))}
-    best = {name: [min(group, key=_final_risk)] for name, group in finished.items()}
-    figures = {
-        f"{key}_{kind}": _curves(groups, key)
-        for kind, groups in (("best", best), ("mean", finished))
-        for key in _AXIS_NAMES
-    }
-    for name, figure in figures.items():
-        save_figure(figure, folder / "figures" / f"{name}.pdf")
-    pairs = list(figures.items())
-    spectral = [name for name, group in variants.items() if group[0].row["optimizer"] == "bb"]
-    table = _variant_table(variants)
-    shown = ("run", "optimizer", "momentum", "seed", *_OUTCOMES, *_COUNTS)
+    variants = by_variant(runs)
+    good = {name: finished(group) for name, group in variants.items()}
+    best = {name: sorted(group, key=_final_risk)[:1] for name, group in good.items()}
+    spectral = [name for name, group in variants.items() if "tau_max" in group[0].options]
+    table = variant_table(variants)
     sections = [
-        Section("Final results", "Mean ± standard deviation over finished runs.", table=table),
+        Section(
+            "Final results",
+            "Mean ± standard deviation over finished runs, the best in bold. The training risk is "
+            "the mean loss on the whole training set.",
+            tables={"variants": table},
+        ),
+        Section(
+            "Mean and spread",
+            "At the end of each epoch, counted from 1. Bands span the least to the greatest run.",
+            {f"{key}_mean": _curves(good, key) for key in _CURVES if any(good.values())},
+        ),
         Section(
             "Each variant's best run",
-            "The thesis's Figures 10 and 11. Best means the least final training risk.",
-            dict(pairs[:2]),
+            "As in the thesis's Figures 10 and 11. Best means the least final training risk.",
+            {f"{key}_best": _curves(best, key) for key in _CURVES if any(good.values())},
         ),
-        Section("Mean and spread", "Bands span the least to the greatest run.", dict(pairs[2:])),
         Section(
             "Rates and the safeguard",
-            "A raw BB rate outside the grey band is replaced by τ₀/(k+1).",
-            {name: _rates(name, variants[name]) for name in spectral[:_MOST_RATE_FIGURES]},
+            "BB proposes a rate from epoch 3 on. The safeguard keeps it inside the grey band, "
+            "τmin / epoch to τmax / epoch, and otherwise uses τ₀ / epoch.",
+            {
+                f"rates_{number}": _rates(name, variants[name])
+                for number, name in enumerate(spectral[:_MOST_RATE_FIGURES], 1)
+            },
         ),
-        Section("All runs", table=Table(shown, [[run.row[key] for key in shown] for run in runs])),
+        Section("All runs", tables={"runs": _runs(variants)}),
     ]
-    notes = {
-        run.summary["warning"]
-        or "Data: {train_images:,} training and {test_images:,} test images.".format(
-            **run.summary["data"]
-        )
-        for run in runs
-    }
-    write_page(folder / "report.html", "Training on MNIST", sorted(notes), sections)
-    return f"{table.as_text()}\nReport: {folder / 'report.html'}"
+    sources = dict.fromkeys(source_in_words(run.row["data"]) for run in runs)
+    warnings = _warnings(folder, variants)
+    facts = [data_in_words(run.summary["data"]) for run in runs]
+    facts += [model_in_words(run.summary["settings"]["model"]) for run in runs]
+    notes = [*dict.fromkeys(facts), *warnings]
+    page = write_report(folder, f"Training on {' and '.join(sources)}", notes, sections)
+    return "\n".join([table.as_text(), *warnings, f"Report: {page}"])
 
 
-def _read_run(path: Path, root: Path) -> Run:
-    summary = read_summary(path)
-    try:
-        settings = dict(summary["settings"])
-        optimizer = dict(settings.pop("optimizer"))
-        row = {"optimizer": optimizer.pop("name")}
-        row |= {key: settings.pop(key) for key in ("momentum", "seed")}
-        row |= {key: summary[key] for key in (*_OUTCOMES, *_COUNTS)}
-        with (path / METRICS).open(newline="", encoding="utf-8-sig") as file:
-            lines = list(csv.DictReader(file))
-        curves = {
-            key: np.array([float(line[key] or math.nan) for line in lines])
-            for key in METRIC_COLUMNS
-        }
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: {SUMMARY} or {METRICS} is damaged ({error!r}).") from None
-    options = optimizer | settings
-    row["run"] = str(path.relative_to(root))
-    row |= {key: value for key, value in options.items() if key not in row}
-    return Run(row, options, summary, curves)
-
-
-def _by_variant(runs: list[Run]) -> Variants:
-    """Group the seeds, naming a variant by the options that vary for its optimizer."""
-    variants: Variants = {}
-    for run in runs:
-        peers = [other for other in runs if other.row["optimizer"] == run.row["optimizer"]]
-        varied = [
-            f"{key}={value}"
-            for key, value in run.options.items()
-            if any(other.options.get(key) != value for other in peers)
-        ]
-        name = run.row["optimizer"] + (" + momentum" if run.row["momentum"] else "")
-        variants.setdefault(", ".join([name, *varied]), []).append(run)
-    return variants
-
-
-def _finished(runs: list[Run]) -> list[Run]:
-    return [run for run in runs if run.row["status"] == "finished"]
+def draw_curves(axes: Axes, variants: Variants, key: str) -> None:
+    """Draw a column of ``metrics.csv`` by epoch: each variant's mean, in a band of its runs."""
+    scale, means = 100 if key == "test_accuracy" else 1, []
+    for index, (name, group) in enumerate(variants.items()):
+        if group:
+            values = scale * np.stack([run.curves[key] for run in group])
+            epochs, colour = 1 + group[0].curves["epoch"], line_style(index)["color"]
+            lone: dict[str, Any] = {"markevery": None} if len(epochs) == 1 else {}
+            draw_line(axes, index, epochs, values.mean(0), name, **lone)
+            axes.fill_between(epochs, values.min(0), values.max(0), color=colour, alpha=0.15, lw=0)
+            means.append(values.mean(0))
+    whole_ticks(axes.xaxis)
+    if key == "test_accuracy":
+        # The first epochs would squeeze together the ends, which are what readers compare.
+        low, top = min(mean[len(mean) // 10 :].min() for mean in means), max(map(max, means))
+        axes.set_ylim(low - 0.1 * (top - low) - 0.1, top + 0.1 * (top - low) + 0.1)
+    elif any(mean.max() > 0 for mean in means):
+        axes.set_yscale("log")
+        log_ticks(axes.yaxis)
 
 
 def _final_risk(run: Run) -> float:
     return run.row["train_risk"]
 
 
-def _variant_table(variants: Variants) -> Table:
-    def spread(values: list[float], digits: int) -> str | None:
-        if not values:
-            return None
-        deviation = f" ± {np.std(values, ddof=1):.{digits}f}" if len(values) > 1 else ""
-        return f"{np.mean(values):.{digits}f}{deviation}"
-
-    rows = []
-    for name, group in variants.items():
-        good = _finished(group)
-        kept, offered = (sum(run.row[key] for run in group) for key in _COUNTS[:2])
-        rows.append(
-            [
-                name,
-                f"{len(good)} of {len(group)}",
-                spread([_final_risk(run) for run in good], 4),
-                spread([100 * run.row["test_accuracy"] for run in good], 2),
-                f"{kept} of {offered}" if offered else None,
-            ]
-        )
-    header = ("variant", "finished", "training risk", "test accuracy (%)", "BB rates kept")
-    return Table(header, rows)
-
-
 def _curves(variants: Variants, key: str) -> Figure:
-    figure, axes = new_figure("epochs completed", _AXIS_NAMES[key])
-    for index, (name, group) in enumerate(variants.items()):
-        length = min(len(run.curves[key]) for run in group)
-        values = np.stack([run.curves[key][:length] for run in group])
-        epochs, style = np.arange(1, length + 1), line_style(index)
-        axes.plot(epochs, values.mean(0), label=name, marker="o" if length == 1 else "", **style)
-        axes.fill_between(epochs, values.min(0), values.max(0), color=style["color"], alpha=0.18)
-    if key == "train_risk" and variants:
-        axes.set_yscale("log")
-    add_legend(axes)
+    figure, axes = new_figure("epoch", _WORDS[key])
+    draw_curves(axes, variants, key)
+    add_legend_below(figure)
     return figure
 
 
 def _rates(name: str, group: list[Run]) -> Figure:
-    figure, axes = new_figure("epoch k", "rate", name)
-    options = group[0].options
-    epochs = np.arange(2, max(3, options["epochs"]))
-    tau_max = options["tau_max"] or 1e6  # an infinite one is stored as null
-    low, high = np.transpose([tau_band(k, options["tau_min"], tau_max) for k in epochs.tolist()])
+    figure, axes = new_figure("epoch", "learning rate", name)
     for index, run in enumerate(group):
-        for key, label, style in (
-            ("lr", "rate in use", {"color": "#0072B2", "linewidth": 1}),
-            ("raw_lr", "raw BB rate", {"color": "#D55E00", "linestyle": "", "marker": "."}),
+        epochs, raw, replaced = (
+            1 + run.curves["epoch"],
+            run.curves["raw_lr"],
+            run.curves["replaced"],
+        )
+        for values, label, style, colour in (
+            (run.curves["lr"], "rate in use", "-", "#0072B2"),
+            (np.where(replaced == 0, raw, np.nan), "BB rate, kept", ".", "#0072B2"),
+            (np.where(replaced == 1, raw, np.nan), "BB rate, replaced", "x", "#D55E00"),
         ):
-            label_once: dict[str, Any] = {"label": label} if index == 0 else {}
-            axes.plot(run.curves["epoch"], run.curves[key], alpha=0.7, **style, **label_once)
-    axes.fill_between(epochs, low, high, color="grey", alpha=0.18)
+            once: dict[str, Any] = {"label": label} if index == 0 else {}
+            axes.plot(epochs, values, style, color=colour, lw=0.8, ms=4, alpha=0.8, **once)
+    options = group[0].options
+    tau_max = options["tau_max"] or 1e30  # an infinite one is stored as null
+    ks = range(2, max(3, options["epochs"]))
+    low, high = np.transpose([tau_band(k, options["tau_min"], tau_max) for k in ks])
+    axes.update_datalim([(1, options["lr"])])  # a run may have stored no epoch
     axes.set_yscale("log")
-    add_legend(axes)
+    axes.set_ylim(axes.get_ylim())  # the rates set the limits, and not the band
+    axes.fill_between(np.add(ks, 1), low, high, color="grey", alpha=0.18, lw=0)
+    whole_ticks(axes.xaxis)
+    log_ticks(axes.yaxis)
+    add_legend_below(figure)
     return figure
+
+
+def _runs(variants: Variants) -> Table:
+    keys = ("seed", *OUTCOMES, *COUNTS)
+    rows = []
+    for name, group in variants.items():
+        for run in group:
+            row = dict(run.row)
+            if (accuracy := row["test_accuracy"]) is not None:
+                row["test_accuracy"] = Cell(f"{100 * accuracy:.2f}", accuracy)
+            rows.append([row["run"], name, *(row[key] for key in keys)])
+    return Table(["folder", "variant", *(_WORDS.get(key, key) for key in keys)], rows)
+
+
+def _warnings(folder: Path, variants: Variants) -> list[str]:
+    warnings = [run.summary["warning"] for group in variants.values() for run in group]
+    affected: dict[str, list[str]] = {}
+    for name, group in variants.items():
+        row = group[0].row
+        if notice := safeguard_notice(row["optimizer"], row["momentum"], *rates_kept(group)):
+            affected.setdefault(notice, []).append(name)
+    warnings += [f"{'; '.join(names)}: {notice}" for notice, names in affected.items()]
+    if failed := failed_jobs(folder):
+        warnings.append(f"FAILED, and left out: the jobs in the folders {', '.join(failed)}.")
+    return list(dict.fromkeys(filter(None, warnings)))

@@ -1,29 +1,74 @@
-"""Convergence traces."""
+"""Convergence traces: a log scale against a linear one, on which linear convergence is straight."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from specgrad.report.figures import add_legend, line_style, new_figure
+from specgrad.report.figures import (
+    add_legend_below,
+    draw_line,
+    log_ticks,
+    new_figure,
+    style_axes,
+    whole_ticks,
+)
 
-_LABELS = {"fun": "f", "residual": "‖P(x − g) − x‖"}
+# By method; None for one that has no history, so that the others keep their styles.
+Histories = Mapping[str, Mapping[str, Sequence[float]] | None]
+_LABELS = {"fun": "gap to the least value found, f − f*", "residual": "projected gradient's norm"}
+_TALLEST = 1e6  # times the start; a diverged run would squeeze the others flat
+_WIDEST = 5  # times the median run's evaluations; a slow run would squeeze them to the left
 
 
 def trace_figure(
-    histories: Mapping[str, Mapping[str, list[float]]], key: str, title: str
+    histories: Histories,
+    title: str = "",
+    keys: Sequence[str] = ("fun", "residual"),
+    least: float | None = None,
 ) -> Figure:
-    figure, axes = new_figure("evaluations", _LABELS[key], title)
-    curves = {name: np.array(history[key], float) for name, history in histories.items()}
-    values = np.concatenate([[], *curves.values()])
-    values = values[np.isfinite(values)]
-    for index, (name, curve) in enumerate(curves.items()):
-        # A diverged run would squeeze the others flat.
-        shown = np.where(np.abs(curve) <= 1e12 * max(1.0, abs(curve[0])), curve, np.nan)
-        marker, style = "o" if len(curve) == 1 else "", line_style(index)
-        axes.plot(histories[name]["nfev"], shown, label=name, marker=marker, lw=1, **style)
-    axes.set_xscale("log")
-    if len(values) and values.min() >= 0 and values.max() > 0:
-        axes.set_yscale("log", nonpositive="mask")
-    add_legend(axes)
+    """A panel for each of ``keys``. ``least`` is f*, if a value below the histories' is known."""
+    figure, _ = new_figure("evaluations", _LABELS[keys[0]], title, columns=len(keys))
+    for column, key in enumerate(keys[1:], 2):
+        style_axes(figure.add_subplot(1, len(keys), column), "evaluations", _LABELS[key], title)
+    for axes, key in zip(figure.axes, keys, strict=True):
+        curves = {
+            name: (np.array(history["nfev"], float), np.array(history[key], float))
+            for name, history in histories.items()
+            if history
+        }
+        values = np.concatenate(
+            [[np.inf if least is None else least], *(y for _, y in curves.values())]
+        )
+        base = values[np.isfinite(values)].min(initial=np.inf) if key == "fun" else 0.0
+        for index, name in enumerate(histories):
+            if name in curves:
+                draw_line(axes, index, curves[name][0], curves[name][1] - base, name)
+        _frame(axes)
+    add_legend_below(figure)
     return figure
+
+
+def _frame(axes: Axes) -> None:
+    """Set the limits. A zero, which a log scale cannot show, is drawn on the lower edge."""
+    curves = [np.array(line.get_data(), float) for line in axes.lines]
+    heights = np.concatenate([[], *(y for _, y in curves)])
+    positive = heights[np.isfinite(heights) & (heights > 0)]
+    low, high = (positive.min(), positive.max()) if len(positive) else (1.0, 1.0)
+    starts = [y[0] for _, y in curves if 0 < y[0] < np.inf]
+    high = min(high, _TALLEST * float(max(starts, default=high)), 1e300)
+    low = min(max(low, 1e-30 * high, 1e-300), high)
+    for line, (_, y) in zip(axes.lines, curves, strict=True):
+        line.set_ydata(np.clip(y, low / 5, 10 * high))
+        if len(y) == 1:
+            line.set_markevery(None)
+    axes.set_ylim(low / 6, 3 * high)
+    axes.set_yscale("log")
+    log_ticks(axes.yaxis)
+    ends = sorted(x[-1] for x, _ in curves) or [1.0]
+    widest = _WIDEST * max(ends[(len(ends) - 1) // 2], 20)
+    if ends[-1] > widest:
+        axes.set_xlabel(f"evaluations (the longest run goes on to {ends[-1]:,.0f})")
+    axes.set_xlim(0, 1.02 * min(ends[-1], widest))
+    whole_ticks(axes.xaxis)

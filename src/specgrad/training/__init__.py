@@ -1,1 +1,1 @@
-"""The MNIST experiment behind ``train.py``: Lightning and Hydra above ``specgrad.optim``."""
+"""The experiments behind ``train.py``: Lightning and Hydra above ``specgrad.optim``."""

@@ -15,6 +15,8 @@ _UNSIGNED_BYTE = 0x08
 
 
 def read_idx(path: Path, dimensions: int) -> np.ndarray:
+    """The file's array, which must have that many dimensions."""
+
     def damaged(cause: object) -> InputError:
         return InputError(f"{path} is damaged: {cause}. Replace it, or delete it to download it.")
 

@@ -1,144 +1,128 @@
 """What one Hydra job does: a single run, or a stack of them."""
 
-import itertools
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import hydra
 import torch
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
 
 from specgrad.errors import DivergedError, InputError, check_choice, check_count
+from specgrad.report.wording import data_in_words, model_in_words, safeguard_notice
 from specgrad.run_format import read_summary
 from specgrad.storage import sole_writer
-from specgrad.training.mnist import Mnist, load_mnist
+from specgrad.training import mnist, own_data
+from specgrad.training.config import TARGET, Config
+from specgrad.training.data import Data
+from specgrad.training.grid import stack_configs
+from specgrad.training.network import checked_model
+from specgrad.training.optimizers import check_optimizer
 from specgrad.training.run_folder import RunFolder
 from specgrad.training.settings import Settings, check_switch
 from specgrad.training.single import train_single
 from specgrad.training.stacked import train_stacked
 
-MAX_STACKED_RUNS = 1000
-_TOP_LEVEL_AXES = ("optimizer", "momentum", "seed")
 
-
-def run_job(dict_config: DictConfig) -> None:
-    config = _plain(dict_config)
+def run_job(config: Config, folder: Path, in_sweep: bool) -> None:
+    """Train into ``folder``, and print how it went."""
+    values = config.values
     for name in ("resume", "progress"):
-        check_switch(name, config[name])
-    check_switch("data.download", config["data"]["download"])
+        check_switch(name, values[name])
+    check_switch("data.download", values["data"]["download"])
     for name in ("devices", "threads"):
-        check_count(f"trainer.{name}", config["trainer"][name])
-    torch.set_num_threads(config["trainer"]["threads"])
-    folder = Path(HydraConfig.get().runtime.output_dir)
+        check_count(f"trainer.{name}", values["trainer"][name])
+    torch.set_num_threads(values["trainer"]["threads"])
     with sole_writer(folder):
-        if any(values is not None for values in config["stack"].values()):
+        if any(axis is not None for axis in values["stack"].values()):
             _run_stack(config, folder)
         else:
-            _run_single(config, folder, in_sweep=HydraConfig.get().mode == RunMode.MULTIRUN)
+            _run_single(values, folder, in_sweep)
 
 
-def _plain(config: DictConfig) -> Any:
-    return OmegaConf.to_container(config, resolve=True)
+def _settings(config: dict[str, Any]) -> Settings:
+    settings = Settings.from_config(config | {"model": checked_model(config["model"])})
+    check_optimizer(settings)
+    return settings
 
 
-def _load(config: dict[str, Any], fall_back: bool) -> Mnist:
-    root = config["data"]["root"]
-    return load_mnist(None if root is None else str(root), config["data"]["download"], fall_back)
+def _load(config: dict[str, Any], fall_back: bool) -> Data:
+    options = dict(config)
+    root, download = options.pop("root"), options.pop("download")
+    root = None if root is None else str(root)
+    if TARGET in options:
+        return own_data.load_target(options, mnist.data_folder(root), download)
+    if options["name"] == "npz":
+        if (path := options["path"] or root) is None:
+            raise InputError("data=npz needs data.path=FILE.npz.")
+        return own_data.load_npz(Path(str(path)).expanduser())
+    if mnist.data_folder(root).is_file():
+        raise InputError(f"data.root must be a folder. For arrays, write data=npz data.path={root}")
+    if options["name"] == "idx":
+        return mnist.load_idx_folder(root)
+    if options["name"] == "mnist":
+        return mnist.load_mnist(root, download, fall_back)
+    return mnist.load_relative(options["name"], root, download, options.get("split", ""))
+
+
+def _announce(settings: Settings, data: dict[str, Any]) -> None:
+    print(data_in_words(data), model_in_words(settings.model), sep="\n", flush=True)
 
 
 def _run_single(config: dict[str, Any], folder: Path, in_sweep: bool) -> None:
-    settings = Settings.from_config(config)
-    data = _load(config, fall_back=not in_sweep)
+    settings = _settings(config)
+    data = _load(config["data"], fall_back=not in_sweep)
     run = RunFolder(folder, settings, data.describe(), config["resume"])
+    _announce(settings, run.data)
     train_single(run, data, progress=config["progress"], **config["trainer"])
     summary = read_summary(folder)  # under DDP, other processes did the work
     if summary["status"] == "diverged":
+        levers = [f"optimizer.{key}" for key in ("lr", "tau_max") if key in settings.optimizer]
+        advice = f"Lower {' or '.join(levers)}." if levers else "Check the scale of the data."
         message = (
-            f"The run diverged in epoch {summary['epochs']}: its weights or its risk are not "
-            f"finite. Lower optimizer.lr or optimizer.tau_max. Earlier epochs are in {folder}."
+            f"The run diverged after {summary['epochs']} epochs: its weights or its risk are not "
+            f"finite. {advice} Earlier epochs are in {folder}."
         )
         if not in_sweep:
             raise DivergedError(message)
         print(message, file=sys.stderr)
         return
+    kept, offered = summary["bb_rates_kept"], summary["bb_rates"]
     lines = [
         f"{summary['epochs']} epochs in {summary['seconds']:.1f} s: training risk "
         f"{summary['train_risk']:.4f}, test accuracy {summary['test_accuracy']:.2%}.",
-        summary["bb_rates"]
-        and f"The safeguard kept {summary['bb_rates_kept']} of {summary['bb_rates']} BB rates.",
+        offered and f"The safeguard kept {kept} of {offered} BB rates.",
+        safeguard_notice(settings.optimizer["name"], settings.momentum, kept, offered),
         summary["warning"],
         f"Results are in {folder}",
     ]
     print(*filter(None, lines), sep="\n")
 
 
-def _run_stack(config: dict[str, Any], folder: Path) -> None:
+def _run_stack(config: Config, folder: Path) -> None:
     from specgrad.report.sweep import report_sweep
 
-    device = config["trainer"]["accelerator"]
-    check_choice("trainer.accelerator for a stack", device, ("cpu", "cuda", "auto"))
-    if device != "cpu" and not torch.cuda.is_available():
-        if device == "cuda":
-            raise InputError("trainer.accelerator=cuda, but torch finds no CUDA device.")
-        device = "cpu"
-    if config["trainer"]["devices"] > 1:
-        raise InputError("A stack runs in one process: leave trainer.devices at 1.")
-    grid: list[Settings] = []
-    for settings in _stack_settings(config):
-        if settings.optimizer["name"] == "auto":
-            raise InputError("optimizer=auto evaluates its own probes: sweep it with -m instead.")
-        if settings not in grid:
-            grid.append(settings)
-    data = _load(config, fall_back=False)
-    described = data.describe()
+    values = config.values
+    device = _stack_device(values["trainer"])
+    grid = [_settings(combination) for combination in stack_configs(config)]
+    if any(settings.optimizer["name"] == "auto" for settings in grid):
+        raise InputError("optimizer=auto evaluates its own probes: sweep it with -m instead.")
+    model = grid[0].model
+    if TARGET in model or model["name"] != "mlp" or model["dropout"]:
+        raise InputError("Only model=mlp without dropout stacks: sweep this one with -m instead.")
+    data = _load(values["data"], fall_back=False)
     runs = [
-        RunFolder(folder / str(index), settings, described, config["resume"])
+        RunFolder(folder / str(index), settings, data.describe(), values["resume"])
         for index, settings in enumerate(grid)
     ]
-    train_stacked(runs, data, "cpu" if device == "cpu" else "cuda", config["progress"])
+    _announce(grid[0], runs[0].data)
+    train_stacked(runs, data, device, values["progress"])
     print(report_sweep(folder))
 
 
-def _stack_settings(config: dict[str, Any]) -> Iterator[Settings]:
-    """Each combination of the stack's lists, in the order of the matching multirun."""
-    axes = {
-        name: values if isinstance(values, list) else [values]
-        for name, values in config["stack"].items()
-        if values is not None
-    }
-    given = dict(item.partition("=")[::2] for item in HydraConfig.get().overrides.task)
-    count = 1
-    for name, values in axes.items():
-        key = name if name in _TOP_LEVEL_AXES else f"optimizer.{name}"
-        if key in given:
-            raise InputError(f"The stack varies {name}: write stack.{name}=[{given[key]}].")
-        if not values:
-            raise InputError(f"stack.{name} is empty.")
-        count *= len(values)
-    if count > MAX_STACKED_RUNS:
-        raise InputError(f"The stack has {count:,} runs; the limit is {MAX_STACKED_RUNS:,}.")
-
-    names = axes.pop("optimizer", None)
-    optimizers = [_optimizer_config(name, config, given) for name in names or ()]
-    optimizers = optimizers or [config["optimizer"]]
-    for name in axes.keys() - set(_TOP_LEVEL_AXES):
-        if not any(name in optimizer for optimizer in optimizers):
-            raise InputError(f"stack.{name} applies to none of the stack's optimizers.")
-    for optimizer, *values in itertools.product(optimizers, *axes.values()):
-        chosen = dict(zip(axes, values, strict=True))
-        options = {key: chosen.get(key, default) for key, default in optimizer.items()}
-        yield Settings.from_config(config | chosen | {"optimizer": options})
-
-
-def _optimizer_config(name: str, config: dict[str, Any], given: dict[str, str]) -> dict[str, Any]:
-    """An optimizer's defaults, with those of the command line's options that it has."""
-    check_choice("stack.optimizer", name, ("sgd", "bb", "adam", "auto"))
-    defaults = _plain(hydra.compose(f"optimizer/{name}"))["optimizer"]
-    return {
-        key: config["optimizer"][key] if f"optimizer.{key}" in given else value
-        for key, value in defaults.items()
-    }
+def _stack_device(trainer: dict[str, Any]) -> str:
+    wanted = trainer["accelerator"]
+    check_choice("trainer.accelerator for a stack", wanted, ("cpu", "cuda", "auto"))
+    if wanted == "cuda" and not torch.cuda.is_available():
+        raise InputError("trainer.accelerator=cuda, but torch finds no CUDA device.")
+    if trainer["devices"] > 1:
+        raise InputError("A stack runs in one process: leave trainer.devices at 1.")
+    return "cuda" if wanted != "cpu" and torch.cuda.is_available() else "cpu"

@@ -1,51 +1,128 @@
-"""The thesis's network as a LightningModule."""
+"""A run's network as a LightningModule."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from specgrad.errors import InputError
-from specgrad.training.mnist import Mnist
-from specgrad.training.network import Examples, build_network, epoch_order, squared_error
+from specgrad.run_format import migrate
+from specgrad.training.config import TARGET
+from specgrad.training.data import Data, Split
+from specgrad.training.examples import Examples, epoch_order
+from specgrad.training.network import LOSSES, build_network
+from specgrad.training.optimizers import build_optimizer
 from specgrad.training.run_folder import RunFolder
 
 Batch = tuple[Tensor, Tensor, float]
 
 
-class MnistModule(LightningModule):
-    """Trains the epochs that ``run`` lacks. Without arguments, it is the bare network."""
+class Classifier(LightningModule):
+    """Trains the epochs that ``run`` lacks.
 
-    def __init__(self, run: RunFolder | None = None, data: Mnist | None = None) -> None:
+    ``load_from_checkpoint`` rebuilds a built-in network. A checkpoint is never asked which code
+    to run, so for the user's own it needs ``network=``.
+    """
+
+    def __init__(
+        self,
+        run: RunFolder | None = None,
+        data: Data | None = None,
+        network: nn.Module | None = None,
+    ) -> None:
         super().__init__()
-        self.network = build_network(run.settings.seed if run else 0)
-        if run is not None and data is not None:
-            self.run, self.data = run, data
+        self._is_given = network is not None
+        if run is None or data is None:
+            self.network = build_network(0) if network is None else network
+            return
+        self.run, self.data, settings = run, data, run.settings
+        self.network = build_network(settings.seed, settings.model, data.shape, len(data.classes))
+        self.loss = LOSSES[settings.model["loss"]]
+        if TARGET in settings.model:
+            self._try_network(f"model.{TARGET}={settings.model[TARGET]}")
+        run.restore_weights(self)
 
-    def forward(self, pixels: Tensor) -> Tensor:
-        return self.network(pixels)
+    def forward(self, inputs: Tensor) -> Tensor:
+        """One output for each example and class."""
+        return self.network(inputs)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Take the form of the network that the checkpoint's weights belong to."""
+        if self._is_given:
+            return
+        record = migrate(checkpoint)
+        model, data = record["settings"]["model"], record["data"]
+        if TARGET in model:
+            raise InputError(f"This checkpoint is of {model[TARGET]}: pass one as network=.")
+        self.network = build_network(0, model, data["shape"], len(data["classes"]))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        pixels, targets, weight = batch
-        return squared_error(self.network(pixels), targets) * weight
+        """The batch's mean loss; under DDP, this rank's part of it."""
+        inputs, targets, weight = batch
+        return self.loss(self.network(inputs), targets) * weight
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        optimizer = self.run.settings.build_optimizer(self.parameters(), len(self.data.train))
-        self.run.restore(self, optimizer)
+        """The run's optimizer, in the state that its checkpoint has."""
+        optimizer = build_optimizer(self.run.settings, self.parameters(), len(self.data.train))
+        self.run.restore_optimizer(optimizer)
         return optimizer
 
     def train_dataloader(self) -> "_Batches":
+        """Moves the data to the device, once."""
         if not hasattr(self, "run"):
-            raise InputError("MnistModule trains through train.py, which gives it its data.")
-        self.train_examples = Examples(self.data.train, self.device)
-        self.test_examples = Examples(self.data.test, self.device)
-        return _Batches(self.train_examples, self.run, self.global_rank, self.trainer.world_size)
+            raise InputError("A Classifier trains through train.py, which gives it its data.")
+        self._splits = [self._examples(split) for split in (self.data.train, self.data.test)]
+        return _Batches(self._splits[0], self.run, self.global_rank, self.trainer.world_size)
 
     def transfer_batch_to_device(
         self, batch: Batch, device: torch.device, dataloader_idx: int
     ) -> Batch:
-        return batch  # cut from tensors that are on the device already
+        """Nothing to do: a batch is cut from tensors that are on the device already."""
+        return batch
+
+    def scores(self) -> list[float]:
+        """Those of ``run_format.SCORES``, with dropout off and batch statistics frozen."""
+        with _evaluating(self.network):
+            return [float(s) for part in self._splits for s in part.score(self.network, self.loss)]
+
+    def _examples(self, split: Split) -> Examples:
+        embeds = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in self.network.modules())
+        return Examples(self.data, split, self.device, indices=embeds)
+
+    def _try_network(self, label: str) -> None:
+        """One batch finds a misfit before anything is stored, and sizes lazy layers."""
+        inputs, targets = self._examples(self.data.train).select(torch.arange(2))
+        try:
+            with torch.no_grad(), _evaluating(self.network):
+                outputs = self.network(inputs)
+        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+            cause = " ".join(str(error).split())
+            raise InputError(
+                f"{label} fails on a batch of shape {tuple(inputs.shape)}: {cause}"
+            ) from None
+        if (found := getattr(outputs, "shape", type(outputs).__name__)) != targets.shape:
+            raise InputError(
+                f"{label} gives {found} for 2 examples, and the data have {targets.shape[1]} "
+                "classes. It needs one output for each."
+            )
+        if not any(parameter.requires_grad for parameter in self.parameters()):
+            raise InputError(f"{label} has no weights to train.")
+
+
+MnistModule = Classifier  # its name in programs written for format 1
+
+
+@contextmanager
+def _evaluating(network: nn.Module) -> Iterator[None]:
+    """Afterwards each part has the mode it had: the user may have frozen some."""
+    modes = [(module, module.training) for module in network.modules()]
+    network.eval()
+    yield
+    for module, training in modes:
+        module.train(training)
 
 
 class _Batches:
@@ -60,7 +137,7 @@ class _Batches:
     def __iter__(self) -> Iterator[Batch]:
         settings = self.run.settings
         order = epoch_order(settings.seed, len(self.run.history), len(self.examples))
-        for rows in order.to(self.examples.images.device).split(settings.batch_size):
+        for rows in order.to(self.examples.labels.device).split(settings.batch_size):
             share = rows if self.ranks == 1 else rows[self.rank :: self.ranks]
             # DDP averages over ranks; this weight makes that the mean over the whole batch.
             yield *self.examples.select(share), self.ranks / len(rows)

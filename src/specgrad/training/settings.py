@@ -1,22 +1,25 @@
-"""What defines a run, and the optimizer that it asks for."""
+"""What defines a run."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from specgrad.errors import InputError, check_choice, check_count, check_number
-from specgrad.optim import BB, AutoBB
-from specgrad.optim.bb import default_beta
+from specgrad.run_format import THESIS_MODEL
 
 MOMENTUM_READINGS = ("velocity", "damped", "printed", "source")
+_READINGS_OF = {
+    "sgd": ("velocity", "damped"),
+    "bb": MOMENTUM_READINGS,
+    "bb_scaled": MOMENTUM_READINGS,
+    "adam": ("velocity",),
+    "auto": ("velocity",),
+}
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything that decides a run's numbers, the data apart."""
+    """Everything that decides a run's numbers, the data apart. The names are conf/train.yaml's."""
 
     optimizer: dict[str, Any]
     momentum: bool
@@ -24,12 +27,12 @@ class Settings:
     seed: int
     epochs: int
     batch_size: int
+    model: dict[str, Any] = field(default_factory=THESIS_MODEL.copy)
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Settings":
-        settings = cls(**{key: config[key] for key in cls.__dataclass_fields__})
-        settings.build_optimizer([torch.zeros(1)], images=1)  # refuses bad values now
-        return settings
+        """Pick them out of a whole configuration."""
+        return cls(**{key: config[key] for key in cls.__dataclass_fields__})
 
     def __post_init__(self) -> None:
         check_switch("momentum", self.momentum)
@@ -37,20 +40,17 @@ class Settings:
         check_count("seed", self.seed, 0, 2**63 - 1)
         check_count("epochs", self.epochs)
         check_count("batch_size", self.batch_size)
-        check_choice("optimizer", self.optimizer["name"], ("sgd", "bb", "adam", "auto"))
-        check_number("optimizer.velocity", self.optimizer["velocity"], "[0, 1)")
-        check_number("optimizer.weight_decay", self.optimizer["weight_decay"], "[0, 1e38]")
+        check_choice("optimizer", name := self.optimizer["name"], _READINGS_OF)
+        check_number("optimizer.velocity", self.optimizer.get("velocity"), "[0, 1)")
+        check_number("optimizer.weight_decay", self.optimizer.get("weight_decay"), "[0, 1e38]")
         if "lr" in self.optimizer:
             check_number("optimizer.lr", self.optimizer["lr"], "(0, 1e38]")  # float32's range
-        readings = {"bb": MOMENTUM_READINGS, "sgd": MOMENTUM_READINGS[:2]}
-        if self.reading and self.reading not in readings.get(self.optimizer["name"], ["velocity"]):
-            raise InputError(
-                f"momentum_reading={self.reading} does not apply to "
-                f"optimizer={self.optimizer['name']}."
-            )
+        if self.reading and self.reading not in _READINGS_OF[name]:
+            raise InputError(f"momentum_reading={self.reading} does not apply to optimizer={name}.")
 
     @property
     def reading(self) -> str | None:
+        """What "momentum" means in this run, or None if it has none."""
         return self.momentum_reading if self.momentum else None
 
     @property
@@ -58,31 +58,8 @@ class Settings:
         """Whether the early epochs would change if the run were longer."""
         return self.optimizer["name"] == "auto" or self.reading == "printed"
 
-    def build_optimizer(self, params: Iterable[Tensor], images: int) -> torch.optim.Optimizer:
-        options = dict(self.optimizer)
-        name, velocity = options.pop("name"), options.pop("velocity")
-        if self.reading not in ("velocity", "damped"):
-            velocity = 0.0
-        steps_per_epoch = -(-images // self.batch_size)
-        if name == "adam":
-            return torch.optim.Adam(params, betas=(velocity, 0.999), foreach=True, **options)
-        if name == "auto":
-            return AutoBB(params, self.epochs * steps_per_epoch, momentum=velocity, **options)
-        if name == "sgd":
-            options["rule"] = "constant"
-        elif options["beta"] is None and not self.momentum:
-            options["beta"] = 1.0
-        elif options["beta"] is None and self.reading == "printed":
-            options["beta"] = default_beta(self.epochs)
-        return BB(
-            params,
-            momentum=velocity,
-            dampening=velocity if self.reading == "damped" else 0.0,
-            steps_per_epoch=steps_per_epoch,
-            **options,
-        )
-
 
 def check_switch(name: str, value: object) -> None:
+    """Refuse anything but true and false: YAML would let "no" or 0 through as text or a number."""
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, not {value!r}.")

@@ -15,19 +15,24 @@ from tqdm import tqdm
 
 from specgrad.errors import InputError
 from specgrad.optim import AutoBB
-from specgrad.training.mnist import Mnist
-from specgrad.training.module import MnistModule
-from specgrad.training.run_folder import RunFolder, rate_columns
+from specgrad.run_format import SCORES
+from specgrad.training import generators
+from specgrad.training.data import Data
+from specgrad.training.module import Classifier
+from specgrad.training.optimizers import rate_columns
+from specgrad.training.run_folder import RunFolder
 
 
 def train_single(
     run: RunFolder,
-    data: Mnist,
+    data: Data,
     accelerator: str = "cpu",
     devices: int = 1,
     threads: int = 1,
     progress: bool = False,
 ) -> None:
+    """Train the epochs that ``run`` lacks, storing each. Several ``devices`` run DDP."""
+    module = Classifier(run, data)
     run.publish()
     if run.finished:
         return
@@ -53,7 +58,7 @@ def train_single(
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
-            trainer.fit(MnistModule(run, data))
+            trainer.fit(module)
     except ProcessRaisedException as error:
         cause = str(error).strip().splitlines()[-1]
         if not cause.startswith(("OSError", "PermissionError")):
@@ -75,9 +80,13 @@ class _Recorder(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         torch.set_num_threads(self.threads)
+        run, rank = pl_module.run, trainer.global_rank
+        generators.seed_all(run.settings.seed, rank, len(run.history))
+        if rank < len(run.saved_generators):
+            generators.restore(run.saved_generators[rank], pl_module.device)
         self.bar = tqdm(
-            total=pl_module.run.settings.epochs,
-            initial=len(pl_module.run.history),
+            total=run.settings.epochs,
+            initial=len(run.history),
             unit="epoch",
             disable=not (self.progress and trainer.is_global_zero),
         )
@@ -87,14 +96,10 @@ class _Recorder(Callback):
         self.rates = rate_columns(trainer.optimizers[0])
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        risk, train_accuracy = map(float, pl_module.train_examples.score(pl_module.network))
-        test_loss, accuracy = map(float, pl_module.test_examples.score(pl_module.network))
-        row = {
-            "train_risk": risk,
-            "train_accuracy": train_accuracy,
-            "test_loss": test_loss,
-            "test_accuracy": accuracy,
-        }
+        row = dict(zip(SCORES, pl_module.scores(), strict=True))
+        states = [generators.capture(pl_module.device)] * trainer.world_size
+        if trainer.world_size > 1:
+            torch.distributed.all_gather_object(states, states[0])
         if isinstance(trainer.optimizers[0], AutoBB):  # its rate moves within an epoch
             self.rates = rate_columns(trainer.optimizers[0])
         pl_module.run.record_epoch(
@@ -102,9 +107,11 @@ class _Recorder(Callback):
             time.perf_counter() - self.started,
             pl_module.state_dict(),
             trainer.optimizers[0],
+            states,
             write=trainer.is_global_zero,
         )
         trainer.should_stop = pl_module.run.diverged
+        risk, accuracy = row["train_risk"], row["test_accuracy"]
         self.bar.set_postfix(risk=f"{risk:.4f}", accuracy=f"{accuracy:.2%}", refresh=False)
         self.bar.update()
 

@@ -1,0 +1,2 @@
+name: emnist
+split: balanced # or byclass, bymerge, letters, digits, mnist

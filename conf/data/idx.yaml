@@ -1,0 +1,2 @@
+# The four IDX files in data.root, whatever they show.
+name: idx

@@ -1,0 +1,73 @@
+"""A study's stored runs, arranged for comparing methods."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from specgrad.errors import InputError
+from specgrad.study_format import Plan, Row, StudyFolder
+
+Instance = dict[str, Row]  # one problem and seed: each method's row
+_ALWAYS = ("problem", "n", "method", "seed", "status", "nit", "nfev", "seconds", "fun", "residual")
+_WORDS = {"nit": "iterations", "nfev": "evaluations", "fun": "f", "residual": "gradient norm"}
+
+
+def heading(key: str) -> str:
+    """A column of ``results.csv``, in words."""
+    return _WORDS.get(key, key.replace("_", " ").replace("mse", "error"))
+
+
+@dataclass(frozen=True)
+class StudyResults:
+    """``rows`` has every finished run, and ``instances`` those that all methods have finished."""
+
+    path: Path
+    plan: Plan
+    environments: list[dict[str, Any]]
+    rows: list[Row]
+    instances: list[Instance]
+
+    @property
+    def methods(self) -> list[str]:
+        """Their names, in the study's order."""
+        return [method["name"] for method in self.plan.methods]
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of ``results.csv``: every key of a row that holds a single value."""
+        keys = dict.fromkeys(key for row in self.rows for key in row)
+        return [key for key in keys if key not in ("trace", "progress")]
+
+    def costs(self, key: str) -> np.ndarray:
+        """An instance in each row and a method in each column; infinity where it is not solved."""
+        costs = [[r[key] if r["solved"] else np.inf for r in i.values()] for i in self.instances]
+        return np.array(costs, float)
+
+    @staticmethod
+    def progress(instance: Instance) -> list[Mapping[str, Sequence[float]]] | None:
+        """Each method's falling values, or None if a run is of format 1, which kept none."""
+        if any(row["nit"] is not None and "progress" not in row for row in instance.values()):
+            return None
+        return [row.get("progress", {"nfev": [], "fun": []}) for row in instance.values()]
+
+
+def read_study(path: Path) -> StudyResults:
+    """Read a study's folder, finished or not. At least one problem must have all its runs."""
+    folder = StudyFolder(path)
+    plan, environments = folder.read()
+    rows: list[Row] = []
+    grouped: dict[tuple[str, int], Instance] = {}
+    for job in plan.jobs():
+        if (stored := folder.row(job)) is not None:
+            problem, method, seed = job["problem"], job["method"]["name"], job["seed"]
+            known = {"problem": problem["name"], "n": problem["n"], "method": method, "seed": seed}
+            solved = {"solved": stored["status"] == "converged"}
+            rows.append(dict.fromkeys(_ALWAYS) | known | stored | solved)
+            grouped.setdefault((problem["name"], seed), {})[method] = rows[-1]
+    instances = [instance for instance in grouped.values() if len(instance) == len(plan.methods)]
+    if not instances:
+        raise InputError(f"No problem in {path} has all its runs yet. Run specgrad bench again.")
+    return StudyResults(path, plan, environments, rows, instances)

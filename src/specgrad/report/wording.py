@@ -1,0 +1,61 @@
+"""How training runs are put into words, on the screen and in reports alike."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_OPTIMIZERS = {"sgd": "SGD", "bb": "BB", "bb_scaled": "scaled BB", "adam": "Adam", "auto": "AutoBB"}
+_OURS = ("bb_scaled", "auto")  # not the thesis's
+_SOURCES = {
+    "mnist": "MNIST",
+    "sample": "a sample of MNIST",
+    "fashion_mnist": "Fashion-MNIST",
+    "kmnist": "KMNIST",
+}
+
+
+def variant_in_words(optimizer: str, momentum: bool) -> str:
+    """Such as "SGD with momentum". Those that this project adds to the thesis's are marked."""
+    name = _OPTIMIZERS.get(optimizer, optimizer)
+    if optimizer in ("adam", "auto"):  # momentum is part of what these names mean
+        name += "" if momentum else " without momentum"
+    elif momentum:
+        name += " with momentum"
+    return f"{name} (ours)" if optimizer in _OURS else name
+
+
+def source_in_words(source: str) -> str:
+    """A data set's usual name."""
+    return _SOURCES.get(source, source.replace("emnist ", "EMNIST "))
+
+
+def data_in_words(data: Mapping[str, Any]) -> str:
+    """A sentence on a summary's ``data``."""
+    return (
+        f"Data: {source_in_words(data['source'])}, with {data['train_images']:,} training and "
+        f"{data['test_images']:,} test examples of size {'×'.join(map(str, data['shape']))}, "
+        f"in {len(data['classes'])} classes."
+    )
+
+
+def model_in_words(model: Mapping[str, Any]) -> str:
+    """A sentence on the settings' ``model``."""
+    options = dict(model)
+    name = options.pop("_target_", None) or options.pop("name")
+    return f"Model: {name}, with {', '.join(f'{key}={value}' for key, value in options.items())}."
+
+
+def safeguard_notice(optimizer: str, momentum: bool, kept: int, offered: int) -> str | None:
+    """What to say when most rates were not BB's at all."""
+    if 2 * kept >= offered:
+        return None
+    advice = "Compare raw_lr in metrics.csv with optimizer.tau_min and optimizer.tau_max"
+    if optimizer == "bb_scaled":
+        advice += "."
+    elif momentum:
+        advice = "optimizer=bb_scaled corrects the BB rate for momentum, and allows larger ones."
+    else:
+        advice += ", or try optimizer=bb_scaled, which allows larger ones."
+    return (
+        "The safeguard replaced most BB rates, so this was mostly SGD with the rate "
+        f"tau0 / epoch. {advice}"
+    )

@@ -1,0 +1,38 @@
+"""A run's metrics as TensorBoard events."""
+
+import io
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from specgrad.run_format import METRIC_COLUMNS
+
+
+class EventFile:
+    """One file for the whole run. It starts afresh once, so that a resume leaves no repeats."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / "events.out.tfevents.specgrad"
+        self._written: int | None = None
+
+    def update(self, history: Sequence[dict[str, Any]]) -> None:
+        """Append the epochs that the file lacks."""
+        events = []
+        if self._written is None:
+            events.append(Event(wall_time=time.time(), file_version="brain.Event:2"))
+        for row in history[self._written :]:
+            tags = [tag for tag in METRIC_COLUMNS[1:] if row[tag] is not None]
+            summary = Summary(value=[Summary.Value(tag=tag, simple_value=row[tag]) for tag in tags])
+            events.append(Event(wall_time=time.time(), step=row["epoch"], summary=summary))
+        content = io.BytesIO()
+        writer = RecordWriter(content)
+        for event in events:
+            writer.write(event.SerializeToString())
+        with self.path.open("wb" if self._written is None else "ab") as file:
+            file.write(content.getvalue())
+        self._written = len(history)

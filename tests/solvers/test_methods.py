@@ -81,7 +81,7 @@ def test_spectral_methods(method, memory, bounds):
 
 
 def test_the_probe_step_finds_the_curvature_and_counts():
-    result = minimize(lambda x: 4 * x.square().sum(), X0, "spg", first_step="probe")
+    result = minimize(lambda x: 4 * x.square().sum(), X0, "spg", tol=1e-6, first_step="probe")
     assert (result.success, result.nit, result.nfev) == (True, 1, 3)
 
 

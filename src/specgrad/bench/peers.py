@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from specgrad.deterministic import Objective, Point, Problem, Result, Status
+from specgrad.deterministic.core.layout import Layout
 from specgrad.deterministic.core.loop import Loop
 from specgrad.deterministic.core.objective import Budget
 from specgrad.deterministic.core.regions import Box, make_region
@@ -58,8 +59,8 @@ def run_guest(
 ) -> Result:
     x0 = problem.x0.flatten()
     region = make_region(problem.x0, (problem.lower, problem.upper), None)
-    objective = Objective(problem._evaluator(problem.x0), region, budget, x0)
-    loop = Loop(objective, test, problem.x0.shape, history=history)
+    objective = Objective(problem.evaluator(problem.x0), region, budget, x0)
+    loop = Loop(objective, test, Layout(problem.x0), history=history)
 
     def on_iterate(point: Point) -> None:
         if point is not loop.point and (status := loop.advance(point)):

@@ -1,19 +1,20 @@
 """Descent on a mean of many terms: incremental, stochastic, minibatch or batch."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from specgrad.deterministic.core.evaluator import Evaluator, FunctionEvaluator, Jacobian
+from specgrad.deterministic.core.layout import Layout, Nest
 from specgrad.deterministic.core.loop import Callback, Loop
 from specgrad.deterministic.core.objective import Budget, Objective, Point
-from specgrad.deterministic.core.problem import make_evaluator
 from specgrad.deterministic.core.regions import Region
 from specgrad.deterministic.core.result import Result, Status, Stop
 from specgrad.deterministic.core.stopping import StoppingTest
-from specgrad.deterministic.core.tensors import as_vector, seeded
+from specgrad.deterministic.core.tensors import seeded
 from specgrad.deterministic.parts.backtracking import Armijo, finite_step
 from specgrad.errors import check_choice, check_count, check_number
 
@@ -24,12 +25,12 @@ _SLIDES_DELTA = 0.1
 
 
 def minimize_sum(
-    fun: Callable[[Tensor, Tensor], Any],
-    x0: Any,
+    fun: Callable[[Tensor, Tensor], Tensor | float | tuple[Tensor | float, Nest]],
+    x0: Nest,
     size: int,
     method: str = "minibatch",
     *,
-    jac: Any = None,
+    jac: Jacobian = None,
     rate: str = "armijo",
     lr: float | None = None,
     decay: float = 0.1,
@@ -66,14 +67,13 @@ def minimize_sum(
     check_count("decay_every", decay_every)
     rows_per_batch = max(1, round(_MINIBATCH_SHARE * size)) if batch_size is None else batch_size
     check_count("batch_size", rows_per_batch, 1, size)
-    test, x0, generator = StoppingTest(tol, norm=norm), as_vector("x0", x0), seeded(seed)
+    test, layout, generator = StoppingTest(tol, norm=norm), Layout(x0), seeded(seed)
 
-    def evaluator(rows: Tensor) -> Any:
-        on_rows = (lambda x: jac(x, rows)) if callable(jac) else jac
-        return make_evaluator(lambda x: fun(x, rows), on_rows, x0.shape)
+    def evaluator(rows: Tensor) -> Evaluator:
+        return FunctionEvaluator(fun, jac, layout, (rows,))
 
-    everything = evaluator(torch.arange(size, device=x0.device))
-    objective = Objective(everything, Region(), Budget(max_iter, max_eval, max_time), x0)
+    everything = evaluator(torch.arange(size, device=layout.start.device))
+    objective = Objective(everything, Region(), Budget(max_iter, max_eval, max_time), layout.start)
     armijo = Armijo(1, _SLIDES_DELTA, "halving")
 
     def epoch(point: Point, step: float) -> Point:
@@ -82,9 +82,9 @@ def minimize_sum(
                 return armijo(objective, point, -point.g, step)
             return finite_step(objective, point, point.g, -step)
         batches = _batches(method, size, rows_per_batch, generator, point.x.device)
-        objective.evaluate = evaluator(batches[0])
+        objective.evaluate = evaluator(next(batches))
         point = objective.at(point.x)
-        for following in itertools.chain(map(evaluator, batches[1:]), [everything]):
+        for following in itertools.chain(map(evaluator, batches), [everything]):
             if rate == "armijo":
                 x = _searched(armijo, objective, point, step)
                 objective.evaluate = following
@@ -100,8 +100,7 @@ def minimize_sum(
             point = epoch(point, first * factors.get(rate, 1.0))
             yield point
 
-    loop = Loop(objective, test, x0.shape, callback, history)
-    return loop.run(epochs, x0.view(-1))
+    return Loop(objective, test, layout, callback, history).run(epochs)
 
 
 def _searched(armijo: Armijo, objective: Objective, point: Point, step: float) -> Tensor:
@@ -115,12 +114,16 @@ def _searched(armijo: Armijo, objective: Objective, point: Point, step: float) -
 
 def _batches(
     method: str, size: int, batch_size: int, generator: torch.Generator, device: torch.device
-) -> Sequence[Tensor]:
+) -> Iterator[Tensor]:
+    """The rows of one epoch's steps. Each minibatch is drawn afresh, without repeats in it."""
     if method == "incremental":
         rows = torch.arange(size)[:, None]
     elif method == "stochastic":
         rows = torch.randint(size, (size, 1), generator=generator)
     else:
-        draws = range(-(-size // batch_size))
-        rows = torch.stack([torch.randperm(size, generator=generator)[:batch_size] for _ in draws])
-    return rows.to(device).unbind()
+        # NumPy draws k of n without repeats in O(k), where torch would permute all n.
+        draw = np.random.default_rng(int(torch.randint(2**62, (), generator=generator))).choice
+        batches = [draw(size, batch_size, replace=False) for _ in range(-(-size // batch_size))]
+        rows = torch.from_numpy(np.stack(batches))
+    rows = rows.to(device)
+    return (rows[k] for k in range(len(rows)))

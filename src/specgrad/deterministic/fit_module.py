@@ -11,11 +11,12 @@ from specgrad.deterministic.minimize import minimize
 from specgrad.errors import InputError
 
 
-def fit_module(module: nn.Module, loss: Callable[[nn.Module], Tensor], **options: Any) -> Result:
+def fit_module(module: nn.Module, loss: Callable[..., Tensor], **options: Any) -> Result:
     """Minimise ``loss(module)`` over the trainable parameters, and leave the result in them.
 
     The loss must be deterministic, so put a module with dropout in ``eval()`` mode. ``options``
-    go to ``minimize``, for which x is all trainable parameters in one vector.
+    go to ``minimize``, for which x is all trainable parameters in one vector. Ctrl-C leaves the
+    best point so far in the module.
     """
     params = [p for p in module.parameters() if p.requires_grad]
     if not params:
@@ -28,9 +29,9 @@ def fit_module(module: nn.Module, loss: Callable[[nn.Module], Tensor], **options
             p.copy_(values.view(p.shape))
 
     @torch.enable_grad()
-    def value_and_gradient(x: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(x: Tensor, *args: object) -> tuple[Tensor, Tensor]:
         load(x)
-        value = loss(module)
+        value = loss(module, *args)
         if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:
             raise InputError("loss(module) must be a scalar tensor computed from the parameters.")
         gradients = torch.autograd.grad(value, params, materialize_grads=True)
@@ -40,6 +41,9 @@ def fit_module(module: nn.Module, loss: Callable[[nn.Module], Tensor], **options
     try:
         result = minimize(value_and_gradient, x, jac=True, **options)
         x = result.x
+    except KeyboardInterrupt as interrupt:
+        x = interrupt.result.x if hasattr(interrupt, "result") else x
+        raise
     finally:
         load(x)  # never a trial point: after an error, the start
     return result

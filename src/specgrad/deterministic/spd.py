@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from specgrad.deterministic.core.loop import Callback, Loop
+from specgrad.deterministic.core.layout import Layout
+from specgrad.deterministic.core.loop import Callback, Descent, Loop
 from specgrad.deterministic.core.objective import Budget, Objective, Point
 from specgrad.deterministic.core.regions import Region
 from specgrad.deterministic.core.result import Result, Status
@@ -15,6 +17,9 @@ from specgrad.deterministic.core.tensors import as_vector, dot, norm2
 from specgrad.deterministic.methods.dwgm import delay_weight, minimal_gradient_step
 from specgrad.deterministic.problems.quadratic import NOT_SPD, Quadratic, quadratic_value
 from specgrad.errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
 
 Product = Callable[[Tensor], Tensor]
 Recurrence = Iterator[tuple[Tensor, Tensor]]  # x, and the residual Ax − b by recurrence
@@ -26,12 +31,12 @@ _SYMMETRY_CHECKS = 4
 
 
 def solve_spd(
-    A: Any,
-    b: Any = None,
+    A: "Tensor | ArrayLike | sparray | spmatrix | Product | Quadratic",
+    b: Tensor | ArrayLike | None = None,
     method: str = "dwgm",
     tol: float = 1e-7,
     *,
-    x0: Any = None,
+    x0: Tensor | ArrayLike | None = None,
     max_iter: int | None = 50_000,
     max_eval: int | None = None,
     max_time: float | None = None,
@@ -61,11 +66,9 @@ def solve_spd(
         raise InputError(f"x0 has shape {tuple(x.shape)}, and b {tuple(b.shape)}.")
     # One product is held back for the true residual at the end.
     spare = None if max_eval is None else max(1, max_eval - 1)
-    objective = Objective(system._evaluator(x), Region(), Budget(max_iter, spare, max_time), b)
-    confirmed: list[Point] = []  # the last point whose residual is the true one
+    objective = Objective(system.evaluator(x), Region(), Budget(max_iter, spare, max_time), b)
 
     def iterates(point: Point) -> Iterator[Point]:
-        confirmed.append(point)
         product = _checked_product(system.product, objective)
         least, fruitless = math.inf, 0
         while fruitless < _FRUITLESS_RESTARTS:
@@ -73,21 +76,30 @@ def solve_spd(
             for x, g in _cg(*start, beta) if method == "cg" else _dwgm(*start):
                 if test.length(g) <= tol or not dot(g, g):
                     break
-                yield Point(x, quadratic_value(x, g, b), g)
+                yield _Estimate(x, quadratic_value(x, g, b), g)
             # The recurrence drifts from Ax − b; if it claimed too much, restart from the truth.
-            point = confirmed[0] = objective.at(x)
+            point = objective.at(x)
             yield point
             fruitless = 0 if test.length(point.g) < least else fruitless + 1
             least = min(least, test.length(point.g))
 
-    loop = Loop(objective, test, b.shape, callback, history)
-    result = loop.run(iterates, x)
-    if loop.nit == 0 or loop.point is confirmed[0]:
-        return result
-    objective.nfev += 1
-    loop.point = Point(loop.point.x, *system._evaluator(x)(loop.point.x), objective)
-    loop.residual = test.length(loop.point.g)
-    return loop.result(Status.CONVERGED if loop.residual <= tol else result.status)
+    return _ConfirmingLoop(objective, test, Layout(x), callback, history).run(iterates)
+
+
+class _Estimate(Point):
+    """An iterate whose residual comes from the recurrence, and not from Ax − b."""
+
+
+class _ConfirmingLoop(Loop):
+    """A run that is cut short ends on the true residual too, with the product held back."""
+
+    def descend(self, method: Descent, status: Status | None) -> Status:
+        status = self.follow(method, status)
+        if not isinstance(self.point, _Estimate):
+            return status
+        self.point = self.objective.unbudgeted(self.point.x)
+        self.residual = self.test.residual(self.objective.region, self.point)
+        return Status.CONVERGED if self.holds(self.point, None) else status
 
 
 def _checked_product(product: Product, objective: Objective) -> Product:

@@ -5,17 +5,28 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from specgrad.deterministic.core.bounds import Bounds, read_flat_bounds
+from specgrad.deterministic.core.layout import Layout
+from specgrad.deterministic.core.tensors import largest
 from specgrad.errors import InputError
+
+_TANGENT_STEP = 0.01  # of ‖x‖∞
+
+
+def free_gradient(x: Tensor, g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """g, with zeros where it pushes x against a bound that x has reached, up to rounding."""
+    room = torch.where(g > 0, x - lower, upper - x)
+    return g * (room > 2 * torch.finfo(x.dtype).eps * x.abs())
 
 
 class Region:
-    """All of space. Subclasses restrict it."""
+    """All of space. Subclasses restrict it; P is the projection onto the region."""
 
     def project(self, x: Tensor) -> Tensor:
+        """P(x), the nearest feasible point."""
         return x
 
     def direction(self, x: Tensor, move: Tensor) -> Tensor:
@@ -26,16 +37,23 @@ class Region:
         """x − P(x − g), which is zero just where x is stationary."""
         return g
 
+    def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        """The part of g that the boundary does not hold back. It has the units of g."""
+        return g
+
 
 class ConvexSet(Region):
-    def __init__(self, projection: Callable[[Tensor], Tensor], shape: torch.Size) -> None:
-        self.projection, self.shape = projection, shape
+    """A closed convex set, known only by the caller's projection."""
+
+    def __init__(self, projection: Callable[[Any], Any], layout: Layout) -> None:
+        self.projection, self.layout = projection, layout
 
     def project(self, x: Tensor) -> Tensor:
-        image = self.projection(x.view(self.shape))
-        if not isinstance(image, Tensor) or image.shape != self.shape:
-            raise InputError(f"project must return a tensor of x's shape {tuple(self.shape)}.")
-        return image.detach().to(x).reshape(-1)
+        image, layout = self.projection(self.layout.unflatten(x)), self.layout
+        if not layout.nested and (not isinstance(image, Tensor) or image.shape != layout.shapes[0]):
+            shape = tuple(layout.shapes[0])
+            raise InputError(f"project must return a tensor of x's shape {shape}.")
+        return layout.flatten("The projection", image).detach()
 
     def direction(self, x: Tensor, move: Tensor) -> Tensor:
         return self.project(x + move) - x
@@ -43,8 +61,18 @@ class ConvexSet(Region):
     def projected_gradient(self, x: Tensor, g: Tensor) -> Tensor:
         return x - self.project(x - g)
 
+    def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        step = _TANGENT_STEP * largest(x) / largest(g)
+        step = torch.where((step > 0) & step.isfinite(), step, 1.0)
+        return self.projected_gradient(x, step * g) / step
+
 
 class Box(Region):
+    """lower ≤ x ≤ upper, as two flat tensors in which an absent bound is infinite.
+
+    A method that treats bounds specially tests ``isinstance(objective.region, Box)``.
+    """
+
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper = lower, upper
         # torch clamps to two numbers much faster than to two tensors that repeat them.
@@ -67,62 +95,30 @@ class Box(Region):
         least = x - self.upper
         return torch.clamp(g, least, x - self.lower, out=least)
 
+    def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        return free_gradient(x, g, self.lower, self.upper)
+
     def multipliers(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         """Non-negative λ and μ with g − λ + μ = 0 on the bounds that x − g reaches."""
         at_lower, at_upper = g >= x - self.lower, g <= x - self.upper
         return torch.where(at_lower, g, 0.0), torch.where(at_upper, -g, 0.0)
 
 
-def make_region(x0: Tensor, bounds: Any, project: Callable[[Tensor], Tensor] | None) -> Region:
-    lower, upper = read_bounds(bounds, x0)
-    bounded = bool(lower.isfinite().any() or upper.isfinite().any())
+def box_or_space(lower: Tensor, upper: Tensor) -> Region:
+    """A ``Box`` on flat bounds, or all of space if none of them is finite."""
+    return Box(lower, upper) if ((lower > -math.inf) | (upper < math.inf)).any() else Region()
+
+
+def make_region(
+    x0: Tensor | Layout, bounds: Bounds | None, project: Callable[[Any], Any] | None
+) -> Region:
+    """Check the ``bounds`` and ``project`` of ``minimize``, and return the set they describe."""
+    layout = x0 if isinstance(x0, Layout) else Layout(x0)
+    region = Region() if bounds is None else box_or_space(*read_flat_bounds(bounds, layout))
     if project is None:
-        return Box(lower.reshape(-1), upper.reshape(-1)) if bounded else Region()
-    if bounded:
+        return region
+    if isinstance(region, Box):
         raise InputError("Give bounds or project, not both: fold the bounds into the projection.")
     if not callable(project):
         raise InputError("project must be a function from a tensor to its projection.")
-    return ConvexSet(project, x0.shape)
-
-
-def read_bounds(bounds: Any, x0: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the bounds as two tensors like ``x0``, in which an absent bound is infinite."""
-    if bounds is None:
-        bounds = (None, None)
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise InputError("bounds must be (lower, upper), each a number, a tensor or None.")
-    lower, upper = _side("lower", bounds[0], -math.inf, x0), _side("upper", bounds[1], math.inf, x0)
-    if bounds[0] is None and bounds[1] is None:
-        return lower.expand(x0.shape), upper.expand(x0.shape)
-    lower, upper = torch.broadcast_tensors(lower, upper)
-    crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
-    if crossed.any():
-        index = int(crossed.reshape(-1).nonzero()[0])
-        low, high = lower.reshape(-1)[index].item(), upper.reshape(-1)[index].item()
-        raise InputError(f"The bounds cross at index {index}: lower is {low} and upper is {high}.")
-    # Rounding to x's dtype must not widen the box, unless no such number lies inside it.
-    near_lower, near_upper = lower.to(x0.dtype), upper.to(x0.dtype)
-    inner_lower = torch.where(near_lower < lower, near_lower.nextafter(near_upper), near_lower)
-    inner_upper = torch.where(near_upper > upper, near_upper.nextafter(inner_lower), near_upper)
-    return inner_lower.expand(x0.shape), inner_upper.expand(x0.shape)
-
-
-def _side(name: str, bound: Any, absent: float, x0: Tensor) -> Tensor:
-    bound = absent if bound is None else bound
-    try:
-        if isinstance(bound, int | float):
-            bound = torch.tensor(bound, dtype=x0.dtype)
-        elif not isinstance(bound, Tensor):
-            bound = torch.from_numpy(np.array(bound, dtype=float))
-        side = bound.detach().to(x0.device, torch.promote_types(bound.dtype, x0.dtype))
-        if side.isnan().any():
-            raise InputError(f"The {name} bound holds NaN or None; use {absent} for no bound.")
-        side.expand(x0.shape)  # raises if it does not fit
-        return side
-    except InputError:
-        raise
-    except (RuntimeError, TypeError, ValueError):
-        raise InputError(
-            f"The {name} bound must be a number, or a tensor that broadcasts to x0's shape "
-            f"{tuple(x0.shape)}."
-        ) from None
+    return ConvexSet(project, layout)

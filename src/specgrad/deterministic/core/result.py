@@ -1,12 +1,19 @@
 """How a run ended."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from enum import StrEnum
 
+import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
+
+from specgrad.errors import InputError
 
 
 class Status(StrEnum):
+    """Why a run ended. Each compares equal to its text, and only ``CONVERGED`` is a success."""
+
     CONVERGED = "converged"
     MAX_ITER = "max_iter"
     MAX_EVAL = "max_eval"
@@ -16,6 +23,7 @@ class Status(StrEnum):
     DIVERGED = "diverged"
     UNBOUNDED = "unbounded"
     CALLBACK = "callback"
+    INTERRUPTED = "interrupted"
 
 
 _MESSAGES = {
@@ -36,20 +44,88 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: "The value fell without limit. Check the objective's sign, or add bounds.",
     Status.CALLBACK: "The callback stopped the run. To go on, start again from x.",
+    Status.INTERRUPTED: "Ctrl-C stopped the run. To go on, start again from x, the best so far.",
 }
 
 
+class Finding(StrEnum):
+    """What a look at the last point showed, beyond its status. Each value is the message."""
+
+    PRECISION = "This is the minimum, as nearly as the precision of f can tell."
+    WRONG_GRADIENT = (
+        "The gradient is wrong: differences of f give another slope. Check jac, or look for a "
+        "part of f that leaves autograd, as math.exp, item, detach and NumPy do."
+    )
+    KINK = (
+        "The gradient jumps here, as at the kink of abs, max or relu, so this may not be the "
+        "minimum. Smooth the function, or write the kink as a bound."
+    )
+    NOISE = (
+        "f is too noisy to go further: nearby values differ by far more than rounding or the "
+        "gradient explains. Fix its random numbers, or put the module in eval mode."
+    )
+    EDGE = (
+        "f still falls here, but is NaN or infinite just beyond. "
+        "Give bounds that keep x inside the function's domain."
+    )
+    SLOPE = (
+        "f still falls here, but the method cannot follow it. "
+        "Rescale the variables, use float64 or try another method."
+    )
+
+    @property
+    def status(self) -> Status:
+        """The status of a run that ends on this finding."""
+        special = {Finding.PRECISION: Status.CONVERGED, Finding.EDGE: Status.NON_FINITE}
+        return special.get(self, Status.STALLED)
+
+
 class Stop(Exception):
-    """Raised inside a method to end the run at its last iterate."""
+    """Raise ``Stop(status)`` inside a method to end the run at its last iterate."""
 
     def __init__(self, status: Status) -> None:
         super().__init__(status)
         self.status = status
 
 
+class InverseHessian:
+    """A method's estimate of the inverse Hessian, on x as one flat vector.
+
+    ``H @ v`` and ``H(v)`` multiply a vector, the columns of a matrix, or a tensor of x's shape.
+    ``rank`` is the number of secant pairs behind it. It is only good along the directions that
+    the run explored, so take error bars from the true Hessian.
+    """
+
+    def __init__(self, times: Callable[[Tensor], Tensor], like: Tensor, rank: int) -> None:
+        self._times, self._like, self.rank = times, like, rank
+        self.shape = (len(like), len(like))
+
+    def matvec(self, v: Tensor | ArrayLike) -> Tensor:
+        """Hv, in the shape of ``v``."""
+        v, n = torch.as_tensor(v, dtype=self._like.dtype, device=self._like.device), self.shape[0]
+        if v.numel() == n:
+            return self._times(v.reshape(-1)).view(v.shape)
+        if v.dim() != 2 or len(v) != n:
+            raise InputError(f"hess_inv has shape {self.shape}, and cannot take {tuple(v.shape)}.")
+        return torch.stack([self._times(column) for column in v.T], 1)
+
+    __call__ = __matmul__ = matvec
+
+    def todense(self) -> Tensor:
+        """The whole n × n matrix."""
+        return self.matvec(torch.eye(self.shape[0]))
+
+    def __repr__(self) -> str:
+        return f"<InverseHessian {self.shape[0]}×{self.shape[1]}, from {self.rank} pairs>"
+
+
 @dataclass(frozen=True)
 class Iterate:
-    """What a callback sees. ``residual`` is the norm of P(x − g) − x."""
+    """What a callback sees. ``residual`` is the norm of P(x − g) − x.
+
+    ``x`` and ``grad`` are tensors, or nests of tensors if ``x0`` was one. ``nit`` counts
+    iterations, ``nfev`` the points evaluated, and ``ngev`` those whose gradient was used.
+    """
 
     x: Tensor
     fun: float
@@ -61,22 +137,50 @@ class Iterate:
     seconds: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result(Iterate):
     """The last iterate, and why it is the last.
 
     ``history`` has the lists ``fun``, ``residual``, ``nfev`` and ``seconds``, from the start on.
-    ``multipliers`` has the KKT multipliers of the lower and of the upper bounds.
+    ``multipliers`` has the KKT multipliers of the lower and of the upper bounds. ``hess_inv`` is
+    the inverse Hessian of a method that estimates one, as ``auto`` does. ``detail`` is a message
+    more exact than the status's own.
     """
 
     status: Status
-    history: dict[str, list[float]] | None = field(default=None, repr=False)
-    multipliers: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
+    history: dict[str, list[float]] | None = None
+    multipliers: tuple[Tensor, Tensor] | None = None
+    hess_inv: InverseHessian | None = None
+    detail: str | None = None
 
     @property
     def success(self) -> bool:
+        """Whether x is the answer: the stopping test holds there."""
         return self.status is Status.CONVERGED
 
     @property
     def message(self) -> str:
-        return _MESSAGES[self.status]
+        """Why the run ended, and what to try if it failed."""
+        return self.detail or _MESSAGES[self.status]
+
+    def __repr__(self) -> str:
+        return (
+            f"Result({self.status}: {self.message}\n"
+            f"       fun={self.fun:.8g}, residual={self.residual:.2g}, nit={self.nit}, "
+            f"nfev={self.nfev},\n       x={_glimpse(self.x)})"
+        )
+
+
+def _glimpse(x: object, room: int = 6) -> str:
+    """The first few entries of a tensor or a nest."""
+    if isinstance(x, Tensor):
+        shown = [f"{entry:.6g}" for entry in x.detach().reshape(-1)[:room].tolist()]
+        rest = f", … of shape {tuple(x.shape)}" if x.numel() > room else ""
+        return f"[{', '.join(shown)}{rest}]" if x.dim() else shown[0]
+    assert isinstance(x, dict | list | tuple)
+    keys = list(x if isinstance(x, dict) else range(len(x)))
+    shown = [
+        (f"{key!r}: " if isinstance(x, dict) else "") + _glimpse(x[key], room // 2 or 1)
+        for key in keys[:room]
+    ] + ["…"] * (len(keys) > room)
+    return ("{%s}" if isinstance(x, dict) else "[%s]") % ", ".join(shown)

@@ -12,7 +12,8 @@ from specgrad.deterministic.core.result import Status
 from specgrad.deterministic.core.tensors import max_abs, norm2
 from specgrad.errors import check_choice, check_number
 
-_FROZEN_LIMIT = 100
+PAPERS_TOL = 1e-6
+_FROZEN_LIMIT = 50
 _IDLE_LIMIT = 10_000
 _SLIGHT = 1e-9  # a relative change in f
 
@@ -28,7 +29,7 @@ class StoppingTest:
     At r = 0 no method moves, so each test holds there.
     """
 
-    tol: float | tuple[float, float, float] = 1e-6
+    tol: float | tuple[float, float, float] = PAPERS_TOL
     stop: str = "gradient"
     norm: float = math.inf
 
@@ -44,14 +45,17 @@ class StoppingTest:
         return tuple(self.tol) if isinstance(self.tol, tuple | list) else (self.tol,) * 3
 
     def length(self, vector: torch.Tensor) -> float:
+        """The norm of ``vector`` that this test uses."""
         return norm2(vector) if self.norm == 2 else max_abs(vector)
 
     def residual(self, region: Region, point: Point) -> float:
-        if self.norm != 2 and type(region) is Region:
-            return point.largest_slope
-        return self.length(region.projected_gradient(point.x, point.g))
+        """r at ``point``."""
+        if self.norm != 2:
+            return point.residual(region)
+        return norm2(region.projected_gradient(point.x, point.g))
 
     def holds(self, residual: float, point: Point, previous: Point | None) -> bool:
+        """Whether the run ends at ``point``; ``previous`` is None at the start."""
         first, second, third = self._tolerances
         if self.stop == "gradient":
             return residual <= first
@@ -79,6 +83,7 @@ class Watchdog:
         self.nfev = objective.nfev
 
     def verdict(self, point: Point, previous: Point, residual: float) -> Status | None:
+        """Take the next iterate, and return the status with which to give up, if any."""
         if point.f > self.ceiling:
             return Status.DIVERGED
         spent, self.nfev = self.objective.nfev - self.nfev, self.objective.nfev
@@ -89,7 +94,8 @@ class Watchdog:
             self.idle = self.frozen = 0
         elif abs(point.f - previous.f) <= max(noise, _SLIGHT * abs(point.f)):
             self.idle += max(1, spent)
-            self.frozen += point.x.allclose(previous.x, rtol=self.objective.eps, atol=0)
+            if point.x.allclose(previous.x, rtol=self.objective.eps, atol=0):
+                self.frozen += 1
         # Methods rest on plateaus for long and then converge, so patience grows with the run.
         if self.frozen >= _FROZEN_LIMIT or self.idle >= max(_IDLE_LIMIT, self.nfev // 2):
             return Status.STALLED

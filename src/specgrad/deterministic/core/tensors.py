@@ -9,21 +9,39 @@ from torch import Tensor
 
 from specgrad.errors import InputError, check_count
 
+_SHORT_VECTOR = 500
+
+
+def floats(*scalars: Tensor) -> list[float]:
+    """Fetch several numbers with one wait for the device."""
+    return torch.stack(scalars).tolist()
+
 
 def dot(a: Tensor, b: Tensor) -> float:
+    """aᵀb, fetched from the device."""
     return a.dot(b).item()
 
 
+def largest(vector: Tensor) -> Tensor:
+    """‖vector‖∞, left on the device. It is NaN if an entry is."""
+    if vector.numel() <= _SHORT_VECTOR:
+        return torch.linalg.vector_norm(vector, math.inf)
+    low, high = vector.aminmax()  # on the CPU, several times quicker than the norm
+    return high.maximum(low.neg_()).abs_()
+
+
 def max_abs(vector: Tensor) -> float:
-    low, high = vector.aminmax()  # one pass and no temporary, unlike the inf-norm on the CPU
-    return max(-low.item(), high.item()) + 0.0
+    """‖vector‖∞, fetched from the device."""
+    return largest(vector).item()
 
 
 def norm2(vector: Tensor) -> float:
+    """‖vector‖₂, fetched from the device."""
     return torch.linalg.vector_norm(vector).item()
 
 
 def all_finite(vector: Tensor) -> bool:
+    """Whether no entry is NaN or infinite. The sum settles it without a temporary, as a rule."""
     return math.isfinite(vector.sum().item()) or bool(vector.isfinite().all())
 
 
@@ -42,6 +60,12 @@ def as_vector(name: str, values: Any) -> Tensor:
     if not all_finite(given.detach()):
         raise InputError(f"{name} must be finite, but holds NaN or infinity.")
     return given.detach().clone(memory_format=torch.contiguous_format)
+
+
+def check_has_float64(device: torch.device | str, what: str) -> None:
+    """Refuse Apple's MPS, which has no float64, for something that is defined in it."""
+    if torch.device(device).type == "mps":
+        raise InputError(f"{what} is computed in float64, which MPS lacks. Use the CPU.")
 
 
 def seeded(seed: int) -> torch.Generator:

@@ -1,7 +1,9 @@
 """The default solver: spectral steps find the active bounds, and L-BFGS moves the rest."""
 
 import math
+import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,64 +11,152 @@ from torch import Tensor
 from specgrad.deterministic.core.objective import Objective, Point
 from specgrad.deterministic.core.regions import Box, ConvexSet, Region
 from specgrad.deterministic.core.registry import method
-from specgrad.deterministic.core.result import Status, Stop
-from specgrad.deterministic.core.tensors import dot, max_abs, norm2
+from specgrad.deterministic.core.result import InverseHessian, Status, Stop
+from specgrad.deterministic.core.tensors import floats, largest, max_abs, norm2
 from specgrad.deterministic.methods.spectral import abbmin
-from specgrad.deterministic.parts.projected_wolfe import ProjectedWolfe
+from specgrad.deterministic.parts.line_search import LineSearch, line_search
 from specgrad.deterministic.parts.quasi_newton import LimitedInverse, Scale, SpectralScaling
 from specgrad.errors import check_count
 
 _SMALL_N, _LONG_MEMORY, _SHORT_MEMORY = 300, 100, 12
 _RESTARTS = 50
+_IDLE_EVALUATIONS, _IDLE_SHARE = 40, 0.5  # without a gain: so many, and this share of the run
 _QUADRATIC_ERROR, _QUADRATIC_STREAK = 1e-3, 3
+_FAILURES = (Status.STALLED, Status.NON_FINITE)
+
+
+def default_memory(n: int) -> int:
+    """The secant pairs that ``auto`` keeps for ``n`` variables: many, while they cost little."""
+    return _LONG_MEMORY if n <= _SMALL_N else _SHORT_MEMORY
 
 
 @method(bounds=True)
-def auto(objective: Objective, point: Point, *, memory: int | None = None) -> Iterator[Point]:
+def auto(
+    objective: Objective,
+    point: Point,
+    *,
+    memory: int | None = None,
+    search: str | LineSearch | None = None,
+) -> Iterator[Point]:
     """Projected L-BFGS from a spectral initial matrix. With ``project=``, it is ABBmin.
 
     ``memory`` is the number of secant pairs: by default 100 up to n = 300, and 12 above.
+    ``search`` is by default "wolfe", or ABBmin's own.
     """
-    if memory is None:
-        memory = _LONG_MEMORY if len(point.x) <= _SMALL_N else _SHORT_MEMORY
-    check_count("memory", memory, 1, 10_000)
+    if memory is not None:
+        check_count("memory", memory, 1, 10_000)
     if isinstance(objective.region, ConvexSet):
-        return abbmin(objective, point)
-    return _quasi_newton(objective, point, memory)
+        if memory is not None:
+            warnings.warn(
+                "memory has no effect with project=, where auto runs abbmin and keeps no secant "
+                'pairs. For the memory of its line search, pass method="abbmin".',
+                stacklevel=2,
+            )
+        return abbmin(objective, point, search=search or "interpolation")
+    memory = memory or default_memory(len(point.x))
+    return QuasiNewton(point.x, memory, line_search(search or "wolfe")).descend(objective, point)
 
 
-def _quasi_newton(objective: Objective, point: Point, memory: int) -> Iterator[Point]:
-    region, search = objective.region, ProjectedWolfe(objective, point)
-    inverse, scaling = LimitedInverse(point.x, memory), SpectralScaling(point.x)
-    shortcut = _QuadraticShortcut(objective)
-    base, scale, restarts = point, _unit_step(region, point), 0
-    while True:
-        direction, free = _direction(region, base, inverse, scale)
-        found = search(base, direction)
-        del direction
-        if found is None:
-            # Doubt one thing at a time: the shortcut, then the pairs, then the scaling.
-            if base is not point:
-                base, shortcut.streak = point, 0
+class QuasiNewton:
+    """The state of ``auto``, which outlives a run so that an optimizer can keep it."""
+
+    def __init__(self, like: Tensor, memory: int, search: LineSearch) -> None:
+        self.inverse, self.scaling = LimitedInverse(like, memory), SpectralScaling(like)
+        self.search = search
+        self.scale: Scale | None = None
+        self.base: Point | None = None  # where to search from, if not from the last iterate
+        self.last_sy = 0.0
+        self.streak = 0  # steps in a row on which f was a quadratic
+
+    def descend(self, objective: Objective, point: Point) -> Iterator[Point]:
+        """Yield iterates, restarting after a failed search, until restarts gain nothing."""
+        region, restarts = objective.region, 0
+        level, least = point.f, point.residual(region)
+        searches = gained_at = 0
+
+        def work() -> int:  # a search that only meets known points evaluates nothing
+            return max(objective.nfev, searches)
+
+        def idle() -> bool:
+            return work() - gained_at > _IDLE_EVALUATIONS + _IDLE_SHARE * gained_at
+
+        if self.scale is None:
+            self.scale = _unit_step(region, point)
+        while True:
+            base, searches = self.base or point, work() + 1
+            direction, free = _direction(region, base, self.inverse, self.scale)
+            try:
+                point = self.search(objective, base, direction)
+            except Stop as stop:
+                restarts += self.base is None
+                if stop.status not in _FAILURES or idle() or restarts > _RESTARTS:
+                    raise
+                self._restart(region, point, restarts)
                 continue
-            if (restarts := restarts + 1) > _RESTARTS:
-                raise Stop(Status.NON_FINITE if search.met_non_finite else Status.STALLED)
-            if not inverse.pairs:
-                scale = _unit_step(region, point) * 0.1 ** (restarts - 1)
-            inverse.clear()
-            continue
-        point, s = found
-        yield point
-        if point.f < base.f - search.error(base.f):
-            restarts = 0
-        change = point.g - base.g
+            del direction
+            self._learn(objective, base, point, free)
+            if point.f < level - objective.noise(level):
+                level, restarts, gained_at = point.f, 0, work()
+                least = min(least, point.residual(region))
+            elif point.residual(region) < least:
+                least, gained_at = point.residual(region), work()
+            del base, free
+            yield point
+            if idle():
+                return
+
+    def _restart(self, region: Region, point: Point, restarts: int) -> None:
+        """Doubt one thing at a time: the shortcut, then the pairs, then the scaling."""
+        if self.base is not None:
+            self.base, self.streak = None, 0
+        elif self.inverse.pairs:
+            self.inverse = LimitedInverse(point.x, self.inverse.memory)
+        else:
+            self.scale = _unit_step(region, point) * 0.1 ** (restarts - 1)
+
+    def _learn(self, objective: Objective, old: Point, new: Point, free: Tensor | None) -> None:
+        """Take in the secant pair of a step, with one wait for the device."""
+        s, change = new.x - old.x, new.g - old.g
         # The secant leaves out the variables that rested on a bound.
         y = change if free is None else s.sign().abs_().maximum(free).mul_(change)
-        if 0 < (sy := dot(s, y)) < math.inf:
-            inverse.update(s, y, sy)
-            scale = scaling.update(s, y, sy)
-        base = shortcut(base, point, s, change)
-        del found, s, y, change, free
+        products = [old.g.dot(s), s.dot(y)]
+        fit = self.scaling.fit(s, y, products[1])
+        if free is not None and self.streak + 1 >= _QUADRATIC_STREAK:
+            ahead = old.x.addcmul(s, products[0] / products[1], value=-1)
+            products.append(largest(objective.region.project(ahead).sub_(ahead)))
+        found = floats(*fit.scalars, *products)
+        values, (slope, sy, *outside) = found[: len(fit.scalars)], found[len(fit.scalars) :]
+        # Straight after an exact solution, a pair is made of rounding errors alone.
+        least, self.last_sy = objective.eps**1.5 * max(0.0, self.last_sy), sy
+        if least < sy < math.inf:
+            self.inverse.update(s, y, sy)
+            self.scale = self.scaling.update(fit, values, sy)
+            self._publish(objective, new.x, self.scale)
+        self.base = None
+        if (t := self._shortcut(objective, new.f - old.f, new.f, slope, sy)) and not any(outside):
+            f = new.f + (t - 1) * (slope + sy) / 2
+            self.base = Point(old.x.add(s, alpha=t), f, old.g.add(change, alpha=t))
+
+    def _shortcut(
+        self, objective: Objective, rise: float, f: float, slope: float, sy: float
+    ) -> float | None:
+        """An exact line search for nothing, while f behaves like a quadratic: its step, or None.
+
+        There the line's minimiser, its value and its gradient follow from the two ends of a step.
+        Going on from that point gives the iterates of conjugate gradients, at one evaluation each.
+        It is never reported as an iterate, and the next evaluation corrects its error.
+        """
+        mismatch = abs(rise - slope - sy / 2)
+        fits = sy > 0 and mismatch <= _QUADRATIC_ERROR * sy + 6 * objective.noise(f)
+        self.streak = self.streak + 1 if fits else 0
+        return t if self.streak >= _QUADRATIC_STREAK and 0.1 < (t := -slope / sy) < 10 else None
+
+    def _publish(self, objective: Objective, like: Tensor, scale: Scale) -> None:
+        """Offer H for the result, unless an H from before a restart rests on more pairs."""
+        rank, known = min(self.inverse.pairs, self.inverse.memory), objective.hess_inv
+        if known is None or rank >= min(known.rank, 2 * len(like)):
+            times = partial(self.inverse.times, scale=scale)
+            objective.hess_inv = InverseHessian(times, like, rank)
 
 
 def _unit_step(region: Region, point: Point) -> Scale:
@@ -85,30 +175,3 @@ def _direction(
     clipped = region.projected_gradient(point.x, spectral)
     free = torch.eq(spectral, clipped, out=spectral).mul_(region.movable)
     return clipped.lerp_(inverse.times(point.g * free, free * scale), free).neg_(), free
-
-
-class _QuadraticShortcut:
-    """Exact line searches for nothing, while f behaves like a quadratic.
-
-    There the line's minimiser, its value and its gradient follow from the two ends of a step.
-    Going on from that point gives the iterates of conjugate gradients, at one evaluation each.
-    It is never reported as an iterate, and the next evaluation corrects its error.
-    """
-
-    def __init__(self, objective: Objective) -> None:
-        self.objective, self.streak = objective, 0
-
-    def __call__(self, old: Point, new: Point, s: Tensor, y: Tensor) -> Point:
-        slope, curvature = dot(old.g, s), dot(s, y)
-        mismatch = abs(new.f - old.f - slope - curvature / 2)
-        fits = (
-            curvature > 0
-            and mismatch <= _QUADRATIC_ERROR * curvature + 6 * self.objective.noise(new.f)
-        )
-        self.streak = self.streak + 1 if fits else 0
-        if self.streak < _QUADRATIC_STREAK or not 0.1 < (t := -slope / curvature) < 10:
-            return new
-        x = old.x.add(s, alpha=t)
-        if (inside := self.objective.region.project(x)) is not x and not inside.equal(x):
-            return new
-        return Point(x, new.f + (t - 1) * (slope + curvature) / 2, old.g.add(y, alpha=t))

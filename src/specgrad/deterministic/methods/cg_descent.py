@@ -6,17 +6,23 @@ from collections.abc import Iterator
 from specgrad.deterministic.core.objective import Objective, Point
 from specgrad.deterministic.core.registry import method
 from specgrad.deterministic.core.tensors import dot, norm2
-from specgrad.deterministic.parts.hager_zhang import HagerZhang
+from specgrad.deterministic.parts.line_search import LineSearch, line_search
 from specgrad.errors import check_number
 
 
 @method()
-def cg_descent(objective: Objective, point: Point, *, eta: float = 0.01) -> Iterator[Point]:
+def cg_descent(
+    objective: Objective,
+    point: Point,
+    *,
+    eta: float = 0.01,
+    search: str | LineSearch = "hager_zhang",
+) -> Iterator[Point]:
     """d₊ = −g₊ + βd, with β = (y − 2d‖y‖²/dᵀy)ᵀg₊ / dᵀy, and at least −1/(‖d‖ min(η, ‖g‖))."""
     check_number("eta", eta, "(0, inf)")
-    search, direction = HagerZhang(objective), -point.g
+    search, direction = line_search(search), -point.g
     while True:
-        previous, point = point, search(point, direction)
+        previous, point = point, search(objective, point, direction)
         yield point
         y = point.g - previous.g
         dy, scale = dot(direction, y), norm2(direction) * min(eta, norm2(previous.g))

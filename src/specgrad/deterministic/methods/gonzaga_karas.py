@@ -21,6 +21,8 @@ _MAX_TRIALS = 30
 
 
 class EstimateSequence:
+    """The centre v and the curvature γ of φ, and the current guess of μ."""
+
     def __init__(self, start: Point, L: float, least_mu: float) -> None:
         self.v, self.gamma = start.x, L
         self.least_mu, self.mu = least_mu, max(least_mu, L / 100)

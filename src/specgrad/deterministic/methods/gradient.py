@@ -10,10 +10,12 @@ from specgrad.deterministic.core.objective import Objective, Point
 from specgrad.deterministic.core.registry import method
 from specgrad.deterministic.core.tensors import dot, seeded
 from specgrad.deterministic.parts.backtracking import Armijo, finite_step
+from specgrad.deterministic.parts.line_search import LineSearch, line_search
 from specgrad.errors import InputError, check_number
 
 
 def check_constants(L: float, mu: float) -> None:
+    """Refuse bounds on the Hessian's eigenvalues that do not satisfy 0 ≤ μ ≤ L."""
     check_number("L", L, "(0, inf)")
     check_number("mu", mu, "[0, inf)")
     if mu > L:
@@ -28,14 +30,14 @@ def gradient(
     step: float | None = None,
     L: float | None = None,
     mu: float | None = None,
-    search: str = "interpolation",
+    search: str | LineSearch = "interpolation",
     sufficient_decrease: float = 1e-4,
 ) -> Iterator[Point]:
     """Cauchy's method, projected if there are bounds.
 
-    The step is ``step``; or 2/(L + μ) with both constants; or 1/L; or else Armijo's, from 1.
+    The step is ``step``; or 2/(L + μ) with both constants; or 1/L; or else searched, from 1.
     """
-    armijo = Armijo(1, sufficient_decrease, search)
+    search = line_search(search, 1, sufficient_decrease)
     if L is not None:
         if step is not None:
             raise InputError("Give step or L, not both.")
@@ -47,7 +49,7 @@ def gradient(
         check_number("step", step, "(0, inf)")
     while True:
         if step is None:
-            point = armijo(objective, point, objective.region.direction(point.x, -point.g))
+            point = search(objective, point, objective.region.direction(point.x, -point.g))
         else:
             point = finite_step(objective, point, point.g, -step)
         yield point

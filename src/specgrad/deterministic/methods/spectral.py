@@ -11,7 +11,8 @@ from specgrad import steps
 from specgrad.deterministic.core.objective import Objective, Point
 from specgrad.deterministic.core.registry import method
 from specgrad.deterministic.core.tensors import dot, max_abs
-from specgrad.deterministic.parts.backtracking import Armijo, finite_step
+from specgrad.deterministic.parts.backtracking import finite_step
+from specgrad.deterministic.parts.line_search import LineSearch, line_search
 from specgrad.errors import InputError, check_number
 
 # From the new point, s, y and their inner products, to a direction that replaces SPG's.
@@ -25,7 +26,7 @@ def spectral_descent(
     propose: Proposal | None,
     *,
     memory: int = 100,
-    search: str = "interpolation",
+    search: str | LineSearch = "interpolation",
     sufficient_decrease: float = 1e-4,
     first_step: float | str = "gradient",
     lambda_min: float = 1e-30,
@@ -38,7 +39,7 @@ def spectral_descent(
     ``first_step`` is λ₀, or "gradient" for 1 / ‖P(x − g) − x‖∞, or "probe" for the rule's value
     on a step of max(probe_rel · ‖x₀‖∞, probe_abs) times −g.
     """
-    armijo = Armijo(memory, sufficient_decrease, search)
+    search = line_search(search, memory, sufficient_decrease)
     check_number("lambda_min", lambda_min, "(0, inf)")
     check_number("lambda_max", lambda_max, f"[{lambda_min}, inf)")
     region = objective.region
@@ -48,7 +49,7 @@ def spectral_descent(
         return lambda_max if math.isnan(step) else step
 
     if first_step == "gradient":
-        step = 1 / max_abs(region.projected_gradient(point.x, point.g))
+        step = 1 / (point.residual(region) or 1.0)
     elif first_step == "probe":
         check_number("probe_rel", probe_rel, "[0, inf)")
         check_number("probe_abs", probe_abs, "(0, inf)")
@@ -66,7 +67,7 @@ def spectral_descent(
             direction = _spectral_direction(
                 objective, point, min(max(step, lambda_min), lambda_max)
             )
-        new = armijo(objective, point, direction)
+        new = search(objective, point, direction)
         yield new
         direction = None
         s, y, secant = _secant(point, new)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from specgrad.deterministic.core.objective import Objective, Point
 from specgrad.deterministic.core.result import Status, Stop
-from specgrad.deterministic.core.tensors import all_finite, dot
+from specgrad.deterministic.core.tensors import all_finite, dot, max_abs
 from specgrad.deterministic.parts.interpolation import parabola_minimiser
 from specgrad.errors import check_choice, check_count, check_number
 
@@ -43,15 +43,16 @@ class Armijo:
         objective: Objective,
         point: Point,
         direction: Tensor,
-        step: float = 1.0,
+        step: float | None = None,
         slack: float = 0.0,
     ) -> Point:
-        """Search from t = ``step``; ``slack`` is a rise in f to forgive as rounding."""
+        """Search from t = ``step``, by default 1. ``slack`` is a rise in f to forgive."""
         self.values.append(point.f)
         reference = max(self.values) + slack
         slope = dot(point.g, direction)
         if not math.isfinite(slope):  # gᵀd can overflow in float32 where d itself does not
-            slope = dot(point.g.double(), direction.double())
+            size = max_abs(direction)
+            slope = size * dot(point.g, direction / size) if size else slope
 
         def accept(trial: Point, t: float) -> bool:
             return trial.f <= reference + self.sufficient_decrease * t * slope
@@ -62,7 +63,8 @@ class Armijo:
                 return minimiser
             return self.contraction * t
 
-        found, self.step = backtrack(objective, point, direction, step, accept, shorten)
+        first = 1.0 if step is None else step
+        found, self.step = backtrack(objective, point, direction, first, accept, shorten)
         return found
 
 

@@ -5,9 +5,11 @@ import math
 from torch import Tensor
 
 from specgrad.deterministic.core.objective import Objective, Point
+from specgrad.deterministic.core.regions import Region
 from specgrad.deterministic.core.result import Status, Stop
 from specgrad.deterministic.core.tensors import dot, max_abs
 from specgrad.deterministic.parts.interpolation import Trial, parabola_minimiser, secant_step
+from specgrad.errors import InputError
 
 DELTA, SIGMA = 0.1, 0.9  # the Wolfe constants
 EPSILON = 1e-6  # the relative error allowed in f
@@ -37,20 +39,31 @@ class _Accepted(Exception):
 
 
 class HagerZhang:
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
+    """A step that meets the Wolfe conditions with δ = 0.1 and σ = 0.9, or their approximate form.
+
+    It brackets the step and shrinks the bracket by secant steps on the slope (Hager and Zhang,
+    2005). It takes no bounds. ``step`` is the t last accepted.
+    """
+
+    def __init__(self) -> None:
         self.step: float | None = None
         self.approximate = False
         self.weight = self.typical_value = 0.0
 
-    def __call__(self, point: Point, direction: Tensor) -> Point:
+    def __call__(
+        self, objective: Objective, point: Point, direction: Tensor, step: float | None = None
+    ) -> Point:
+        """Search from t = ``step``; by default from the paper's guess, which may cost a value."""
+        if type(objective.region) is not Region:
+            raise InputError("The search hager_zhang takes no bounds or projection: use wolfe.")
+        self.objective = objective
         self.weight = 1 + DECAY * self.weight
         self.typical_value += (abs(point.f) - self.typical_value) / self.weight
         self.point, self.direction, self.trials = point, direction, 0
         self.origin = Trial(0.0, point.f, dot(point.g, direction))
         self.error = max(EPSILON, 16 * self.objective.eps) * self.typical_value
         try:
-            self._search()
+            self._search(step or self._initial_step())
         except _Accepted as accepted:
             self.step = accepted.step
             self.approximate |= abs(accepted.point.f - point.f) <= OMEGA * self.typical_value
@@ -58,11 +71,11 @@ class HagerZhang:
         if self.approximate:
             raise Stop(Status.STALLED if self.last_was_finite else Status.NON_FINITE)
         self.approximate = True
-        return self(point, direction)
+        return self(objective, point, direction, step)
 
-    def _search(self) -> None:
+    def _search(self, first: float) -> None:
         """Shrink a bracket until ``_probe`` raises ``_Accepted``; return if that never happens."""
-        a, b = self._bracket(self._initial_step())
+        a, b = self._bracket(first)
         while self.trials < _MAX_TRIALS and a.step < (a.step + b.step) / 2 < b.step:
             width = b.step - a.step
             a, b = self._double_secant(a, b)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 
 class Trial(NamedTuple):
+    """A step t along a line, with φ(t) and φ′(t)."""
+
     step: float
     value: float
     slope: float

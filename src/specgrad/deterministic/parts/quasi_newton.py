@@ -1,14 +1,22 @@
 """A limited-memory BFGS inverse whose initial matrix is spectral: a scalar or a diagonal."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from specgrad import steps
-from specgrad.deterministic.core.tensors import dot
 
 Scale = float | Tensor
+
+
+class Fit(NamedTuple):
+    """What ``SpectralScaling`` would become with one more pair, still on the device."""
+
+    squares: Tensor
+    diagonal: Tensor
+    scalars: list[Tensor]
 
 
 class SpectralScaling:
@@ -16,66 +24,82 @@ class SpectralScaling:
 
     The diagonal is √(mean s² / mean y²), entry by entry. Each new pair first tests it: the score
     is a running mean of log cos²(s, y) in the diagonal's metric, less that in the plain one.
+    An update has two halves, so that the caller can fetch all its numbers in one wait.
     """
 
     _MEMORY, _SCORE_MEMORY, _MARGIN = 50, 10, 1.0
 
     def __init__(self, like: Tensor) -> None:
         self.squares = like.new_zeros(2, len(like))
-        self.diagonal: Tensor | None = None
+        self.diagonal = torch.ones_like(like)
         self.score, self.pairs = 0.0, 0
 
-    def update(self, s: Tensor, y: Tensor, sy: float) -> Scale:
+    def fit(self, s: Tensor, y: Tensor, sy: Tensor) -> Fit:
+        """Measure the pair against the old diagonal and the new one, and change nothing."""
         new = torch.stack([s, y]).square_()
-        ss, yy = new.sum(1).tolist()
-        if self.diagonal is not None:
-            spread = dot(new[1], self.diagonal) * (new[0] / self.diagonal).sum().item()
-            gain = ss * yy / spread if 0 < spread < math.inf else 1.0
+        s2, y2 = new.unbind()
+        scalars = [*new.sum(1).unbind(), y2.dot(self.diagonal), (s2 / self.diagonal).sum()]
+        squares = new / sy
+        torch.lerp(self.squares, squares, 1 / min(self.pairs + 1, self._MEMORY), out=squares)
+        diagonal = torch.div(*squares.add(squares.mean(1, keepdim=True), alpha=1e-30).unbind())
+        return Fit(squares, diagonal.sqrt_(), [*scalars, y2.dot(diagonal)])
+
+    def update(self, fit: Fit, values: list[float], sy: float) -> Scale:
+        """Adopt ``fit``, given its scalars' ``values``, and return the initial matrix."""
+        ss, yy, old_yy, old_ss, new_yy = values
+        if self.pairs:
+            gain = ss * yy / spread if 0 < (spread := old_yy * old_ss) < math.inf else 1.0
             if 0 < gain < math.inf:
                 self.score += (math.log(gain) - self.score) / self._SCORE_MEMORY
-        self.pairs += 1
-        self.squares.lerp_(new / sy, 1 / min(self.pairs, self._MEMORY))
-        floored = self.squares.add(self.squares.mean(1, keepdim=True), alpha=1e-30)
-        self.diagonal = (floored[0] / floored[1]).sqrt_()
-        if self.score > self._MARGIN and 0 < (weighted := dot(new[1], self.diagonal)) < math.inf:
-            return self.diagonal * steps.bb2(steps.Secant(ss, sy, weighted))
+        self.squares, self.diagonal, self.pairs = fit.squares, fit.diagonal, self.pairs + 1
+        if self.score > self._MARGIN and 0 < new_yy < math.inf:
+            return self.diagonal * steps.bb2(steps.Secant(ss, sy, new_yy))
         return steps.bb2(steps.Secant(ss, sy, yy))
 
 
 class LimitedInverse:
-    """The compact form of Byrd, Nocedal and Schnabel: four matrix products, and no loop.
+    """The L-BFGS inverse Hessian H of the last ``memory`` secant pairs.
 
-    Pairs sit in a ring. R is the triangle of the sᵢᵀyⱼ with i no newer than j. Dropping the
-    oldest pair deletes one row and column of R⁻¹, so R⁻¹ is kept and never factorised.
+    It is in the compact form of Byrd, Nocedal and Schnabel (1994): four matrix products, and no
+    loop. Pairs sit in a ring, as the rows of S and Y. R is the triangle of the sᵢᵀyⱼ with i no
+    newer than j. Dropping the oldest pair deletes one row and column of R⁻¹, so R⁻¹ is kept and
+    never factorised.
     """
 
     def __init__(self, like: Tensor, memory: int) -> None:
+        self.memory, self.pairs = memory, 0
         self.store = like.new_empty(2, memory, len(like))
-        self.memory = memory
-        self.clear()
+        self.all_r_inverse = like.new_zeros(memory, memory)
+        self.all_curvatures = like.new_zeros(memory)
 
-    def clear(self) -> None:
-        self.inverse = self.store.new_zeros(self.memory, self.memory)
-        self.curvatures = self.store.new_zeros(self.memory)
-        self.pairs = 0
+    def use(self, pairs: int) -> None:
+        """Count ``pairs`` as seen, and name the rows that they fill."""
+        self.pairs, used = pairs, min(pairs, self.memory)
+        self.S, self.Y = self.store[:, :used]
+        self.r_inverse = self.all_r_inverse[:used, :used]
+        self.curvatures = self.all_curvatures[:used]
+        self._transposes = self.S.T, self.Y.T, self.r_inverse.T
 
     def update(self, s: Tensor, y: Tensor, sy: float) -> None:
+        """Add a pair with sᵀy > 0, in place of the oldest if the ring is full."""
         slot = self.pairs % self.memory
-        self.pairs += 1
-        if (used := self.pairs) <= self.memory:
-            self.S, self.Y = self.store[:, :used]
-            self.T, self.sy = self.inverse[:used, :used], self.curvatures[:used]
-        self.S[slot], self.Y[slot], self.sy[slot] = s, y, sy
-        self.T[slot] = 0  # the oldest pair's column is zero already, but for this row
-        column = self.T.mv(self.S.mv(y))
-        column[slot] = -1
-        self.T[:, slot] = column.div_(-sy)
+        if self.pairs < self.memory:
+            self.use(self.pairs + 1)
+        else:
+            self.pairs += 1
+            self.r_inverse[slot].zero_()  # the oldest pair's column is zero, but for this row
+        self.S[slot], self.Y[slot] = s, y
+        self.curvatures[slot].fill_(sy)
+        column = self.r_inverse.mv(self.S.mv(y))
+        column[slot].fill_(-1)
+        torch.div(column, -sy, out=self.r_inverse.select(1, slot))
 
     def times(self, g: Tensor, scale: Scale) -> Tensor:
         """Hg, for the initial matrix ``scale``."""
         if not self.pairs:
             return g * scale
-        alpha = self.T.mv(self.S.mv(g))
-        result = g.addmv(self.Y.T, alpha, alpha=-1).mul_(scale)
-        beta = self.T.T.mv((self.sy * alpha).addmv_(self.Y, result, alpha=-1))
-        return result.addmv_(self.S.T, beta)
+        s_columns, y_columns, r_inverse_transposed = self._transposes
+        alpha = self.r_inverse.mv(self.S.mv(g))
+        result = g.addmv(y_columns, alpha, alpha=-1).mul_(scale)
+        beta = r_inverse_transposed.mv((self.curvatures * alpha).addmv_(self.Y, result, alpha=-1))
+        return result.addmv_(s_columns, beta)

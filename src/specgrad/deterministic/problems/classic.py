@@ -45,7 +45,10 @@ def classic_problem(
         x0 = entry.start(_indices(like))
     else:
         x0 = like.new_tensor(entry.start).repeat(n)[:n]
-    return Problem(entry.fun, x0, bounds=entry.bounds, name=name)
+    bounds = [
+        None if side is None else like.new_tensor(side) for side in entry.bounds or [None] * 2
+    ]
+    return Problem(entry.fun, x0, bounds=bounds, name=name)
 
 
 def _classic(

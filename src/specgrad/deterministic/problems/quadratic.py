@@ -18,16 +18,19 @@ _CHOLESKY_LIMIT = 500  # up to this order, a factorisation settles definiteness 
 
 
 def quadratic_value(x: Tensor, g: Tensor, b: Tensor) -> float:
+    """½xᵀAx − bᵀx, from the residual g = Ax − b."""
     return (dot(x, g) - dot(x, b)) / 2
 
 
 class Quadratic(Problem):
+    """½xᵀAx − bᵀx from x = 0, in the finer of the dtypes of A and b. ``product(v)`` is Av."""
+
     def __init__(self, A: Any, b: Any, name: str = "quadratic") -> None:
         self.b = as_vector("b", b)
         if self.b.dim() != 1:
             raise InputError(f"b must be a vector, not of shape {tuple(self.b.shape)}.")
         if isinstance(A, Tensor) and not isinstance(b, Tensor):
-            self.b = self.b.to(A.device)
+            self.b = self.b.to(A.device, A.dtype if A.is_mps else None)
         if callable(A):
             self.product = _checked(A)
         else:
@@ -95,5 +98,5 @@ def _check_spd(A: Tensor) -> None:
         raise InputError(f"{NOT_SPD}: the diagonal entry of row {row} is not positive.")
     if differences.abs().max() > math.sqrt(torch.finfo(A.dtype).eps) * entries.abs().max():
         raise InputError(f"{NOT_SPD}: it differs from its transpose.")
-    if n <= _CHOLESKY_LIMIT and torch.linalg.cholesky_ex(A.to_dense().double()).info:
+    if n <= _CHOLESKY_LIMIT and torch.linalg.cholesky_ex(A.to_dense().cpu().double()).info:
         raise InputError(f"{NOT_SPD}: it has an eigenvalue that is not positive.")

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from specgrad.deterministic.core.problem import Evaluator, Problem
+from specgrad.deterministic.core.evaluator import Evaluator
+from specgrad.deterministic.core.problem import Problem
+from specgrad.deterministic.core.tensors import check_has_float64
 from specgrad.deterministic.problems.sif.compiled import CompiledEvaluator
 from specgrad.deterministic.problems.sif.model import Model
 from specgrad.deterministic.problems.sif.torch_evaluator import TorchEvaluator
@@ -17,6 +19,7 @@ class SifProblem(Problem):
     """It computes in float64. An x that requires a gradient always goes through torch."""
 
     def __init__(self, name: str, model: Model, device: torch.device, compiled: bool) -> None:
+        check_has_float64(device, "A SIF problem")
         x0, lower, upper = (
             torch.from_numpy(values).to(device) for values in (model.x0, model.lower, model.upper)
         )
@@ -41,16 +44,12 @@ class SifProblem(Problem):
         assert g is not None
         return (f, g) if x.dtype is torch.float64 else (f.to(x.dtype), g.to(x.dtype))
 
-    def _evaluator(self, like: Tensor) -> Evaluator:
+    def evaluator(self, like: Tensor) -> Evaluator:
         if self._takes_compiled(like):
             self._run_compiled(like)  # compiles, before the solver's clock starts
             return self._run_compiled
 
-        def evaluate(x: Tensor) -> tuple[float, Tensor]:
-            value, gradient = self.value_and_grad(x)
-            return value.item(), gradient
-
-        return evaluate
+        return self.value_and_grad
 
     def _takes_compiled(self, x: Tensor) -> bool:
         # Checked on every call, because the kernel does not check its indices.
@@ -64,5 +63,6 @@ class SifProblem(Problem):
 
     def _torch(self, x: Tensor) -> TorchEvaluator:
         if x.device not in self._by_device:
+            check_has_float64(x.device, "A SIF problem")
             self._by_device[x.device] = TorchEvaluator(self._model, x.device)
         return self._by_device[x.device]

@@ -1,7 +1,8 @@
 """The spectral step-size formulas, shared by the optimizers and the solvers.
 
 With s the change in x and y the change in the gradient, each rule maps the inner products of
-one secant pair to a step. What to do when sᵀy ≤ 0 is the caller's policy.
+one secant pair to a step. What to do when sᵀy ≤ 0 is the caller's policy. The functions of a
+``Secant`` also take one of tensors, with an entry for each problem of a batch.
 """
 
 import math
@@ -34,6 +35,11 @@ def bb2(secant: Secant) -> float:
     return _quotient(secant.sy, secant.yy)
 
 
+def prefers_short(secant: Secant, threshold: float) -> bool:
+    """Whether BB2/BB1, the squared cosine between s and y, is below ``threshold``."""
+    return _quotient(bb2(secant), bb1(secant)) < threshold
+
+
 class ABB:
     """BB2 if BB2/BB1 < ``threshold``, else BB1 (Zhou, Gao and Dai, 2006)."""
 
@@ -42,8 +48,7 @@ class ABB:
         self.threshold = threshold
 
     def __call__(self, secant: Secant) -> float:
-        long, short = bb1(secant), bb2(secant)
-        return short if _quotient(short, long) < self.threshold else long
+        return bb2(secant) if prefers_short(secant, self.threshold) else bb1(secant)
 
 
 class ABBmin:
@@ -68,7 +73,7 @@ class ABBmin:
         if not 0 < short < math.inf:
             return long
         self.recent.append(short)
-        return min(self.recent) if _quotient(short, long) < self.threshold else long
+        return min(self.recent) if prefers_short(secant, self.threshold) else long
 
 
 def tau_band(epoch: int, tau_min: float, tau_max: float) -> tuple[float, float]:
@@ -87,6 +92,6 @@ def tau_safeguard(
 
 
 def _quotient(numerator: float, denominator: float) -> float:
-    if denominator == 0:
+    if not getattr(denominator, "ndim", 0) and denominator == 0:
         return math.inf if numerator > 0 else math.nan
     return numerator / denominator

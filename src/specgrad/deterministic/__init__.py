@@ -1,5 +1,7 @@
 """First-order solvers on torch tensors, and the problems to try them on."""
 
+from specgrad.deterministic.batch.minimize import minimize_batch
+from specgrad.deterministic.batch.result import BatchResult
 from specgrad.deterministic.core.objective import Objective, Point
 from specgrad.deterministic.core.problem import Problem
 from specgrad.deterministic.core.regions import Box
@@ -22,6 +24,7 @@ from specgrad.deterministic.stationary import classify_stationary
 
 __all__ = [
     "Armijo",
+    "BatchResult",
     "Box",
     "HagerZhang",
     "InverseHessian",
@@ -44,6 +47,7 @@ __all__ = [
     "load_sif",
     "method",
     "minimize",
+    "minimize_batch",
     "minimize_sum",
     "scipy_method",
     "simplex",

@@ -20,6 +20,7 @@ from specgrad.deterministic.core.registry import METHODS, Steps, find_method
 from specgrad.deterministic.core.result import Result
 from specgrad.deterministic.core.stopping import PAPERS_TOL, StoppingTest
 from specgrad.deterministic.core.tensors import as_vector
+from specgrad.deterministic.implicit.single import check_differentiable, with_gradients
 from specgrad.errors import InputError
 
 
@@ -37,6 +38,7 @@ def minimize(
     callback: Callback | None = None,
     *,
     args: tuple[object, ...] = (),
+    differentiable: bool = False,
     stop: str = "gradient",
     norm: float = math.inf,
     history: bool = False,
@@ -61,6 +63,8 @@ def minimize(
         max_time: Seconds, checked before each evaluation.
         callback: Gets an ``Iterate`` after each iteration, and returns True to stop.
         args: Further arguments of ``fun`` and ``jac``. Anything but a tuple is one argument.
+        differentiable: Whether ``x`` and ``fun`` of the result carry gradients to ``args``, by the
+            implicit function theorem. ``fun`` is then a tensor.
         stop: The test for ``tol``: "gradient", or "wolfe" or "gill_murray" (by default at 1e-6).
         norm: The stopping test's norm, 2 or inf.
         history: Whether to fill ``Result.history``.
@@ -74,6 +78,8 @@ def minimize(
     test = StoppingTest(PAPERS_TOL if tol is None else tol, stop, norm)
     budget = Budget(max_iter, max_eval, max_time)
     args = args if isinstance(args, tuple) else (args,)
+    if differentiable:
+        check_differentiable(fun, jac, bounds, project)
     evaluate: Evaluator
     if isinstance(fun, Problem):
         if jac is not None or args:
@@ -97,4 +103,5 @@ def minimize(
     kind = SettlingLoop if tol is None and stop == "gradient" else Loop
     progress = make_progress(verbose, callback is not None)
     loop = kind(objective, test, layout, callback, history, progress)
-    return loop.run(partial(chosen, objective, **options))
+    result = loop.run(partial(chosen, objective, **options))
+    return with_gradients(result, fun, args, loop) if differentiable else result

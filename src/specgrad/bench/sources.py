@@ -6,7 +6,6 @@ import inspect
 import itertools
 import math
 import os
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -133,18 +132,16 @@ def _find_sif(value: Any, entry: dict[str, Any], folder: Path) -> Found:
     if value == "all":
         if "params" in entry:
             raise InputError("params needs problems given by name, since each has its own.")
-        paths, skipped = files.sif_files(within or files.collection()), list[str]()
+        paths = files.sif_files(within or files.collection())
         if not paths:
             raise InputError(f"{within or 'MASTSIF'} holds no SIF file. {files.HOW_TO_GET}")
-        for path, params, facts in catalog.survey(paths.values(), usual, skipped):
+        for path, params, facts in catalog.survey(paths.values(), usual):
             yield str(path.resolve()), params, facts
-        for reason in skipped:
-            print(f"Left out: {reason}", file=sys.stderr)
         return
     for name, given in itertools.product(_names(value), _grid(entry)):
         nearby = (within or folder) / name
         path = files.find_sif(nearby if within or nearby.is_file() else name)
-        params = (catalog.usual_sizes().get(path.stem.upper(), {}) if usual else {}) | given
+        params = catalog.base_params(path, usual) | given
         facts = catalog.describe(path, params)
         yield str(path.resolve()), params, replace(facts, name=_label(path.stem, given))
 
@@ -154,13 +151,10 @@ def _find_matrices(value: Any, entry: dict[str, Any], folder: Path) -> Found:
         place = os.environ.get("SPECGRAD_MATRICES") if name == "all" else folder / name
         if not place:
             raise InputError("Set SPECGRAD_MATRICES to a folder of Matrix Market files.")
-        place = Path(place).expanduser().resolve()
-        inside = sorted(place.iterdir()) if place.is_dir() else [place]
-        for path in inside:
-            if path == place or path.name.lower().endswith(matrix_market.SUFFIXES):
-                problem = matrix_market.load_matrix_problem(path)
-                digest = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
-                yield str(path), {}, Entry(problem.name, problem.n, False, "", digest)
+        for path in matrix_market.matrix_files(Path(place).expanduser().resolve()):
+            problem = matrix_market.load_matrix_problem(path)
+            digest = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+            yield str(path), {}, Entry(problem.name, problem.n, False, "", digest)
 
 
 _SIF_KEYS = ("params", "sizes", "folder")

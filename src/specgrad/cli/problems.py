@@ -22,10 +22,10 @@ def run(args: argparse.Namespace) -> int:
         for name, classic in CLASSICS.items()
         if named(name)
     ]
-    collection, skipped = files.sif_files(files.collection()), list[str]()
+    collection = files.sif_files(files.collection())
     for source, paths in (("example", files.sif_files(files.EXAMPLES)), ("MASTSIF", collection)):
         chosen = [path for name, path in paths.items() if named(name)]
-        for _, params, entry in survey(chosen, args.usual_sizes, skipped):
+        for _, params, entry in survey(chosen, args.usual_sizes):
             found.append(
                 (entry, source, " ".join(f"{key}={value}" for key, value in params.items()))
             )
@@ -39,8 +39,6 @@ def run(args: argparse.Namespace) -> int:
         print(to_json([dict(zip(_COLUMNS, row, strict=True)) for row in rows]), end="")
     else:
         print(Table(_COLUMNS, rows).as_text())
-    for reason in skipped:
-        print(f"Left out: {reason}", file=sys.stderr)
     if not collection:
         print(f"MASTSIF names no folder of SIF files. {files.HOW_TO_GET}", file=sys.stderr)
     return 0

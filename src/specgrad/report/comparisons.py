@@ -1,10 +1,11 @@
 """The tables that compare a study's methods."""
 
 from collections import Counter
+from itertools import compress
 from statistics import geometric_mean
 from typing import Any
 
-from specgrad.report.study_results import Instance, heading
+from specgrad.report.study_results import Instance, heading, status_in_words
 from specgrad.report.table import Cell, Table
 from specgrad.study_format import Plan, Row
 
@@ -36,7 +37,7 @@ def solved_counts(methods: list[str], parts: dict[str, list[Instance]]) -> Table
         statuses = Counter(instance[method]["status"] for instance in parts["all"])
         del statuses["converged"]
         solved = [sum(instance[method]["solved"] for instance in part) for part in parts.values()]
-        rest = ", ".join(f"{count} {status}" for status, count in statuses.most_common())
+        rest = ", ".join(f"{count} {status_in_words(key)}" for key, count in statuses.most_common())
         rows.append([method, *solved, rest or None])
     header = ["method", *(f"{name} ({len(part)})" for name, part in parts.items()), "not solved"]
     return Table(header, rows)
@@ -56,7 +57,8 @@ def head_to_head(methods: list[str], parts: dict[str, list[Instance]]) -> Table:
         *("against", "problems", "both solve", "evaluations", "time", f"time, n ≥ {LARGE_N}"),
         *("f lower / higher, both solve", "f lower / higher, all"),
     )
-    return Table(header, rows)
+    filled = [any(row[index] is not None for row in rows) for index in range(len(header))]
+    return Table([*compress(header, filled)], [[*compress(row, filled)] for row in rows])
 
 
 def _ratio(pairs: list[tuple[Row, Row]], key: str) -> Cell | None:
@@ -84,7 +86,7 @@ def by_problem(methods: list[str], instances: list[Instance]) -> Table:
         cells = [
             Cell(f"{run['nfev']:,}", run["nfev"], run["nfev"] == fewest)
             if run["solved"]
-            else Cell(run["status"])
+            else Cell(status_in_words(run["status"]))
             for run in runs
         ]
         rows.append([*(runs[0][key] for key in keys), *cells])

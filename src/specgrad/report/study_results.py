@@ -13,6 +13,17 @@ from specgrad.study_format import Plan, Row, StudyFolder
 Instance = dict[str, Row]  # one problem and seed: each method's row
 _ALWAYS = ("problem", "n", "method", "seed", "status", "nit", "nfev", "seconds", "fun", "residual")
 _WORDS = {"nit": "iterations", "nfev": "evaluations", "fun": "f", "residual": "gradient norm"}
+_STATUSES = {
+    "max_iter": "out of iterations",
+    "max_eval": "out of evaluations",
+    "max_time": "out of time",
+    "non_finite": "not finite",
+}
+
+
+def status_in_words(status: str) -> str:
+    """A status of ``results.csv``, in words."""
+    return _STATUSES.get(status, status.replace("_", " "))
 
 
 def heading(key: str) -> str:

@@ -17,6 +17,7 @@ from specgrad.storage import read_record, to_json, write_atomic
 FORMAT_VERSION = 2
 STUDY = "study.json"
 FAILURES = ("crashed", "hung", "out_of_memory")  # the statuses of runs that returned nothing
+_ALIASES = {"linear_cg": "cg", "linear_dwgm": "dwgm"}
 Job = dict[str, Any]
 Row = dict[str, Any]
 
@@ -46,7 +47,8 @@ class Plan:
         keys = ("name", "n", "source", "params", "digest")
         problems = [[problem[key] for key in keys] for problem in self.problems]
         methods = [
-            [method[key] for key in ("name", "method", "options")] for method in self.methods
+            [*(_ALIASES.get(m[key], m[key]) for key in ("name", "method")), m["options"]]
+            for m in self.methods
         ]
         parts = {"seeds": self.seeds, "methods": methods, "problems": problems}
         return json.loads(to_json(self.settings | parts))

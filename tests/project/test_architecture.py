@@ -20,6 +20,8 @@ MAY_IMPORT = {
     "cli": ("deterministic", "regression", "bench", "report", "exits"),
     "__main__": ("cli",),
 }
+# A front door that loads peers and figures, but only when a call asks for them.
+MAY_REACH_UP = {"compare.py": {"bench", "report"}}
 SOLVER_LAYERS = ["core", "parts", "methods"]
 
 
@@ -34,7 +36,9 @@ def own_imports(path):
 def test_imports_run_one_way(part):
     allowed = {part, "__version__", *BASE, *MAY_IMPORT[part]}
     for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
-        assert {names[0] for names in own_imports(path)} <= allowed, path
+        assert {names[0] for names in own_imports(path)} <= allowed | MAY_REACH_UP.get(
+            path.name, set()
+        ), path
 
 
 @pytest.mark.parametrize("depth", range(3))

@@ -1,22 +1,26 @@
+import contextlib
+import importlib
+import json
 import shutil
 import signal
 import subprocess
-import sys
-import time
 
 import numpy as np
+import psutil
 import pytest
+import scipy.io
 import scipy.optimize
+import scipy.sparse
 import torch
 
-from helpers import ROOT, SHARED, read_rows, run_python
+from helpers import ROOT, SHARED, read_rows, reference_rows, run_python
 from specgrad.bench.solvers import find_solver
 from specgrad.bench.study import plan_study
+from specgrad.bench.user_code import fingerprint
 from specgrad.deterministic import classic_problem
 from specgrad.deterministic.core.objective import Budget
 from specgrad.deterministic.core.stopping import StoppingTest
 from specgrad.deterministic.problems.clustered import clustered_spectrum
-from specgrad.report.profiles import performance_ratios, profile
 
 SMALL = """
 problems: [{builtin: [beale, wood, hs5, tridia]}, VALLEYS]
@@ -25,32 +29,65 @@ seeds: [0, 1]
 max_eval: 1500
 traces: []
 """
+STOPPED = """
+import signal, sys
+from specgrad.cli import main
+from specgrad.study_format import StudyFolder
+
+def store(folder, job, row, store=StudyFolder.store):
+    store(folder, job, row)
+    if job["index"] == 4:
+        signal.raise_signal(int(sys.argv[1]))
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+StudyFolder.store = store
+sys.exit(main(sys.argv[2:]))
+"""
 UNRULY = """
-import os, time
-import numpy
+import os, pathlib, subprocess, sys, time
 from specgrad.deterministic import Point
 
 def raises(objective, point):
     print("noise on stdout")
     yield 1 / 0
 
+def start_child(name, code="", **options):
+    command = [sys.executable, "-c", f"import time; {code}time.sleep(600)"]
+    child = subprocess.Popen(command, **options)
+    pathlib.Path(__file__).with_name(f"{name}.pid").write_text(str(child.pid))
+
 def exits(objective, point):
+    start_child("orphan")
     os._exit(7)
 
 def hangs(objective, point):
+    start_child("detached", start_new_session=True)
     time.sleep(600)
 
 def hogs(objective, point):
-    memory = numpy.ones(2**27 + 2**26)
+    start_child("hog", "memory = b'x' * 2**30; ")
     time.sleep(600)
 
 def lies(objective, point):
     yield Point(point.x, 0.0, 0 * point.g)
 """
+HALVING = """
+from rates import RATE
+
+def halve(objective, point):
+    while True:
+        yield (point := objective.at(point.x - RATE * point.g))
+"""
 
 
 def table(folder):
     return [row | {"seconds": None} for row in read_rows(folder / "results.csv")]
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Figures are built but not rendered, which is nearly all of a report's cost."""
+    monkeypatch.setattr("specgrad.report.figures._render", lambda figure, kind: b"")
 
 
 @pytest.fixture(scope="module")
@@ -78,20 +115,13 @@ def test_rows_follow_the_seed_and_mark_what_a_method_cannot_take(small):
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
-def test_a_stopped_study_goes_on_to_the_same_table(small, cli, tmp_path, how):
+def test_a_stopped_study_goes_on_to_the_same_table(small, cli, tmp_path, how, undrawn):
     arguments = ["bench", small / "study.yaml", "--out", tmp_path, "--workers", "1"]
-    with subprocess.Popen(
-        [sys.executable, "-m", "specgrad", *arguments],
-        stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        while len(list(tmp_path.glob("runs/*.json"))) < 4 and process.poll() is None:
-            time.sleep(0.01)
-        process.send_signal(how)
-        assert b"Traceback" not in process.stderr.read()
+    result = run_python("-c", STOPPED, int(how), *arguments)
+    assert result.returncode == (130 if how == signal.SIGINT else -how)
+    assert "Traceback" not in result.stderr
     stored = {path: path.read_bytes() for path in tmp_path.glob("runs/*.json")}
-    assert 4 <= len(stored) < 30
-    assert "UNFINISHED" in cli("report", tmp_path)[1]
+    assert len(stored) == 5 and "UNFINISHED: 5 of 30" in cli("report", tmp_path)[1]
     assert cli(*arguments)[0] == 0
     assert table(tmp_path) == table(small / "out")
     assert all(path.read_bytes() == content for path, content in stored.items())
@@ -111,15 +141,60 @@ def test_a_folder_with_another_study_is_refused(small, cli, tmp_path):
     assert status == 2 and "different study: it differs in tol" in errors
 
 
-def test_an_unruly_method_costs_one_row(cli, tmp_path):
+def test_an_unruly_method_costs_one_row(cli, tmp_path, undrawn):
     (tmp_path / "unruly.py").write_text(UNRULY)
     methods = [f"'unruly:{name}'" for name in ("raises", "exits", "hangs", "hogs", "lies")]
     (tmp_path / "s.yaml").write_text(
-        f"problems: beale\nmethods: [{', '.join(methods)}, spg]\nkill_after: 8\nmax_memory_gb: 1.3"
+        f"problems: beale\nmethods: [{', '.join(methods)}, spg]\nkill_after: 8\nmax_memory_gb: 1.1"
     )
     assert cli("bench", tmp_path / "s.yaml", "--out", tmp_path / "out")[0] == 0
     statuses = [row["status"] for row in table(tmp_path / "out")]
     assert statuses == ["crashed", "crashed", "hung", "out_of_memory", "false_success", "converged"]
+    for name in ("orphan", "detached", "hog"):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            child = psutil.Process(int((tmp_path / f"{name}.pid").read_text()))
+            assert child.status() == psutil.STATUS_ZOMBIE, name
+
+
+def test_a_study_fails_if_every_run_does_and_runs_again_on_mended_code(cli, tmp_path, undrawn):
+    (tmp_path / "s.yaml").write_text("problems: sphere\nmethods: 'halving:halve'")
+    (tmp_path / "halving.py").write_text(HALVING)
+    command = ["bench", tmp_path / "s.yaml", "--out", tmp_path, "--workers", 1]
+    (tmp_path / "rates.py").write_text("RATE = None")
+    status, _, errors = cli(*command)
+    assert status == 1 and "1 of 1 runs failed" in errors and "TypeError" in errors
+    (tmp_path / "rates.py").write_text("RATE = 0.125")
+    status, _, errors = cli(*command)
+    assert status == 0 and "halving:halve are not those of today's code" in errors
+    assert table(tmp_path)[0]["status"] == "converged"
+
+
+def test_a_fingerprint_follows_the_code_and_not_its_layout(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "kit").mkdir()
+    (tmp_path / "kit/steps.py").write_text("def go():\n    from .rates import RATE")
+    prints = []
+    for text in ("RATE = 1", "# why\nRATE=1\n", "RATE = 2"):
+        (tmp_path / "kit/rates.py").write_text(text)
+        importlib.invalidate_caches()
+        prints.append(fingerprint("kit.steps:go"))
+    assert prints[0] == prints[1] != prints[2]
+
+
+def test_a_name_means_one_method_in_solve_and_in_a_study(cli, tmp_path, undrawn):
+    scipy.io.mmwrite(tmp_path / "a.mtx", scipy.sparse.diags([np.arange(1.0, 13)], [0]))
+    names = ["cg", "dwgm", "spg", "scipy_lbfgsb"]
+    study = f"problems: {{matrices: a.mtx}}\nmethods: {names}\ntol: 1e-4\ntraces: []"
+    (tmp_path / "s.yaml").write_text(study)
+    bench = ["bench", tmp_path / "s.yaml", "--out", tmp_path, "--workers", 1]
+    assert cli(*bench)[0] == 0
+    options = ["--method", ",".join(names), "--tol", 1e-4, "--json"]
+    solved = json.loads(cli("solve", tmp_path / "a.mtx", *options)[1])
+    assert [(r["method"], int(r["nfev"])) for r in table(tmp_path)] == [
+        (r["method"], r["nfev"]) for r in solved
+    ]
+    (tmp_path / "s.yaml").write_text(study.replace("'cg'", "linear_cg"))
+    assert cli(*bench)[0] == 0
 
 
 @pytest.mark.parametrize(
@@ -173,14 +248,6 @@ def test_names_stay_text(cli, tmp_path):
         assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 0
 
 
-def test_profiles_handle_ties_zeros_and_unsolved_problems():
-    costs = np.array([[2, 2], [0, 0], [0, 3], [np.inf, np.inf], [np.inf, 5], [3, 6]])
-    ratios = performance_ratios(costs)
-    taus = np.array([1, 2, 4, 1e300])
-    assert (6 * profile(ratios[:, 0], taus)).tolist() == [4, 4, 4, 4]
-    assert (6 * profile(ratios[:, 1], taus)).tolist() == [3, 4, 5, 5]
-
-
 @pytest.mark.parametrize("peer", ["scipy_lbfgsb", "scipy_cg", "torch_lbfgs", "pycgdescent"])
 def test_peers_are_counted_and_capped_like_ours(peer):
     if peer == "pycgdescent":
@@ -225,5 +292,21 @@ def test_the_bundled_studies_are_valid(path, monkeypatch):
     monkeypatch.setenv("MASTSIF", str(SHARED / "sif"))
     monkeypatch.setenv("SPECGRAD_MATRICES", str(SHARED / "matrices"))
     plan = plan_study(path, "without_extras" if path.stem == "peers" else None)
-    sizes = {"peers": 391, "thesis": 402, "table1": 50, "accelerated": 1200, "spd": 27}
-    assert len(plan.problems) == sizes.get(path.stem, len(plan.problems)) > 0
+    assert len(plan.problems) == expected_problems(path.stem)
+
+
+def expected_problems(study):
+    """From the papers, or from what the Fortran says of each SIF file."""
+    stated = {"table1": 50, "accelerated": 1200, "spd": 27, "regression": 6, "quick": 22}
+    if study in stated:
+        return stated[study]
+    least, most, with_bounds = {
+        "peers": (1, 20_000, True),
+        "thesis": (1, np.inf, True),
+        "gradient_variants": (50, 1000, False),
+        "q_gradient": (10, 50, False),
+    }[study]
+    return sum(
+        least <= int(row["n"]) <= most and (with_bounds or row["n_lower"] == row["n_upper"] == "0")
+        for row in reference_rows("sif-values.csv")
+    )

@@ -6,11 +6,13 @@ import sys
 from collections.abc import Callable
 
 from specgrad.bench import history, sources
-from specgrad.bench.solvers import Solver, find_solver
+from specgrad.bench.method_names import solver_for
+from specgrad.bench.solvers import Solver
 from specgrad.deterministic import Point, Problem, Result, Status
 from specgrad.deterministic.core.objective import Budget
 from specgrad.deterministic.core.regions import make_region
 from specgrad.deterministic.core.stopping import StoppingTest
+from specgrad.deterministic.problems.quadratic import Quadratic
 from specgrad.regression.polynomial import Regression
 from specgrad.study_format import Job, Row
 
@@ -19,7 +21,8 @@ def run_job(job: Job, on_start: Callable[[], None]) -> Row:
     """``on_start`` is called when the loading is over, and the time limit begins."""
     sys.path.extend(folder for folder in job["import_paths"] if folder not in sys.path)
     settings, options = job["settings"], job["method"]["options"]
-    problem, solver = _loaded(json.dumps(job["problem"])), _warm(json.dumps(job["method"]))
+    problem = _loaded(json.dumps(job["problem"]))
+    solver = _warm(json.dumps(job["method"]), isinstance(problem, Quadratic))
     if not solver.takes(problem):
         return {"status": "unsupported", "message": "The method does not take this problem."}
     if "seed" in solver.options:
@@ -49,9 +52,9 @@ def _loaded(spec: str) -> Problem:
 
 
 @functools.cache
-def _warm(spec: str) -> Solver:
+def _warm(spec: str, on_matrix: bool) -> Solver:
     method = json.loads(spec)
-    solver = find_solver(method["method"])
+    solver = solver_for(method["method"], on_matrix)
     solver.rehearse(method["options"])
     return solver
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from specgrad.bench import sources
-from specgrad.bench.solvers import find_solver
+from specgrad.bench.method_names import solver_for
 from specgrad.bench.user_code import fingerprint
 from specgrad.bench.yaml_file import MAX_BYTES, as_list, as_mapping, as_text, read_yaml
 from specgrad.deterministic.core.objective import Budget
@@ -119,7 +119,7 @@ def _method(entry: Any) -> dict[str, Any]:
     given = as_mapping("a method entry", given, ("method", "name", "options"))
     method = as_text("A method entry's method", given.get("method", given.get("name")))
     options = as_mapping(f"options of {method}", given.get("options"))
-    solver = find_solver(method)
+    solver = solver_for(method, on_matrix=False)
     solver.check_options(method, options)
     solver.rehearse(options)
     name = as_text("A method's name", given.get("name", method))

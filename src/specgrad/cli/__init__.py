@@ -9,6 +9,7 @@ from specgrad.exits import clean_exit
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, by default ``sys.argv``'s, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # an ASCII or Windows console must not end the run
             stream.reconfigure(errors="backslashreplace")

@@ -11,6 +11,11 @@ from specgrad.exits import BAD_INPUT
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # As from Python 3.14 on: before it, "-1.2,1" and "-1e3" pass for unknown flags.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"error: {message}. See {self.prog} --help.\n")
 
@@ -33,11 +38,12 @@ def _degrees(text: str) -> range:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """The parser of ``specgrad`` and all its subcommands."""
     parser = _Parser(prog="specgrad", description="Spectral gradient methods on PyTorch.")
     parser.add_argument("--version", action="version", version=f"specgrad {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary, add_arguments in (
-        ("solve", "solve one problem", _solve),
+        ("solve", "solve one problem, by one method or several", _solve),
         ("problems", "list the problems at hand", _problems),
         ("bench", "run a study, or go on with it", _bench),
         ("report", "rebuild the report of a study or a training sweep", _report),
@@ -70,7 +76,15 @@ def _solver_arguments(parser: argparse.ArgumentParser) -> None:
 def _solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", help="a built-in name, a SIF name or file, or a matrix file")
     _assignments(parser, "-p", "--param", "a parameter of the problem, such as its size")
-    parser.add_argument("--method", help="a name or module:function (auto; dwgm for a matrix)")
+    parser.add_argument(
+        "--method",
+        "--methods",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        action="extend",
+        metavar="M[,M...]",
+        help="names or module:function; several are compared (auto; dwgm for a matrix)",
+    )
+    parser.add_argument("--x0", help="the start: numbers like -1.2,1, one for all, or a file")
     _solver_arguments(parser)
     parser.add_argument("--max-eval", type=int)
     parser.add_argument("--max-time", type=float, metavar="SECONDS")
@@ -89,7 +103,9 @@ def _problems(parser: argparse.ArgumentParser) -> None:
 
 
 def _bench(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("study", help="a YAML file, or a bundled study's name such as quick")
+    parser.add_argument(
+        "study", help="a bundled study such as quick, or a YAML file (which can run code)"
+    )
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: outputs/STUDY")
     parser.add_argument("--workers", type=int, metavar="N", help="default: one for each core")
     parser.add_argument("--preset", help="one of the study's presets, such as two_cores")

@@ -14,6 +14,8 @@ _COLUMNS = ("name", "n", "bounds", "classification", "source", "params")
 
 
 def run(args: argparse.Namespace) -> int:
+    """List the built-in problems, the bundled SIF examples and those in $MASTSIF."""
+
     def named(name: str) -> bool:
         return fnmatch.fnmatchcase(name.upper(), args.pattern.upper())
 

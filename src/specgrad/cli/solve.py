@@ -5,12 +5,14 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
 from tqdm import tqdm
 
 from specgrad import deterministic
 from specgrad.cli.arguments import solver_options
-from specgrad.deterministic import Iterate, Problem, Result
-from specgrad.deterministic.core.registry import find_method
+from specgrad.cli.start_point import read_start
+from specgrad.deterministic import Comparison, Iterate, Problem, Result, compare
+from specgrad.deterministic.core.registry import METHODS
 from specgrad.deterministic.problems import matrix_market
 from specgrad.deterministic.problems.classic import CLASSICS
 from specgrad.deterministic.problems.quadratic import Quadratic
@@ -21,33 +23,29 @@ from specgrad.exits import NOT_CONVERGED
 from specgrad.storage import to_json
 
 _REPORTED = ("status", "success", "message", "fun", "residual", "nit", "nfev", "ngev", "seconds")
-_SHARED_OPTIONS = ("tol", "max_iter", "max_eval", "max_time", "norm")
+_FOR_PYTHON_ONLY = ("fun", "x0", "methods", "jac", "bounds", "project", "callback", "args")
 
 
 def run(args: argparse.Namespace) -> int:
+    """Solve by each method. The status is 1 if any of them did not converge."""
     if args.plot:
         from specgrad.report.figures import check_figure_path
 
         check_figure_path(args.plot)
     problem = _load(args.problem, dict(args.param), args.evaluator)
-    method = args.method or ("dwgm" if isinstance(problem, Quadratic) else "auto")
-    result = _solve(problem, method, solver_options(args), history=bool(args.plot))
+    x0 = None if args.x0 is None else read_start(args.x0, problem)
+    methods = args.method or ["dwgm" if isinstance(problem, Quadratic) else "auto"]
+    table = _solve(problem, x0, methods, solver_options(args))
     if args.json:
-        facts = {"problem": problem.name, "n": problem.n, "method": method}
-        outcome = {key: getattr(result, key) for key in _REPORTED}
-        print(to_json(facts | outcome | {"x": result.x.tolist()}), end="")
+        records = [_record(problem, method, result) for method, result in table.items()]
+        print(to_json(records if len(records) > 1 else records[0]), end="")
+    elif len(table) > 1:
+        print(f"{problem.name} (n = {problem.n})", table, sep="\n")
     else:
-        print(f"{problem.name} (n = {problem.n}) by {method}: {result.status}. {result.message}")
-        print(f"f = {result.fun:.12g}, residual {result.residual:.2e}")
-        print(f"{result.nit} iterations, {result.nfev} evaluations, {result.seconds:.3g} s")
-        if problem.n <= 10:
-            print("x =", *(f"{value:.8g}" for value in result.x.tolist()))
+        _describe(problem, methods[0], table[methods[0]])
     if args.plot:
-        from specgrad.report.figures import save_figure
-        from specgrad.report.traces import trace_figure
-
-        save_figure(trace_figure({method: result.history}, problem.name), args.plot)
-    return 0 if result.success else NOT_CONVERGED
+        table.plot(args.plot)
+    return 0 if all(result.success for result in table.values()) else NOT_CONVERGED
 
 
 def _load(name: str, params: dict[str, Any], evaluator: str) -> Problem:
@@ -68,18 +66,30 @@ def _load(name: str, params: dict[str, Any], evaluator: str) -> Problem:
     return deterministic.load_sif(path, params, evaluator=evaluator)
 
 
-def _solve(problem: Problem, method: str, options: dict[str, Any], history: bool) -> Result:
-    is_linear = isinstance(problem, Quadratic) and method in SPD_METHODS
-    own = ["beta"] if is_linear else [*find_method(method).options, "stop"]
-    for name in options:
-        check_choice(f"{method} option", name, [*own, *_SHARED_OPTIONS])
-    live = sys.stderr.isatty()
+def _solve(
+    problem: Problem, x0: Tensor | None, methods: list[str], options: dict[str, Any]
+) -> Comparison:
+    if refused := options.keys() & set(_FOR_PYTHON_ONLY):
+        raise InputError(f"{min(refused)} is not an option of a method. See --help.")
+    # Other libraries' solvers take no callback.
+    live = sys.stderr.isatty() and all(m in (*METHODS, *SPD_METHODS) or ":" in m for m in methods)
     with tqdm(desc=problem.name, unit=" iterations", leave=False, disable=not live) as bar:
 
         def show(state: Iterate) -> None:
             bar.set_postfix_str(f"f = {state.fun:.8g}, residual {state.residual:.1e}", False)
             bar.update()
 
-        solve: Any = deterministic.solve_spd if is_linear else deterministic.minimize
-        callback = show if live else None
-        return solve(problem, method=method, callback=callback, history=history, **options)
+        return compare(problem, x0, methods, callback=show if live else None, **options)
+
+
+def _record(problem: Problem, method: str, result: Result) -> dict[str, Any]:
+    facts = {"problem": problem.name, "n": problem.n, "method": method}
+    return facts | {key: getattr(result, key) for key in _REPORTED} | {"x": result.x.tolist()}
+
+
+def _describe(problem: Problem, method: str, result: Result) -> None:
+    print(f"{problem.name} (n = {problem.n}) by {method}: {result.status}. {result.message}")
+    print(f"f = {result.fun:.12g}, residual {result.residual:.2e}")
+    print(f"{result.nit} iterations, {result.nfev} evaluations, {result.seconds:.3g} s")
+    if problem.n <= 10:
+        print("x =", *(f"{value:.8g}" for value in result.x.tolist()))

@@ -2,6 +2,7 @@
 
 from specgrad.deterministic.batch.minimize import minimize_batch
 from specgrad.deterministic.batch.result import BatchResult
+from specgrad.deterministic.compare import Comparison, compare
 from specgrad.deterministic.core.objective import Objective, Point
 from specgrad.deterministic.core.problem import Problem
 from specgrad.deterministic.core.regions import Box
@@ -26,6 +27,7 @@ __all__ = [
     "Armijo",
     "BatchResult",
     "Box",
+    "Comparison",
     "HagerZhang",
     "InverseHessian",
     "Iterate",
@@ -40,6 +42,7 @@ __all__ = [
     "ball",
     "classic_problem",
     "classify_stationary",
+    "compare",
     "fit_module",
     "half_space",
     "line_search",

@@ -1,6 +1,7 @@
 """One look for every figure, and saving them."""
 
 import base64
+import importlib
 import io
 import math
 import warnings
@@ -49,10 +50,13 @@ def draw_line(axes: Axes, index: int, x: ArrayLike, y: ArrayLike, label: str, **
     axes.plot(x, y, label=label, **line_style(index) | marked | style)
 
 
-def new_figure(xlabel: str, ylabel: str, title: str = "", columns: int = 1) -> tuple[Figure, Axes]:
-    """Return a figure and the axes of its first column."""
+def new_figure(
+    xlabel: str, ylabel: str, title: str = "", columns: int = 1, in_pyplot: bool = False
+) -> tuple[Figure, Axes]:
+    """Return a figure and the axes of its first column. Only one ``in_pyplot`` can be shown."""
     width, height = _PANEL_INCHES
-    figure = Figure(figsize=(width * columns, height), layout="constrained")
+    make = importlib.import_module("matplotlib.pyplot").figure if in_pyplot else Figure
+    figure = make(figsize=(width * columns, height), layout="constrained")
     return figure, style_axes(figure.add_subplot(1, columns, 1), xlabel, ylabel, title)
 
 

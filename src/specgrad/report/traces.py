@@ -27,9 +27,10 @@ def trace_figure(
     title: str = "",
     keys: Sequence[str] = ("fun", "residual"),
     least: float | None = None,
+    in_pyplot: bool = False,
 ) -> Figure:
     """A panel for each of ``keys``. ``least`` is f*, if a value below the histories' is known."""
-    figure, _ = new_figure("evaluations", _LABELS[keys[0]], title, columns=len(keys))
+    figure, _ = new_figure("evaluations", _LABELS[keys[0]], title, len(keys), in_pyplot)
     for column, key in enumerate(keys[1:], 2):
         style_axes(figure.add_subplot(1, len(keys), column), "evaluations", _LABELS[key], title)
     for axes, key in zip(figure.axes, keys, strict=True):

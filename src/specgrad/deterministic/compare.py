@@ -1,0 +1,207 @@
+"""Several methods on one function, side by side.
+
+This front door reaches up to the studies' peers and to the reports' figures, but only when a call
+asks for them.
+"""
+
+import copy
+import html
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from specgrad.deterministic.core.layout import Nest
+from specgrad.deterministic.core.objective import Budget
+from specgrad.deterministic.core.problem import Problem
+from specgrad.deterministic.core.registry import METHODS, Steps, find_method
+from specgrad.deterministic.core.result import Result
+from specgrad.deterministic.core.stopping import StoppingTest
+from specgrad.deterministic.minimize import minimize
+from specgrad.deterministic.problems.quadratic import Quadratic
+from specgrad.deterministic.spd import SPD_METHODS, solve_spd
+from specgrad.errors import InputError, unknown
+from specgrad.report.table import Cell, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from specgrad.bench.solvers import Solver
+
+Choice = str | Steps | tuple[str | Steps, Mapping[str, object]]  # a method, perhaps with options
+_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(minimize).parameters.items()
+    if name not in ("fun", "x0", "method", "options")
+}
+_SYSTEM_TOL = inspect.signature(solve_spd).parameters["tol"].default
+
+
+class Comparison(Mapping[str, Result]):
+    """What ``compare`` returns. It prints as a table, and ``table["spg"]`` is a ``Result``."""
+
+    def __init__(self, results: Mapping[str, Result], title: str = "") -> None:
+        self._results, self._title = dict(results), title
+
+    def __getitem__(self, label: str) -> Result:
+        return self._results[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        failures = [f"{label}: {r.message}" for label, r in self.items() if not r.success]
+        return "\n".join([self._table().as_text(), *failures])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """Draw f − f* and the gradient's norm against evaluations; f* is the least value found.
+
+        ``path`` names a PNG, PDF or SVG to write. Without it the figure is pyplot's, so that a
+        notebook or ``plt.show()`` shows it.
+        """
+        from specgrad.report.figures import save_figure
+        from specgrad.report.traces import trace_figure
+
+        histories = {label: result.history for label, result in self.items()}
+        figure = trace_figure(histories, self._title, in_pyplot=path is None)
+        if path is not None:
+            save_figure(figure, Path(path))
+        return figure
+
+    def to_latex(self) -> str:
+        """The table, for LaTeX's booktabs package."""
+        from specgrad.report.latex import latex_table
+
+        return latex_table(self._table())
+
+    def _table(self) -> Table:
+        rows = []
+        for label, r in self.items():
+            numbers = (f"{r.fun:.10g}", f"{r.residual:.1e}", f"{r.nit:,}", f"{r.nfev:,}")
+            rows.append([label, str(r.status), *map(Cell, (*numbers, f"{r.seconds:.3f}"))])
+        header = ("method", "status", "f", "gradient norm", "iterations", "evaluations", "seconds")
+        return Table(header, rows)
+
+
+def compare(
+    fun: Callable[..., object] | Problem,
+    x0: Nest | None = None,
+    methods: str | Sequence[Choice] | Mapping[str, Choice] = ("auto", "spg", "abbmin", "dai_kou"),
+    **arguments: Any,
+) -> Comparison:
+    """Minimise ``fun`` by each method, from one start, with one stopping test and one budget.
+
+    Args:
+        fun, x0: As in ``minimize``.
+        methods: Each is a name that a study takes, such as "spg" or "scipy_lbfgsb", a generator
+            of iterates, or a pair like ``("spg", {"memory": 1})``. A dict gives them labels.
+        **arguments: ``minimize``'s, such as ``bounds`` or ``max_eval``, go to every method. An
+            option, such as ``L``, goes to those that have it.
+
+    Other libraries' solvers and the linear ones stop by the gradient's norm alone. With one of
+    them, ``tol=None`` means 1e-6 for every method, or 1e-7 on a matrix.
+    """
+    entrants = [_entrant(label, choice, fun) for label, choice in _labelled(methods)]
+    labels = [entrant.label for entrant in entrants]
+    if not labels or len(set(labels)) < len(labels):
+        raise InputError(f"Name at least one method, and none twice, not {labels}.")
+    shared = {name: arguments.get(name, default) for name, default in _DEFAULTS.items()}
+    known = dict.fromkeys(name for entrant in entrants for name in entrant.known_options)
+    if unread := arguments.keys() - shared.keys() - known.keys():
+        raise unknown(f"{' or '.join(labels)} option", min(unread), [*known, *shared])
+    if shared["tol"] is None and any(entrant.outsider for entrant in entrants):
+        shared["tol"] = _SYSTEM_TOL if isinstance(fun, Quadratic) else StoppingTest().tol
+    # Every entrant is checked before the first one runs.
+    runs = [entrant.prepare(fun, x0, shared, arguments) for entrant in entrants]
+    results = {label: run() for label, run in zip(labels, runs, strict=True)}
+    return Comparison(results, fun.name if isinstance(fun, Problem) else "")
+
+
+@dataclass(frozen=True)
+class _Entrant:
+    label: str
+    method: str | Steps
+    options: Mapping[str, object]
+    outsider: "Solver | None"  # for a method that ``minimize`` does not run
+
+    @property
+    def known_options(self) -> list[str]:
+        return list((self.outsider or find_method(self.method)).options)
+
+    def prepare(
+        self, fun: Any, x0: Any, shared: dict[str, Any], offered: Mapping[str, Any]
+    ) -> Callable[[], Result]:
+        options = {key: offered[key] for key in self.known_options if key in offered}
+        options |= self.options
+        if (solver := self.outsider) is None:
+            find_method(self.method).check_options(options)
+            settings: dict[str, Any] = shared | options | {"history": True}
+            return lambda: minimize(fun, x0, self.method, **settings)
+        solver.check_options(self.label, options)
+        problem = _as_problem(self.label, fun, x0, shared)
+        if not solver.takes(problem):
+            cause = "bounds" if isinstance(problem, solver.needs) else "this kind of problem"
+            raise InputError(f"{self.label} does not take {cause}.")
+        limits = {key: shared[key] for key in ("max_iter", "max_eval", "max_time")}
+        budget, test = Budget(**limits), StoppingTest(shared["tol"], norm=shared["norm"])
+        if solver.needs is Quadratic:
+            options["callback"] = shared["callback"]
+        usable = {"tol", "norm", "history", "jac", "bounds", "args", "verbose", *limits, *options}
+        if unusable := [key for key in shared.keys() - usable if shared[key] != _DEFAULTS[key]]:
+            raise InputError(f"{self.label} does not take {min(unusable)}.")
+        return lambda: solver.solve(problem, budget, test, True, **options)
+
+
+def _labelled(methods: Any) -> list[tuple[str | None, Choice]]:
+    if isinstance(methods, Mapping):
+        return [(str(label), choice) for label, choice in methods.items()]
+    is_one = isinstance(methods, str) or callable(methods)
+    return [(None, choice) for choice in ([methods] if is_one else methods)]
+
+
+def _entrant(label: str | None, choice: Choice, fun: object) -> _Entrant:
+    method: Any = choice
+    options: Mapping[str, object] = {}
+    if isinstance(choice, tuple | list) and len(choice) == 2 and isinstance(choice[1], Mapping):
+        method, options = choice
+    outsider, on_matrix = None, isinstance(fun, Quadratic)
+    is_name = isinstance(method, str) and ":" not in method
+    if is_name and (method not in METHODS or (on_matrix and method in SPD_METHODS)):
+        from specgrad.bench.method_names import solver_for
+
+        outsider = solver_for(method, on_matrix)
+    if label is None:
+        name = method if isinstance(method, str) else find_method(method).name
+        label = ", ".join([name, *(f"{key}={value}" for key, value in options.items())])
+    return _Entrant(label, method, options, outsider)
+
+
+def _as_problem(label: str, fun: Any, x0: Any, shared: Mapping[str, Any]) -> Problem:
+    """The one form that the solvers outside ``minimize`` take."""
+    jac, bounds, args = shared["jac"], shared["bounds"], shared["args"]
+    args = args if isinstance(args, tuple) else (args,)
+    if isinstance(fun, Problem):
+        if jac is not None or bounds is not None or args:
+            raise InputError(f"For {label}, a Problem must bring its own gradient and bounds.")
+        problem = copy.copy(fun)
+        if x0 is not None:
+            problem.x0 = torch.as_tensor(x0, dtype=fun.x0.dtype, device=fun.x0.device)
+        if problem.x0.shape != fun.x0.shape:
+            raise InputError(f"x0 must have the shape {tuple(fun.x0.shape)}.")
+    else:
+        gradient = (lambda x: jac(x, *args)) if callable(jac) else jac
+        problem = Problem(lambda x: fun(x, *args), x0, gradient, bounds)
+    start = problem.x0
+    if not isinstance(problem, Quadratic) and (start.dtype != torch.float64 or not start.is_cpu):
+        raise InputError(f"{label} needs x0 as one float64 tensor on the CPU.")
+    return problem

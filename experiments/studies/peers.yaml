@@ -1,10 +1,10 @@
 title: auto against L-BFGS-B and CG_DESCENT on CUTEst
 problems:
   - {sif: all, max_n: 20000}
-methods: [auto, scipy_lbfgsb, pycgdescent]
+methods: [auto, scipy_lbfgsb_matched, scipy_lbfgsb, pycgdescent]
 max_eval: 10000
-max_time: 40
+max_time: 600 # so long that the evaluations decide, and not the machine
 held_out: 5 # one problem in five, by a hash of its name, took no part in designing auto
 traces: [ROSENBR, TORSION1]
 presets:
-  without_extras: {methods: [auto, scipy_lbfgsb]}
+  without_extras: {methods: [auto, scipy_lbfgsb_matched, scipy_lbfgsb]}

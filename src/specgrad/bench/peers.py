@@ -17,6 +17,8 @@ from specgrad.deterministic.core.objective import Budget
 from specgrad.deterministic.core.regions import Box, make_region
 from specgrad.deterministic.core.result import Stop
 from specgrad.deterministic.core.stopping import StoppingTest
+from specgrad.deterministic.methods.auto import RESTARTS, default_memory
+from specgrad.deterministic.parts.projected_wolfe import MAX_TRIALS
 from specgrad.errors import check_count, import_extra
 
 _NEVER = 2**31 - 1
@@ -28,14 +30,21 @@ class Guest:
 
     def __init__(self, objective: Objective, start: Point, on_iterate: Callable[[Point], None]):
         self.objective, self.on_iterate = objective, on_iterate
-        self.x0 = start.x.numpy().copy()
-        self.recent = [(self.x0.copy(), start)]
+        self.latest = start
+        self.recent = [(self.x0, start)]
+
+    @property
+    def x0(self) -> np.ndarray:
+        """Where to start, or to start again: a copy of the latest iterate."""
+        return self.latest.x.numpy().copy()
 
     def point(self, x: np.ndarray) -> Point:
         """Asking for the value and then the gradient at one point costs one evaluation."""
         for known, point in reversed(self.recent):
             if np.array_equal(known, x):
                 return point
+        if np.array_equal(self.latest.x.numpy(), x):
+            return self.latest
         x = np.array(x)
         point = self.objective.at(torch.from_numpy(x))
         self.recent = [*self.recent[1 - _REMEMBERED_POINTS :], (x, point)]
@@ -46,7 +55,8 @@ class Guest:
         return point.f, point.g.numpy().copy()
 
     def iterate(self, x: np.ndarray) -> None:
-        self.on_iterate(self.point(x))
+        self.latest = self.point(x)
+        self.on_iterate(self.latest)
 
 
 def run_guest(
@@ -93,6 +103,18 @@ def scipy_lbfgsb(guest: Guest, *, maxcor: int = 10, maxls: int = 20) -> None:
         callback=guest.iterate,
         options=never | {"maxcor": maxcor, "maxls": maxls},
     )
+
+
+def scipy_lbfgsb_matched(guest: Guest) -> None:
+    """L-BFGS-B with the memory, the trials in a search and the restarts that ``auto`` has."""
+    fruitless = 0
+    while fruitless <= RESTARTS:
+        start = guest.latest
+        scipy_lbfgsb(guest, maxcor=default_memory(len(start.x)), maxls=MAX_TRIALS)
+        if guest.latest.x.equal(start.x):  # another restart would repeat this one
+            return
+        has_gained = guest.latest.f < start.f - guest.objective.noise(start.f)
+        fruitless = 0 if has_gained else fruitless + 1
 
 
 def scipy_cg(guest: Guest) -> None:

@@ -18,13 +18,15 @@ from specgrad.deterministic.spd import SPD_METHODS
 from specgrad.errors import check_choice
 from specgrad.regression.polynomial import Regression, slides_regression
 
-_SET_BY_THE_STUDY = ("tol", "norm", "max_iter", "max_eval", "max_time", "history")
-_NOT_OPTIONS = (*_SET_BY_THE_STUDY, "x0", "jac", "callback")
+# A study sets these itself, so they are not among a solver's options.
+_NOT_OPTIONS = (*asdict(Budget()), "tol", "norm", "history", "x0", "jac", "callback")
 
 
 @dataclass(frozen=True)
 class Solver:
-    call: Callable[..., Result]  # (problem, the study's settings and the options, by keyword)
+    """``solve(problem, budget, test, history, **options)``, and what it can be given."""
+
+    solve: Callable[..., Result]
     options: tuple[str, ...]
     bounds: bool = False
     needs: type[Problem] = Problem
@@ -39,12 +41,6 @@ class Solver:
 
     def takes(self, problem: Problem) -> bool:
         return isinstance(problem, self.needs) and (self.bounds or not problem.bounded)
-
-    def solve(
-        self, problem: Problem, budget: Budget, test: StoppingTest, history: bool, **options: Any
-    ) -> Result:
-        settings = asdict(budget) | {"tol": test.tol, "norm": test.norm, "history": history}
-        return self.call(problem, **settings, **options)
 
     def rehearse(self, options: Mapping[str, Any]) -> None:
         """A few steps on a toy: they check the options' values, and pay for lazy imports."""
@@ -64,36 +60,41 @@ def _keywords(function: Callable[..., Any]) -> tuple[str, ...]:
     )
 
 
+def _through(front_door: Callable[..., Result], method: str | Method) -> Callable[..., Result]:
+    """A ``Solver.solve`` that calls a function with the keywords of ``minimize``."""
+
+    def solve(
+        problem: Problem, budget: Budget, test: StoppingTest, history: bool, **options: Any
+    ) -> Result:
+        settings = asdict(budget) | {"tol": test.tol, "norm": test.norm, "history": history}
+        return front_door(problem, method=method, **settings, **options)
+
+    return solve
+
+
 def _of_method(method: Method) -> Solver:
     is_ours = getattr(method.steps, "__module__", "").startswith("specgrad.")
-    call = partial(minimize, method=method)
-    return Solver(call, tuple(method.options), method.bounds, Problem, is_ours, method)
+    return Solver(
+        _through(minimize, method), tuple(method.options), method.bounds, Problem, is_ours, method
+    )
 
 
 def _of_guest(peer: Callable[..., None], bounds: bool = False) -> Solver:
-    def call(problem: Problem, **given: Any) -> Result:
-        tol, norm, *limits, history = (given.pop(key) for key in _SET_BY_THE_STUDY)
-        test = StoppingTest(tol, norm=norm)
-        return peers.run_guest(peer, problem, Budget(*limits), test, history, **given)
-
-    return Solver(call, _keywords(peer), bounds)
+    return Solver(partial(peers.run_guest, peer), _keywords(peer), bounds)
 
 
 _OTHERS = {
     "scipy_lbfgsb": _of_guest(peers.scipy_lbfgsb, bounds=True),
+    "scipy_lbfgsb_matched": _of_guest(peers.scipy_lbfgsb_matched, bounds=True),
     "scipy_cg": _of_guest(peers.scipy_cg),
     "pycgdescent": _of_guest(peers.pycgdescent),
     "torch_lbfgs": _of_method(find_method(peers.torch_lbfgs)),
     **{
-        f"linear_{name}": Solver(
-            partial(solve_spd, method=name), _keywords(solve_spd), needs=Quadratic
-        )
+        f"linear_{name}": Solver(_through(solve_spd, name), _keywords(solve_spd), needs=Quadratic)
         for name in SPD_METHODS
     },
     **{
-        name: Solver(
-            partial(Regression.descend, method=name), _keywords(minimize_sum), needs=Regression
-        )
+        name: Solver(_through(Regression.descend, name), _keywords(minimize_sum), needs=Regression)
         for name in SUM_METHODS
     },
 }

@@ -153,6 +153,8 @@ class Examination:
             lower, stray = self._descend(step)
             if lower is not None:
                 return lower
+            if self._unit(step) > 100 / math.sqrt(self.eps):  # far shorter than a kink would give
+                return Finding.PRECISION
             if stray <= _LOST * self.noise:
                 return Finding.KINK if gain > 4 * _LOST * self.noise else Finding.PRECISION
             if self.gradient_is_wrong(step):

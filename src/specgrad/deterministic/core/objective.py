@@ -17,7 +17,7 @@ from specgrad.errors import InputError, check_count, check_number
 
 _UNBOUNDED_FACTOR = 1e20
 # What a function raises outside its domain. NumPy's LinAlgError is a ValueError.
-_DOMAIN_ERRORS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
+DOMAIN_ERRORS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Point:
         if callable(self._gradient):
             try:
                 self._gradient = self._gradient()
-            except _DOMAIN_ERRORS as error:
+            except DOMAIN_ERRORS as error:
                 if objective is None:
                     raise
                 self._gradient = objective._refused(error, self.x)
@@ -117,7 +117,7 @@ class Objective:
         self.refusal: str | None = None  # what the last evaluation that failed raised
         self.on_value: Callable[[float], None] | None = None
         self.max_time = math.inf if budget.max_time is None else budget.max_time
-        self._max_eval = math.inf if budget.max_eval is None else budget.max_eval
+        self.max_eval = math.inf if budget.max_eval is None else budget.max_eval
         self._started = time.perf_counter()
 
     @property
@@ -183,7 +183,7 @@ class Objective:
 
     def charge(self) -> None:
         """Pay for one evaluation, or end the run if the budget does not allow it."""
-        if self.nfev >= self._max_eval:
+        if self.nfev >= self.max_eval:
             raise Stop(Status.MAX_EVAL)
         if self.nfev and self.seconds >= self.max_time:
             raise Stop(Status.MAX_TIME)
@@ -198,7 +198,7 @@ class Objective:
         x = self.region.project(x)
         try:
             return x, self.evaluate(x)
-        except _DOMAIN_ERRORS as error:
+        except DOMAIN_ERRORS as error:
             return x, (math.nan, self._refused(error, x))
 
     def _refused(self, error: Exception, x: Tensor) -> Tensor:

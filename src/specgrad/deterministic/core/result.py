@@ -96,8 +96,14 @@ class InverseHessian:
     the run explored, so take error bars from the true Hessian.
     """
 
-    def __init__(self, times: Callable[[Tensor], Tensor], like: Tensor, rank: int) -> None:
-        self._times, self._like, self.rank = times, like, rank
+    def __init__(
+        self,
+        times: Callable[[Tensor], Tensor],
+        like: Tensor,
+        rank: int,
+        secants: Callable[[], Tensor],
+    ) -> None:
+        self._times, self._like, self.rank, self._secants = times, like, rank, secants
         self.shape = (len(like), len(like))
 
     def matvec(self, v: Tensor | ArrayLike) -> Tensor:
@@ -110,6 +116,10 @@ class InverseHessian:
         return torch.stack([self._times(column) for column in v.T], 1)
 
     __call__ = __matmul__ = matvec
+
+    def secants(self) -> Tensor:
+        """The steps s and the changes y in the gradient, oldest first: shape (2, rank, n)."""
+        return self._secants()
 
     def todense(self) -> Tensor:
         """The whole n × n matrix."""

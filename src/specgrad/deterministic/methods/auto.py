@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ from specgrad.deterministic.parts.quasi_newton import LimitedInverse, Scale, Spe
 from specgrad.errors import check_count
 
 _SMALL_N, _LONG_MEMORY, _SHORT_MEMORY = 300, 100, 12
-_RESTARTS = 50
+MOST_MEMORY, RESTARTS = 10_000, 50
 _IDLE_EVALUATIONS, _IDLE_SHARE = 40, 0.5  # without a gain: so many, and this share of the run
 _QUADRATIC_ERROR, _QUADRATIC_STREAK = 1e-3, 3
 _FAILURES = (Status.STALLED, Status.NON_FINITE)
@@ -44,7 +45,7 @@ def auto(
     ``search`` is by default "wolfe", or ABBmin's own.
     """
     if memory is not None:
-        check_count("memory", memory, 1, 10_000)
+        check_count("memory", memory, 1, MOST_MEMORY)
     if isinstance(objective.region, ConvexSet):
         if memory is not None:
             warnings.warn(
@@ -60,13 +61,39 @@ def auto(
 class QuasiNewton:
     """The state of ``auto``, which outlives a run so that an optimizer can keep it."""
 
-    def __init__(self, like: Tensor, memory: int, search: LineSearch) -> None:
+    def __init__(
+        self, like: Tensor, memory: int, search: LineSearch, first_length: float = 1.0
+    ) -> None:
         self.inverse, self.scaling = LimitedInverse(like, memory), SpectralScaling(like)
-        self.search = search
+        self.search, self.first_length = search, first_length
         self.scale: Scale | None = None
         self.base: Point | None = None  # where to search from, if not from the last iterate
         self.last_sy = 0.0
         self.streak = 0  # steps in a row on which f was a quadratic
+
+    def state(self) -> dict[str, Any]:
+        """What has been learnt, as numbers and tensors. The tensors are not copied."""
+        return {
+            "inverse": self.inverse.state(),
+            "scaling": dict(vars(self.scaling)),
+            "scale": self.scale,
+            "base": self.base and [self.base.x, self.base.f, self.base.g],
+            "last_sy": self.last_sy,
+            "streak": self.streak,
+        }
+
+    def load_state(self, state: dict[str, Any], same_function: bool) -> None:
+        """Go on from ``state``. Of another function, only the curvature is taken over."""
+
+        def here(value: Any) -> Any:
+            return value.to(self.scaling.diagonal) if isinstance(value, Tensor) else value
+
+        self.inverse.load_state({key: here(value) for key, value in state["inverse"].items()})
+        vars(self.scaling).update({key: here(value) for key, value in state["scaling"].items()})
+        self.scale = here(state["scale"])
+        if same_function:
+            self.base = state["base"] and Point(*map(here, state["base"]))
+            self.last_sy, self.streak = state["last_sy"], state["streak"]
 
     def descend(self, objective: Objective, point: Point) -> Iterator[Point]:
         """Yield iterates, restarting after a failed search, until restarts gain nothing."""
@@ -81,7 +108,7 @@ class QuasiNewton:
             return work() - gained_at > _IDLE_EVALUATIONS + _IDLE_SHARE * gained_at
 
         if self.scale is None:
-            self.scale = _unit_step(region, point)
+            self.scale = _unit_step(region, point) * self.first_length
         while True:
             base, searches = self.base or point, work() + 1
             direction, free = _direction(region, base, self.inverse, self.scale)
@@ -89,7 +116,7 @@ class QuasiNewton:
                 point = self.search(objective, base, direction)
             except Stop as stop:
                 restarts += self.base is None
-                if stop.status not in _FAILURES or idle() or restarts > _RESTARTS:
+                if stop.status not in _FAILURES or idle() or restarts > RESTARTS:
                     raise
                 self._restart(region, point, restarts)
                 continue
@@ -156,7 +183,7 @@ class QuasiNewton:
         rank, known = min(self.inverse.pairs, self.inverse.memory), objective.hess_inv
         if known is None or rank >= min(known.rank, 2 * len(like)):
             times = partial(self.inverse.times, scale=scale)
-            objective.hess_inv = InverseHessian(times, like, rank)
+            objective.hess_inv = InverseHessian(times, like, rank, self.inverse.secants)
 
 
 def _unit_step(region: Region, point: Point) -> Scale:

@@ -11,9 +11,10 @@ from specgrad.deterministic.core.tensors import floats
 from specgrad.deterministic.parts.hager_zhang import meets_wolfe
 from specgrad.deterministic.parts.interpolation import Trial, cubic_minimiser, parabola_minimiser
 from specgrad.deterministic.parts.recent_points import RecentPoints
+from specgrad.errors import check_count
 
 _DELTA, _SIGMA = 1e-4, 0.9
-_MAX_TRIALS, _PATIENCE = 60, 8  # after _PATIENCE trials, a sufficient decrease will do
+MAX_TRIALS, _PATIENCE = 60, 8  # after _PATIENCE trials, a sufficient decrease will do
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 10.0
 
 
@@ -30,8 +31,9 @@ class ProjectedWolfe:
     judged by the slopes (Hager and Zhang, 2005). ``step`` is the t last accepted.
     """
 
-    def __init__(self) -> None:
-        self.step = 1.0
+    def __init__(self, max_trials: int = MAX_TRIALS) -> None:
+        check_count("max_trials", max_trials)
+        self.max_trials, self.step = max_trials, 1.0
         self.noise = 0.0  # seen in f beyond ``value_error``, as when its terms cancel
         self.noise_limit: float | None = None
         self.least = math.inf
@@ -104,7 +106,7 @@ class ProjectedWolfe:
         high: Trial | None = None
         best: tuple[Point, float, bool] | None = None
         bounded = type(objective.region) is not Region
-        for count in range(_MAX_TRIALS):
+        for count in range(self.max_trials):
             # Bounds may end the path, after which every longer step gives the same point.
             look_up = self._may_repeat or count > 1 or (best is not None and bounded)
             new, products = self._try(objective, point, direction, step, look_up)

@@ -1,14 +1,16 @@
 """A limited-memory BFGS inverse whose initial matrix is spectral: a scalar or a diagonal."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from specgrad import steps
 
 Scale = float | Tensor
+_FIRST_ROWS = 12  # room for more pairs is only taken when they come
 
 
 class Fit(NamedTuple):
@@ -68,13 +70,27 @@ class LimitedInverse:
 
     def __init__(self, like: Tensor, memory: int) -> None:
         self.memory, self.pairs = memory, 0
-        self.store = like.new_empty(2, memory, len(like))
-        self.all_r_inverse = like.new_zeros(memory, memory)
-        self.all_curvatures = like.new_zeros(memory)
+        self.store = like.new_zeros(2, 0, len(like))
+        self.all_r_inverse, self.all_curvatures = like.new_zeros(0, 0), like.new_zeros(0)
 
-    def use(self, pairs: int) -> None:
+    def state(self) -> dict[str, Any]:
+        """The number of pairs seen, and the tensors, which are not copied."""
+        names = ("pairs", "store", "all_r_inverse", "all_curvatures")
+        return {name: getattr(self, name) for name in names}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        """Take over what ``state`` returned."""
+        vars(self).update(state)
+        self._use(self.pairs)
+
+    def _use(self, pairs: int) -> None:
         """Count ``pairs`` as seen, and name the rows that they fill."""
         self.pairs, used = pairs, min(pairs, self.memory)
+        if used > (rows := len(self.all_curvatures)):
+            more = min(self.memory, max(_FIRST_ROWS, 3 * rows)) - rows
+            self.store = pad(self.store, (0, 0, 0, more))
+            self.all_r_inverse = pad(self.all_r_inverse, (0, more, 0, more))
+            self.all_curvatures = pad(self.all_curvatures, (0, more))
         self.S, self.Y = self.store[:, :used]
         self.r_inverse = self.all_r_inverse[:used, :used]
         self.curvatures = self.all_curvatures[:used]
@@ -84,7 +100,7 @@ class LimitedInverse:
         """Add a pair with sᵀy > 0, in place of the oldest if the ring is full."""
         slot = self.pairs % self.memory
         if self.pairs < self.memory:
-            self.use(self.pairs + 1)
+            self._use(self.pairs + 1)
         else:
             self.pairs += 1
             self.r_inverse[slot].zero_()  # the oldest pair's column is zero, but for this row
@@ -93,6 +109,11 @@ class LimitedInverse:
         column = self.r_inverse.mv(self.S.mv(y))
         column[slot].fill_(-1)
         torch.div(column, -sy, out=self.r_inverse.select(1, slot))
+
+    def secants(self) -> Tensor:
+        """A copy of S and Y, with the oldest pair first."""
+        used = min(self.pairs, self.memory)
+        return self.store[:, :used].roll(used - self.pairs, 1)
 
     def times(self, g: Tensor, scale: Scale) -> Tensor:
         """Hg, for the initial matrix ``scale``."""

@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "__main__": ("cli",),
 }
 # A front door that loads peers and figures, but only when a call asks for them.
-MAY_REACH_UP = {"compare.py": {"bench", "report"}}
+MAY_REACH_UP = {"lbfgs.py": {"deterministic"}, "compare.py": {"bench", "report"}}
 SOLVER_LAYERS = ["core", "parts", "methods"]
 
 

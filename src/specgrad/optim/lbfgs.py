@@ -1,0 +1,280 @@
+"""``torch.optim.LBFGS``'s interface on the solver ``auto``, with bounds."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from specgrad.deterministic.core.bounds import read_bounds
+from specgrad.deterministic.core.objective import Budget, Objective, Point
+from specgrad.deterministic.core.regions import Region, box_or_space
+from specgrad.deterministic.core.result import Status, Stop
+from specgrad.deterministic.core.tensors import max_abs
+from specgrad.deterministic.methods.auto import MOST_MEMORY, QuasiNewton
+from specgrad.deterministic.parts.projected_wolfe import ProjectedWolfe
+from specgrad.errors import InputError, check_choice, check_count, check_format, check_number
+
+FORMAT_VERSION = 1
+_FIRST_SEARCH = 25  # evaluations that a step's first iteration may take, as in torch
+_Loss = TypeVar("_Loss", Tensor, float)
+
+
+class LBFGS(torch.optim.Optimizer):
+    """Limited-memory BFGS with a line search and bounds, in place of ``torch.optim.LBFGS``.
+
+    All groups form one problem, so they may differ only in ``bounds``. What it has learnt of the
+    curvature is kept between steps and in ``state_dict``.
+
+    Args:
+        lr: The length of the first trial step. Later lengths come from the line search.
+        max_iter: Iterations in one ``step``.
+        max_eval: Calls of the closure in one ``step``, by default 1.25 · ``max_iter``. A step's
+            first line search may overrun it, so that every step moves.
+        tolerance_grad: A step ends once ‖P(x − g) − x‖∞ is this small; P clips to the bounds.
+        tolerance_change: A step ends once an iteration changes the loss or x by less.
+        history_size: The secant pairs that are kept, each of two vectors.
+        line_search_fn: None or "strong_wolfe". The search is made in either case.
+        maximize: Whether to seek the greatest loss.
+        bounds: ``(lower, upper)``, each None, a number, or a tensor that broadcasts to every
+            parameter of the group.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float = 1e-7,
+        tolerance_change: float = 1e-9,
+        history_size: int = 100,
+        line_search_fn: str | None = None,
+        *,
+        maximize: bool = False,
+        bounds: tuple[Tensor | float | None, Tensor | float | None] | None = None,
+    ) -> None:
+        check_number("max_iter", max_iter, "[0, inf)")
+        defaults = {
+            "lr": lr,
+            "max_iter": max_iter,
+            "max_eval": max_iter * 5 // 4 if max_eval is None else max_eval,
+            "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change,
+            "history_size": history_size,
+            "line_search_fn": line_search_fn,
+            "maximize": maximize,
+            "bounds": bounds,
+        }
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add variables to the problem. The next step starts with no secant pairs."""
+        for key in _SHARED if self.param_groups else ():
+            param_group.setdefault(key, self.param_groups[0][key])
+        super().add_param_group(param_group)
+        try:
+            _check_group(param_group, self.param_groups[0])
+        except InputError:
+            self.param_groups.pop()
+            raise
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], _Loss] | None = None) -> _Loss:  # type: ignore[override]
+        """Take up to ``max_iter`` iterations, and return the loss from before them.
+
+        ``closure`` zeroes the gradients, computes the loss, calls ``backward`` and returns the
+        loss. It may change between steps, but not within one.
+        """
+        if closure is None:
+            raise InputError("LBFGS.step needs a closure that computes and returns the loss.")
+        closure, settings = torch.enable_grad()(closure), self.param_groups[0]
+        variables = _Variables(self.param_groups)
+        if not variables.params:
+            return closure()
+        first_loss: list[_Loss] = []
+
+        def evaluate(x: Tensor) -> tuple[Tensor | float, Tensor]:
+            variables.write(x)
+            loss = closure()
+            if not first_loss:
+                first_loss.append(loss)
+            f, g = _as_scalar(loss, x), variables.gradient()
+            return (-f, g.neg_()) if settings["maximize"] else (f, g)
+
+        x, budget = variables.read(), Budget(max_eval=max(settings["max_eval"], 1 + _FIRST_SEARCH))
+        objective = Objective(evaluate, variables.region(), budget, x, variables.eps)
+        state, start = self._state(), objective.start(x)
+        try:
+            if start.finite and settings["lr"] > 0:
+                self._descend(objective, start, variables, state)
+        finally:
+            state["func_evals"] += objective.nfev
+        return first_loss[0]
+
+    def _descend(
+        self, objective: Objective, point: Point, variables: "_Variables", state: dict[str, Any]
+    ) -> None:
+        settings, search = self.param_groups[0], ProjectedWolfe()
+        solver = QuasiNewton(point.x, settings["history_size"], search, float(settings["lr"]))
+        problem = [settings["history_size"], *variables.places]
+        if state.get("problem") == problem:
+            # Only then is this the function and the point at which the last step ended.
+            goes_on = state["ended_at"] == [point.f, point.residual(objective.region)]
+            if goes_on and state["stalled"]:
+                return
+            solver.load_state(state["solver"], goes_on)
+            search.noise, search.noise_limit = state["noise"] if goes_on else (0.0, None)
+        steps, stalled = solver.descend(objective, point), False
+        try:
+            for _ in range(int(settings["max_iter"])):
+                if point.residual(objective.region) <= settings["tolerance_grad"]:
+                    break
+                previous, point = point, next(steps, point)
+                if stalled := point is previous:
+                    break
+                state["n_iter"] += 1
+                objective.max_eval = settings["max_eval"]
+                if point.f < objective.floor or _is_slight(previous, point, settings):
+                    break
+        except Stop as stop:
+            stalled = stop.status is Status.STALLED
+        finally:  # after Ctrl-C too, the parameters hold an iterate and never a trial point
+            variables.write(point.x)
+            ended_at = [point.f, point.residual(objective.region)]
+            state.update(problem=problem, ended_at=ended_at, stalled=stalled)
+            state.update(solver=solver.state(), noise=[search.noise, search.noise_limit])
+
+    def _state(self) -> dict[str, Any]:
+        """As in torch, the state of the whole problem is filed under its first parameter."""
+        state = self.state[next(p for group in self.param_groups for p in group["params"])]
+        state.setdefault("func_evals", 0)
+        state.setdefault("n_iter", 0)
+        return state
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the settings and of the memory, which ``weights_only=True`` can load."""
+        saved = super().state_dict()
+        saved["state"] = {key: _copied(state) for key, state in saved["state"].items()}
+        saved["param_groups"][0].update(format_version=FORMAT_VERSION, kind="LBFGS")
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from ``state_dict``, on this optimizer's device."""
+        first = state_dict["param_groups"][0]
+        check_format(first.get("format_version"), FORMAT_VERSION, "This optimizer state")
+        if first["kind"] != "LBFGS":
+            raise InputError(f"This optimizer state is {first['kind']}'s, not LBFGS's.")
+        sizes = [_real(p).numel() for group in self.param_groups for p in group["params"]]
+        for state in state_dict["state"].values():
+            if any(sizes[k : k + 1] != [size] for k, size in state.get("problem", [])[1:]):
+                raise InputError("This optimizer state is for parameters of other shapes.")
+        # torch would round the memory to the first parameter's dtype, and share it.
+        super().load_state_dict(state_dict | {"state": {}})
+        for state in state_dict["state"].values():
+            self._state().update(_copied(state))
+
+
+_SHARED = (
+    "lr",
+    "max_iter",
+    "max_eval",
+    "tolerance_grad",
+    "tolerance_change",
+    "history_size",
+    "maximize",
+)
+
+
+def _check_group(group: dict[str, Any], first: dict[str, Any]) -> None:
+    if isinstance(group["lr"], Tensor) and group["lr"].numel() == 1:
+        group["lr"] = group["lr"].item()
+    for key in ("lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change"):
+        check_number(key, group[key], "[-inf, inf)" if "tolerance" in key else "[0, inf)")
+        # A NumPy number would not load with weights_only.
+        group[key] = int(group[key]) if "max" in key else float(group[key])
+    check_count("history_size", group["history_size"], 1, MOST_MEMORY)
+    group["history_size"] = int(group["history_size"])
+    if group["line_search_fn"] is not None:
+        check_choice("line_search_fn", group["line_search_fn"], ["strong_wolfe"])
+    for key in _SHARED:
+        if group[key] != first[key]:
+            raise InputError(f"LBFGS's groups form one problem, so they must have the same {key}.")
+    if group["bounds"] is not None:
+        for p in group["params"]:
+            if p.is_complex():
+                raise InputError("A complex parameter cannot have bounds.")
+            read_bounds(group["bounds"], p.detach())
+        group["bounds"] = tuple(_plain(side) for side in group["bounds"])
+
+
+def _plain(side: Any) -> Tensor | float | None:
+    if side is None or isinstance(side, Tensor):
+        return side
+    return torch.tensor(side, dtype=torch.float64) if np.ndim(side) else float(side)
+
+
+class _Variables:
+    """The trainable parameters as one real vector, in float32 at least."""
+
+    def __init__(self, groups: list[dict[str, Any]]) -> None:
+        everything = [(p, group["bounds"]) for group in groups for p in group["params"]]
+        kept = [(k, p, bounds) for k, (p, bounds) in enumerate(everything) if p.requires_grad]
+        self.params, self.bounds = [p for _, p, _ in kept], [bounds for *_, bounds in kept]
+        self.views = [_real(p.detach()) for p in self.params]
+        self.sizes = [view.numel() for view in self.views]
+        self.places = [[k, size] for (k, *_), size in zip(kept, self.sizes, strict=True)]
+        if len({p.device for p in self.params}) > 1:
+            raise InputError("LBFGS needs all of its parameters on one device.")
+        dtypes = {view.dtype for view in self.views}
+        self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
+        self.eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=None)
+
+    def read(self) -> Tensor:
+        return self._flat(self.views)
+
+    def write(self, x: Tensor) -> None:
+        for view, values in zip(self.views, x.split(self.sizes), strict=True):
+            view.copy_(values.view(view.shape))
+
+    def gradient(self) -> Tensor:
+        given = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.params]
+        return self._flat([_real(g.to_dense() if g.is_sparse else g) for g in given])
+
+    def region(self) -> Region:
+        if all(bounds is None for bounds in self.bounds):
+            return Region()
+        lower, upper = zip(*map(read_bounds, self.bounds, self.views), strict=True)
+        return box_or_space(self._flat(list(lower)), self._flat(list(upper)))
+
+    def _flat(self, parts: list[Tensor]) -> Tensor:
+        return torch.cat([part.reshape(-1) for part in parts]).to(self.dtype)
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def _as_scalar(loss: object, x: Tensor) -> Tensor | float:
+    if isinstance(loss, Tensor) and loss.numel() == 1:
+        return loss.detach().reshape(()) if loss.device == x.device else float(loss.item())
+    try:
+        return float(loss)  # type: ignore[arg-type]
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError("LBFGS's closure must return the loss, as one number.") from None
+
+
+def _is_slight(previous: Point, point: Point, settings: dict[str, Any]) -> bool:
+    least = settings["tolerance_change"]
+    return abs(point.f - previous.f) < least or max_abs(point.x - previous.x) <= least
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_copied(item) for item in value]
+    return value.clone() if isinstance(value, Tensor) else value

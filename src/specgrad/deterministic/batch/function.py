@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
 from specgrad.deterministic.core.layout import Layout
-from specgrad.deterministic.core.objective import _DOMAIN_ERRORS
+from specgrad.deterministic.core.objective import DOMAIN_ERRORS
 from specgrad.errors import InputError, is_out_of_memory
 
 _CACHE_BYTES, _MEMORY_BYTES = 12 * 2**20, 2**28
@@ -72,7 +72,7 @@ class BatchFunction:
                 footprint = _Footprint(self.mapped)
                 known = self._evaluate(footprint, x[:, k : k + 1], problems[k : k + 1])
                 break
-            except _DOMAIN_ERRORS as error:
+            except DOMAIN_ERRORS as error:
                 if isinstance(error, InputError):
                     raise
                 errors.append(error)
@@ -91,7 +91,7 @@ class BatchFunction:
         try:
             # A batch of one would be compiled afresh.
             return self._evaluate(self.fast if len(problems) > 1 else self.mapped, x, problems)
-        except _DOMAIN_ERRORS as error:
+        except DOMAIN_ERRORS as error:
             if isinstance(error, InputError):
                 raise
         if len(problems) == 1:
@@ -120,7 +120,7 @@ class BatchFunction:
 
     def _blame_vmap(self, error: RuntimeError, x: Tensor, data: list[Tensor]) -> None:
         """Explain ``error`` if fun works on one problem without vmap."""
-        if self.batched or isinstance(error, _DOMAIN_ERRORS) or is_out_of_memory(error):
+        if self.batched or isinstance(error, DOMAIN_ERRORS) or is_out_of_memory(error):
             return
         if self.piece is not None:  # vmap has taken it before
             return

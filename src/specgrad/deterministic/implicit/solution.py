@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.utils import _pytree as pytree
 
-from specgrad.deterministic.core.objective import _DOMAIN_ERRORS
+from specgrad.deterministic.core.objective import DOMAIN_ERRORS
 from specgrad.deterministic.core.regions import free_gradient
 from specgrad.deterministic.implicit.hessian import Hessian, make_hessian
 from specgrad.errors import InputError
@@ -64,7 +64,7 @@ class Differentiator:
     def attach(self, x: Tensor, f: Tensor, g: Tensor, converged: Tensor, piece: int) -> Solution:
         """Refine what a solver found, ``piece`` problems at a time, and join it to the graph."""
         link = f  # reaches all that f depends on, so that autograd cannot go round the guards
-        with suppress(*_DOMAIN_ERRORS):
+        with suppress(*DOMAIN_ERRORS):
             some = (converged.int() + f.isfinite()).argmax().view(1)
             link = self.values(x[some], some)
         solved, steady = converged.nonzero().view(-1), torch.zeros_like(converged)
@@ -101,7 +101,7 @@ class Differentiator:
                 old, steady = new, hopeful & alike & (change < _STEADY)
                 if steady.equal(hopeful):
                     break
-        except _DOMAIN_ERRORS:  # a step left the domain: find the problems at fault
+        except DOMAIN_ERRORS:  # a step left the domain: find the problems at fault
             halves = zip(x.chunk(2), problems.chunk(2), strict=True) if len(x) > 1 else ()
             return [found for half in halves for found in self._refine(*half)]
         if not steady.any():

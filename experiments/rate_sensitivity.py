@@ -4,33 +4,27 @@ python experiments/rate_sensitivity.py [--out DIR] [--epochs N]
 """
 
 import argparse
-import csv
-import subprocess
-import sys
-from collections import defaultdict
+import math
 from pathlib import Path
 from statistics import geometric_mean
 
-from specgrad.report.figures import add_legend, line_style, new_figure, save_figure
+from training_runs import train
 
-RATES = "0.001,0.003,0.01,0.03,0.1,0.3,1,3,10,30"
+from specgrad.report.figures import add_legend_below, draw_line, log_ticks, new_figure, save_figure
+from specgrad.report.sweep_results import rates_kept
+from specgrad.report.table import Table
+from specgrad.report.wording import variant_in_words
+
+RATES = [0.001, 0.01, 0.03, 0.1, 0.3, 1]
+OPTIMIZERS = ["sgd", "bb", "bb_scaled"]
 SEEDS = "0,1,2"
 
 
-def risks(folder, *options):
-    """Train, or go on training; return each variant's mean final risk at each rate."""
-    script = Path(__file__).resolve().parents[1] / "train.py"
-    subprocess.run([sys.executable, script, *options, "resume=true"], check=True)
-    found = defaultdict(lambda: defaultdict(list))
-    with (folder / "results.csv").open() as file:
-        for row in csv.DictReader(file):
-            name = row["optimizer"] + (" + momentum" if row["momentum"] == "true" else "")
-            risk = float(row["train_risk"]) if row["status"] == "finished" else float("inf")
-            found[name][float(row.get("lr", 0))].append(risk)
-    return {
-        name: {rate: geometric_mean(values) for rate, values in by_rate.items()}
-        for name, by_rate in found.items()
-    }
+def mean_risk(runs):
+    """A run that diverged makes it infinite."""
+    if any(run.row["status"] != "finished" for run in runs):
+        return math.inf
+    return geometric_mean(run.row["train_risk"] for run in runs)
 
 
 def main():
@@ -38,22 +32,32 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("outputs/rate_sensitivity"))
     parser.add_argument("--epochs", type=int, default=20)
     args = parser.parse_args()
-    grid, auto, epochs = args.out / "grid", args.out / "auto", f"epochs={args.epochs}"
-    stack = ["experiment=thesis_stacked", f"stack.lr=[{RATES}]", f"stack.seed=[{SEEDS}]"]
-    curves = risks(grid, *stack, epochs, f"hydra.run.dir={grid}")
-    sweep = ["-m", "optimizer=auto", f"seed={SEEDS}", epochs, f"hydra.sweep.dir={auto}"]
-    level = risks(auto, *sweep)["auto + momentum"][0]
+    epochs = f"epochs={args.epochs}"
+    stack = [f"stack.optimizer=[{','.join(OPTIMIZERS)}]", f"stack.lr={RATES}"]
+    grid = train(args.out / "grid", *stack, f"stack.seed=[{SEEDS}]", epochs)
+    level = mean_risk(train(args.out / "auto", "-m", "optimizer=auto", f"seed={SEEDS}", epochs))
 
     figure, axes = new_figure("initial rate", f"training risk after {args.epochs} epochs")
-    for index, (name, curve) in enumerate(curves.items()):
-        axes.loglog(list(curve), list(curve.values()), marker="o", label=name, **line_style(index))
-        print(f"{name}: from {min(curve.values()):.4f} to {max(curve.values()):.4f}")
-    axes.axhline(level, color="black", label="AutoBB (takes no rate)")
-    print(f"AutoBB: {level:.4f}")
-    axes.set_ylim(top=5)  # room for the legend: the risk saturates at 1
-    add_legend(axes, "upper left")
+    rows = []
+    for index, optimizer in enumerate(OPTIMIZERS):
+        name = variant_in_words(optimizer, momentum=True)
+        own = [run for run in grid if run.row["optimizer"] == optimizer]
+        groups = [[run for run in own if run.row["lr"] == rate] for rate in RATES]
+        risks = [mean_risk(group) for group in groups]
+        draw_line(axes, index, RATES, risks, name, markevery=None)
+        rows.append([name, *risks])
+        if optimizer != "sgd":
+            rows.append(["  BB rates kept", *("{}/{}".format(*rates_kept(g)) for g in groups)])
+    axes.axhline(level, color="black", linewidth=1, label="AutoBB (ours), which takes no rate")
+    axes.set(xscale="log", yscale="log")
+    log_ticks(axes.xaxis)
+    log_ticks(axes.yaxis)
+    add_legend_below(figure)
     for suffix in ("png", "pdf"):
         save_figure(figure, args.out / f"rate_sensitivity.{suffix}")
+    print(
+        Table(["initial rate", *map(str, RATES)], rows).as_text(), f"AutoBB: {level:.4f}", sep="\n"
+    )
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ rule: bb1 # or bb2, abb, abbmin
 lr: 0.1 # the rate of the first two epochs
 velocity: 0.9 # used when momentum=true
 beta: null # null: as momentum and momentum_reading say
-tau0: 1.0
+tau0: null # null: 1 for the squared error, 0.3 for cross-entropy
 tau_min: 1.0e-5
-tau_max: 30.0
+tau_max: null # null: 20 for the squared error, 1 for cross-entropy
 weight_decay: 0.0

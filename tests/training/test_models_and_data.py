@@ -290,7 +290,8 @@ def test_a_stored_run_opens_and_resumes_on_its_own_model_only(train, tmp_path, v
     hits = (network.eval()(test.images / 255).argmax(1) == test.labels).float().mean()
     assert hits.item() == pytest.approx(float(before[-1]["test_accuracy"]), abs=0.003)
     options = ["epochs=4", "resume=true", "hydra.run.dir=run"]
-    own = ["optimizer=bb_scaled", "model.hidden=2", "model.dropout=0.1"] if version == 2 else []
+    own = ["optimizer=bb_scaled", "optimizer.tau_max=30", "model.hidden=2", "model.dropout=0.1"]
+    own = own if version == 2 else []
     assert "model.activation=sigmoid, not relu" in train(*options, *own, "model.activation=relu")[2]
     assert train(*options, *own)[0] == 0
     assert read_rows(tmp_path / "run/metrics.csv")[:-1] == before

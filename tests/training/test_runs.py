@@ -63,6 +63,24 @@ def test_a_run_says_when_it_was_hardly_bb(train):
     assert "kept 2 of 2" in printed and "replaced most" not in printed
 
 
+def test_a_run_says_when_its_rates_undid_its_work(train):
+    options = ["model.activation=relu", "model.loss=cross_entropy", "epochs=3"]
+    wild = ["optimizer.tau_min=100", "optimizer.tau_max=100", "optimizer.tau0=100"]
+    assert "rose again" in train(*options, *wild)[1]
+    assert "rose again" not in train(*options, "optimizer=sgd", "optimizer.lr=0.01")[1]
+
+
+@pytest.mark.parametrize(
+    ("option", "expected"),
+    [("seed=0", (1, 20)), ("model.loss=cross_entropy", (0.3, 1)), ("optimizer.tau0=2", (2, 20))],
+)
+def test_the_scaled_safeguard_follows_the_loss(train, tmp_path, option, expected):
+    assert train("optimizer=bb_scaled", option, "epochs=1", "hydra.run.dir=run")[0] == 0
+    saved = torch.load(tmp_path / "run/checkpoints/last.ckpt", weights_only=True)
+    group = saved["optimizer_states"][0]["param_groups"][0]
+    assert group["scaled"] and (group["tau0"], group["tau_max"]) == expected
+
+
 def test_it_speaks_before_it_loads_anything_heavy():
     code = """
 import builtins, sys
@@ -191,7 +209,9 @@ def test_the_stack_leaves_what_the_multirun_leaves(train, tmp_path, cli):
         assert all(alone[key] == stacked[key] for key in ("optimizer", "momentum", "seed", "run"))
         folders = tmp_path / "sweep" / alone["run"], tmp_path / "stack" / stacked["run"]
         for key in ("train_risk", "test_loss", "lr"):
-            assert metrics(folders[1], key) == pytest.approx(metrics(folders[0], key), rel=1e-4)
+            single, batched = (metrics(folder, key) for folder in folders)
+            assert batched[:2] == pytest.approx(single[:2], rel=1e-4)
+            assert batched == pytest.approx(single, rel=1e-2)  # BB's quotient magnifies rounding
         assert len(logged(folders[1], "test_accuracy")) == 4
     page = tmp_path / "sweep/report.html"
     before = page.read_text()
@@ -227,6 +247,13 @@ def test_launchers_end_in_the_report(tmp_path, launcher):
 def test_learns_on_all_of_mnist(train, tmp_path):
     assert train("epochs=2", "hydra.run.dir=run", root=SHARED / "mnist")[0] == 0
     assert metrics(tmp_path / "run", "test_accuracy")[-1] > 0.9
+
+
+@needs_shared
+def test_scaled_bb_keeps_its_rates_on_mnist_where_the_thesis_keeps_none(train, tmp_path):
+    stack = ["stack.optimizer=[bb,bb_scaled]", "epochs=4", "hydra.run.dir=run"]
+    assert train(*stack, root=SHARED / "mnist")[0] == 0
+    assert [row["bb_rates_kept"] for row in read_rows(tmp_path / "run/results.csv")] == ["0", "2"]
 
 
 @needs_cuda

@@ -49,6 +49,15 @@ def read_runs(folder: Path) -> list[Run]:
     return [_read_run(path, folder) for path in paths]
 
 
+def read_curves(path: Path) -> dict[str, np.ndarray]:
+    """The columns of one run's ``metrics.csv``, with NaN for an empty cell."""
+    with (path / METRICS).open(newline="", encoding="utf-8-sig") as file:
+        lines = list(csv.DictReader(file))
+    return {
+        key: np.array([float(line[key] or math.nan) for line in lines]) for key in METRIC_COLUMNS
+    }
+
+
 def _read_run(path: Path, root: Path) -> Run:
     try:
         summary = read_summary(path)
@@ -59,12 +68,7 @@ def _read_run(path: Path, root: Path) -> Run:
         row |= {key: summary[key] for key in (*OUTCOMES, *COUNTS)}
         settings |= {f"model.{key}": value for key, value in model.items()}
         settings |= {"data": data["source"], "data.checksum": data["checksum"]}
-        with (path / METRICS).open(newline="", encoding="utf-8-sig") as file:
-            lines = list(csv.DictReader(file))
-        curves = {
-            key: np.array([float(line[key] or math.nan) for line in lines])
-            for key in METRIC_COLUMNS
-        }
+        curves = read_curves(path)
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError) as error:

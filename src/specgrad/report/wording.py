@@ -1,6 +1,6 @@
 """How training runs are put into words, on the screen and in reports alike."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 _OPTIMIZERS = {"sgd": "SGD", "bb": "BB", "bb_scaled": "scaled BB", "adam": "Adam", "auto": "AutoBB"}
@@ -52,10 +52,29 @@ def safeguard_notice(optimizer: str, momentum: bool, kept: int, offered: int) ->
     if optimizer == "bb_scaled":
         advice += "."
     elif momentum:
-        advice = "optimizer=bb_scaled corrects the BB rate for momentum, and allows larger ones."
+        advice = "optimizer=bb_scaled corrects the BB rate for momentum."
     else:
-        advice += ", or try optimizer=bb_scaled, which allows larger ones."
+        advice += ", or try optimizer=bb_scaled, whose limits follow the loss."
     return (
         "The safeguard replaced most BB rates, so this was mostly SGD with the rate "
         f"tau0 / epoch. {advice}"
+    )
+
+
+def rate_advice(optimizer: Mapping[str, Any]) -> str:
+    """What to change when the steps of the settings' ``optimizer`` were too long."""
+    levers = [f"optimizer.{key}" for key in ("lr", "tau0", "tau_max") if key in optimizer]
+    if not levers:
+        return "Check the scale of the data."
+    others = "optimizer=bb_scaled or " if optimizer["name"] == "bb" else ""
+    return f"Lower {', '.join(levers)}, or try {others}optimizer=auto."
+
+
+def setback_notice(optimizer: Mapping[str, Any], risks: Sequence[float]) -> str | None:
+    """What to say when a run ends far above its best epoch, and above its first."""
+    if not risks or risks[-1] <= max(2 * min(risks), risks[0]):
+        return None
+    return (
+        f"The training risk rose again, from {min(risks):.4g} after epoch "
+        f"{risks.index(min(risks)) + 1}: the rates were too large. {rate_advice(optimizer)}"
     )

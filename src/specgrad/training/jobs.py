@@ -7,7 +7,14 @@ from typing import Any
 import torch
 
 from specgrad.errors import DivergedError, InputError, check_choice, check_count
-from specgrad.report.wording import data_in_words, model_in_words, safeguard_notice
+from specgrad.report.sweep_results import read_curves
+from specgrad.report.wording import (
+    data_in_words,
+    model_in_words,
+    rate_advice,
+    safeguard_notice,
+    setback_notice,
+)
 from specgrad.run_format import read_summary
 from specgrad.storage import sole_writer
 from specgrad.training import mnist, own_data
@@ -15,7 +22,7 @@ from specgrad.training.config import TARGET, Config
 from specgrad.training.data import Data
 from specgrad.training.grid import stack_configs
 from specgrad.training.network import checked_model
-from specgrad.training.optimizers import check_optimizer
+from specgrad.training.optimizers import check_optimizer, with_safeguard
 from specgrad.training.run_folder import RunFolder
 from specgrad.training.settings import Settings, check_switch
 from specgrad.training.single import train_single
@@ -39,7 +46,9 @@ def run_job(config: Config, folder: Path, in_sweep: bool) -> None:
 
 
 def _settings(config: dict[str, Any]) -> Settings:
-    settings = Settings.from_config(config | {"model": checked_model(config["model"])})
+    model = checked_model(config["model"])
+    optimizer = with_safeguard(config["optimizer"], model["loss"])
+    settings = Settings.from_config(config | {"model": model, "optimizer": optimizer})
     check_optimizer(settings)
     return settings
 
@@ -75,11 +84,9 @@ def _run_single(config: dict[str, Any], folder: Path, in_sweep: bool) -> None:
     train_single(run, data, progress=config["progress"], **config["trainer"])
     summary = read_summary(folder)  # under DDP, other processes did the work
     if summary["status"] == "diverged":
-        levers = [f"optimizer.{key}" for key in ("lr", "tau_max") if key in settings.optimizer]
-        advice = f"Lower {' or '.join(levers)}." if levers else "Check the scale of the data."
         message = (
             f"The run diverged after {summary['epochs']} epochs: its weights or its risk are not "
-            f"finite. {advice} Earlier epochs are in {folder}."
+            f"finite. {rate_advice(settings.optimizer)} Earlier epochs are in {folder}."
         )
         if not in_sweep:
             raise DivergedError(message)
@@ -91,6 +98,7 @@ def _run_single(config: dict[str, Any], folder: Path, in_sweep: bool) -> None:
         f"{summary['train_risk']:.4f}, test accuracy {summary['test_accuracy']:.2%}.",
         offered and f"The safeguard kept {kept} of {offered} BB rates.",
         safeguard_notice(settings.optimizer["name"], settings.momentum, kept, offered),
+        setback_notice(settings.optimizer, read_curves(folder)["train_risk"].tolist()),
         summary["warning"],
         f"Results are in {folder}",
     ]

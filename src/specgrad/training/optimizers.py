@@ -1,7 +1,7 @@
 """The optimizer that a run's settings ask for, and what a run records of it."""
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -15,6 +15,17 @@ from specgrad.training.settings import Settings
 
 _SET_BY_THE_RUN = ("params", "total_steps", "momentum", "betas", "foreach")
 _OPEN_TO_OPTIONS = {"adam": torch.optim.Adam, "auto": AutoBB}  # BB's are all in conf/
+# Cross-entropy curves far more than the squared error of a sigmoid, and so needs smaller rates.
+_SCALED_SAFEGUARDS = {
+    "squared_error": {"tau0": 1.0, "tau_max": 20.0},
+    "cross_entropy": {"tau0": 0.3, "tau_max": 1.0},
+}
+
+
+def with_safeguard(options: Mapping[str, Any], loss: str) -> dict[str, Any]:
+    """The ``optimizer`` group, with what ``bb_scaled`` leaves to the loss filled in."""
+    by_loss = _SCALED_SAFEGUARDS[loss] if options["name"] == "bb_scaled" else {}
+    return {key: by_loss.get(key) if value is None else value for key, value in options.items()}
 
 
 def check_optimizer(settings: Settings) -> None:

@@ -1,4 +1,4 @@
-"""The solvers' own cost per iteration, the objective's time apart, on one thread.
+"""The solvers' own CPU time per iteration, the objective's time apart, on one thread.
 
 The objective is a diagonal quadratic of condition 10⁶, on which nobody stops early.
 """
@@ -18,6 +18,7 @@ import scipy.optimize
 import torch
 
 from specgrad.deterministic import minimize
+from specgrad.deterministic.methods.auto import default_memory
 
 
 class Timed:
@@ -25,17 +26,17 @@ class Timed:
         self.diagonal, self.seconds = np.geomspace(1, 1e6, n), 0.0
 
     def numpy(self, x):
-        started = time.perf_counter()
+        started = time.process_time()
         gradient = self.diagonal * x
         value = gradient @ x / 2
-        self.seconds += time.perf_counter() - started
+        self.seconds += time.process_time() - started
         return value, gradient
 
     def torch(self, x):
-        started, before = time.perf_counter(), self.seconds
+        started, before = time.process_time(), self.seconds
         value, gradient = self.numpy(x.detach().numpy())
         pair = float(value), torch.from_numpy(gradient)
-        self.seconds = before + time.perf_counter() - started
+        self.seconds = before + time.process_time() - started
         return pair
 
 
@@ -52,17 +53,24 @@ class Differentiable(torch.autograd.Function):
         return outer * context.gradient, None
 
 
-def ours(method, bounds=None):
+def ours(method, bounds=None, **options):
     def run(objective, x0, count):
         x0 = torch.from_numpy(x0)
-        return minimize(objective.torch, x0, method, True, bounds, tol=0, max_iter=count).nit
+        limits = {"tol": 0, "max_iter": count}
+        return minimize(objective.torch, x0, method, True, bounds, **limits, **options).nit
 
     return run
 
 
-def lbfgsb(objective, x0, count):
-    options = {"maxiter": count, "ftol": 0, "gtol": 0}
-    return scipy.optimize.minimize(objective.numpy, x0, (), "L-BFGS-B", True, options=options).nit
+def lbfgsb(pairs=None):
+    def run(objective, x0, count):
+        maxcor = pairs or default_memory(len(x0))
+        options = {"maxiter": count, "ftol": 0, "gtol": 0, "maxcor": maxcor}
+        return scipy.optimize.minimize(
+            objective.numpy, x0, (), "L-BFGS-B", True, options=options
+        ).nit
+
+    return run
 
 
 def pytorch_minimize(method):
@@ -81,7 +89,11 @@ def pytorch_minimize(method):
 SOLVERS = {
     "spg": ours("spg"),
     "spg with bounds": ours("spg", (-2.0, 2.0)),
-    "SciPy L-BFGS-B": lbfgsb,
+    "auto": ours("auto"),
+    "auto with bounds": ours("auto", (-2.0, 2.0)),
+    "auto with 10 pairs": ours("auto", memory=10),
+    "SciPy L-BFGS-B": lbfgsb(10),
+    "SciPy L-BFGS-B with auto's pairs": lbfgsb(),
     "pytorch-minimize CG": pytorch_minimize("cg"),
     "pytorch-minimize L-BFGS": pytorch_minimize("l-bfgs"),
 }
@@ -89,9 +101,9 @@ SOLVERS = {
 
 def own_cost(solver, n, count):
     objective, x0 = Timed(n), np.ones(n)
-    started = time.perf_counter()
+    started = time.process_time()
     iterations = solver(objective, x0, count)
-    return (time.perf_counter() - started - objective.seconds) / iterations
+    return (time.process_time() - started - objective.seconds) / iterations
 
 
 def peak_bytes():
@@ -110,7 +122,7 @@ def growth(method, n):
 def main():
     torch.set_num_threads(1)
     for n, count in ((100, 300), (100_000, 50)):
-        rounds = [{name: own_cost(s, n, count) for name, s in SOLVERS.items()} for _ in range(7)]
+        rounds = [{name: own_cost(s, n, count) for name, s in SOLVERS.items()} for _ in range(5)]
         costs = {name: statistics.median(costs[name] for costs in rounds) for name in SOLVERS}
         for name, cost in costs.items():
             print(f"n = {n}, {name}: {1e6 * cost:.0f} µs, {cost / costs['SciPy L-BFGS-B']:.2f}×")

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from scipy.optimize import line_search as scipy_line_search
+from scipy.optimize import rosen, rosen_der
 from torch.overrides import TorchFunctionMode
 
 from helpers import f64
@@ -72,8 +73,8 @@ def test_projected_wolfe_needs_no_more_trials_than_scipys_search():
         x = torch.rand(5).double()
         f, g = value_and_gradient(x)
         ours += one_search(x, -length * g).nfev - 1
-        value, slope = (lambda v, k=k: value_and_gradient(f64(v))[k] for k in (0, 1))
-        theirs += scipy_line_search(value, slope, x.numpy(), (-length * g).numpy(), g, f)[1]
+        x, g = x.numpy(), g.numpy()
+        theirs += scipy_line_search(rosen, rosen_der, x, -length.item() * g, g, f)[1]
     assert ours <= theirs
 
 

@@ -51,10 +51,12 @@ class Guest:
         return point
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The pair in the form that SciPy takes."""
         point = self.point(x)
         return point.f, point.g.numpy().copy()
 
     def iterate(self, x: np.ndarray) -> None:
+        """Report an iterate. This raises ``Stop`` when the study ends the run."""
         self.latest = self.point(x)
         self.on_iterate(self.latest)
 
@@ -67,6 +69,7 @@ def run_guest(
     history: bool,
     **options: Any,
 ) -> Result:
+    """Run ``peer(guest, **options)``. If it returns by itself, the run has stalled."""
     x0 = problem.x0.flatten()
     region = make_region(problem.x0, (problem.lower, problem.upper), None)
     objective = Objective(problem.evaluator(problem.x0), region, budget, x0)
@@ -87,6 +90,7 @@ def run_guest(
 
 
 def scipy_lbfgsb(guest: Guest, *, maxcor: int = 10, maxls: int = 20) -> None:
+    """SciPy's L-BFGS-B as it comes, with ``maxcor`` pairs and ``maxls`` trials in a search."""
     from scipy.optimize import Bounds, minimize
 
     check_count("maxcor", maxcor)
@@ -118,6 +122,7 @@ def scipy_lbfgsb_matched(guest: Guest) -> None:
 
 
 def scipy_cg(guest: Guest) -> None:
+    """SciPy's Polak–Ribière conjugate gradients."""
     from scipy.optimize import minimize
 
     never = {"gtol": 0, "maxiter": _NEVER}
@@ -127,6 +132,7 @@ def scipy_cg(guest: Guest) -> None:
 
 
 def pycgdescent(guest: Guest, *, memory: int = 11) -> None:
+    """Hager and Zhang's own CG_DESCENT, in C."""
     package = import_extra("pycgdescent", "pycgdescent")
     check_count("memory", memory, 0)
 
@@ -154,6 +160,7 @@ def pycgdescent(guest: Guest, *, memory: int = 11) -> None:
 
 
 def torch_lbfgs(objective: Objective, point: Point, *, history_size: int = 100) -> Iterator[Point]:
+    """``torch.optim.LBFGS`` with its strong Wolfe search, an iteration at a time."""
     check_count("history_size", history_size)
     x, tried = point.x.clone(), [point]
     optimizer = torch.optim.LBFGS(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from specgrad.deterministic.core.evaluator import Evaluator, FunctionEvaluator, Jacobian
+from specgrad.deterministic.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
 from specgrad.deterministic.core.layout import Layout, Nest
 from specgrad.deterministic.core.loop import Callback, Loop
 from specgrad.deterministic.core.objective import Budget, Objective, Point
@@ -25,7 +25,7 @@ _SLIDES_DELTA = 0.1
 
 
 def minimize_sum(
-    fun: Callable[[Tensor, Tensor], Tensor | float | tuple[Tensor | float, Nest]],
+    fun: Callable[[Tensor, Tensor], Value],
     x0: Nest,
     size: int,
     method: str = "minibatch",

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from specgrad.deterministic.core.tensors import as_vector
@@ -12,7 +13,7 @@ from specgrad.errors import InputError, check_number
 Projection = Callable[[Tensor], Tensor]
 
 
-def ball(radius: float = 1.0, center: Any = 0.0) -> Projection:
+def ball(radius: float = 1.0, center: Tensor | ArrayLike = 0.0) -> Projection:
     """Onto {x : ‖x − center‖₂ ≤ radius}."""
     check_number("radius", radius, "[0, inf)")
     like = _Matching("center", center)
@@ -42,7 +43,7 @@ def simplex(total: float = 1.0) -> Projection:
     return project
 
 
-def half_space(normal: Any, offset: float = 0.0) -> Projection:
+def half_space(normal: Tensor | ArrayLike, offset: float = 0.0) -> Projection:
     """Onto {x : normal · x ≤ offset}."""
     check_number("offset", offset, "(-inf, inf)")
     like = _Matching("normal", normal)
@@ -59,7 +60,7 @@ def half_space(normal: Any, offset: float = 0.0) -> Projection:
 class _Matching:
     """A set's vector in the shape, dtype and device of x, converted once."""
 
-    def __init__(self, name: str, values: Any) -> None:
+    def __init__(self, name: str, values: Tensor | ArrayLike) -> None:
         self.name, self.values = name, as_vector(name, values)
         self.converted: dict[tuple[Any, ...], Tensor] = {}
 

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from specgrad.deterministic.core.problem import Problem
@@ -15,7 +15,7 @@ MAX_VARIABLES = 5000
 
 
 def classify_stationary(
-    fun: Callable[[Tensor], Tensor] | Problem, x: Any, tol: float = 1e-6
+    fun: Callable[[Tensor], Tensor] | Problem, x: Tensor | ArrayLike, tol: float = 1e-6
 ) -> str:
     """Return "minimum", "maximum", "saddle", or "inconclusive" for a semidefinite Hessian.
 

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from specgrad.deterministic.core.layout import Layout
+from specgrad.deterministic.core.layout import Layout, Nest
 from specgrad.errors import InputError, is_out_of_memory
 
 # f is a float, or a scalar still on x's device. The gradient may be left to a function.
 Evaluation: TypeAlias = tuple[float | Tensor, Tensor | Callable[[], Tensor]]
 Evaluator: TypeAlias = Callable[[Tensor], Evaluation]
-Jacobian: TypeAlias = Callable[..., Any] | bool | None
+Value: TypeAlias = Tensor | float | tuple[Tensor | float, Nest]  # with jac=True, the pair
+Jacobian: TypeAlias = Callable[..., Nest] | bool | None
 
 _DATA = Tensor.data
 _FOR_NUMPY = (

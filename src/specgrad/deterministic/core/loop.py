@@ -180,12 +180,14 @@ class SettlingLoop(Loop):
     """
 
     def holds(self, point: Point, previous: Point | None) -> bool:
+        """Whether the iterate is the answer. A start is only if its gradient is exactly zero."""
         if previous is None:
             self.stop = DefaultStop(self.objective, point, self.residual)
             return not self.objective.region.free_gradient(point.x, point.g).any()
         return self.stop.holds(point, self.residual)
 
     def descend(self, method: Descent, status: Status | None) -> Status:
+        """Follow the method, and start it again from each better point that a look finds."""
         for _ in range(_MOST_RESCUES):
             if status is None:
                 self.objective.on_value = self.stop.count_value

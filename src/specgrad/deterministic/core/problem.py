@@ -1,14 +1,13 @@
 """An objective with its start and bounds."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from specgrad.deterministic.core.bounds import Bounds, read_flat_bounds
-from specgrad.deterministic.core.evaluator import Evaluator, FunctionEvaluator, Jacobian
+from specgrad.deterministic.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
 from specgrad.deterministic.core.layout import Layout
 from specgrad.deterministic.core.tensors import as_vector
 
@@ -21,7 +20,7 @@ class Problem:
 
     def __init__(
         self,
-        fun: Callable[[Tensor], Any],
+        fun: Callable[[Tensor], Value],
         x0: Tensor | ArrayLike,
         jac: Jacobian = None,
         bounds: Bounds | None = None,
@@ -46,7 +45,9 @@ class Problem:
     def value(self, x: Tensor) -> Tensor:
         """f(x) as a scalar tensor, through which autograd can go if the function allows it."""
         value = self._fun(x)
-        return torch.as_tensor(value[0] if self._jac is True else value, dtype=x.dtype)
+        return torch.as_tensor(
+            value[0] if isinstance(value, tuple | list) else value, dtype=x.dtype
+        )
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """f(x), and its gradient in the shape of x."""

@@ -17,6 +17,8 @@ METHODS: dict[str, "Method"] = {}
 
 @dataclass(frozen=True)
 class Method:
+    """A generator of iterates, with its name, its options and whether it takes bounds."""
+
     name: str
     steps: Steps
     bounds: bool
@@ -26,6 +28,7 @@ class Method:
         return self.steps(objective, point, **options)
 
     def check_options(self, given: Mapping[str, Any]) -> None:
+        """Refuse an option that the method lacks, and ask for one that it needs."""
         for name in given:
             check_choice(f"{self.name} option", name, self.options)
         for name, option in self.options.items():
@@ -34,7 +37,7 @@ class Method:
 
 
 def method(
-    *, bounds: bool = False, extends: Callable[..., Any] | None = None
+    *, bounds: bool = False, extends: Callable[..., object] | None = None
 ) -> Callable[[Steps], Method]:
     """Register a generator ``(objective, point, **options)`` of iterates under its own name.
 
@@ -69,6 +72,7 @@ def _describe(steps: Steps, bounds: bool, extends: Callable[..., Any] | None) ->
 
 
 def find_method(name: str | Steps) -> Method:
+    """The method with this name or ``module:function`` path, or a plain generator as one."""
     found: Any = name
     if isinstance(name, str):
         found = import_object(name) if ":" in name else METHODS.get(name)

@@ -41,6 +41,9 @@ def auto(
 ) -> Iterator[Point]:
     """Projected L-BFGS from a spectral initial matrix. With ``project=``, it is ABBmin.
 
+    The direction is −Hg on the free variables, with H from Nocedal's (1980) update of the last
+    secant pairs. A variable that the spectral step would take to a bound goes there instead.
+
     ``memory`` is the number of secant pairs: by default 100 up to n = 300, and 12 above.
     ``search`` is by default "wolfe", or ABBmin's own.
     """

@@ -90,7 +90,10 @@ def _spectral_direction(objective: Objective, point: Point, step: float) -> Tens
 
 @method(bounds=True, extends=spectral_descent)
 def spg(objective: Objective, point: Point, **options: Any) -> Iterator[Point]:
-    """The spectral projected gradient method: λ = BB1."""
+    """The spectral projected gradient method (Birgin, Martínez and Raydan, 2000).
+
+    It searches along P(x − λg) − x with λ = BB1 = sᵀs / sᵀy, and lets f rise for a while.
+    """
     return spectral_descent(objective, point, steps.bb1, None, **options)
 
 
@@ -98,7 +101,7 @@ def spg(objective: Objective, point: Point, **options: Any) -> Iterator[Point]:
 def abb(
     objective: Objective, point: Point, *, threshold: float = steps.ABB_THRESHOLD, **options: Any
 ) -> Iterator[Point]:
-    """SPG with λ = BB2 if BB2/BB1 < ``threshold``, else BB1."""
+    """SPG with λ = BB2 if BB2/BB1 < ``threshold``, else BB1 (Zhou, Gao and Dai, 2006)."""
     return spectral_descent(objective, point, steps.ABB(threshold), None, **options)
 
 
@@ -111,13 +114,19 @@ def abbmin(
     window: int = steps.ABBMIN_WINDOW,
     **options: Any,
 ) -> Iterator[Point]:
-    """SPG with the least of the last ``window`` BB2 if BB2/BB1 < ``threshold``, else BB1."""
+    """SPG with the least of the last ``window`` BB2 if BB2/BB1 < ``threshold``, else BB1.
+
+    From Frassoldati, Zanni and Zanghirati (2008).
+    """
     return spectral_descent(objective, point, steps.ABBmin(threshold, window), None, **options)
 
 
 @method(bounds=True, extends=spectral_descent)
 def dai_kou(objective: Objective, point: Point, **options: Any) -> Iterator[Point]:
-    """Dai and Kou's minimiser of a BB model on span{g, s}; SPG's direction where that fails."""
+    """Dai and Kou's minimiser of a BB model on span{g, s}; SPG's direction where that fails.
+
+    d = μg + νs, where [[ρ, gᵀy], [gᵀy, sᵀy]] (μ, ν) = −(gᵀg, gᵀs) and ρ = 1.5 gᵀg · yᵀy / sᵀy.
+    """
     options = {"first_step": 1.0} | options
     return spectral_descent(objective, point, steps.bb1, _subspace_direction, **options)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from specgrad.deterministic.core.problem import Problem
+from specgrad.deterministic.core.tensors import check_has_float64
 from specgrad.errors import InputError, check_choice, check_count
 
 MAX_VARIABLES = 10**8
@@ -18,6 +19,8 @@ Function = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Classic:
+    """A built-in problem, before its size is chosen."""
+
     fun: Function
     start: Sequence[float] | Callable[[Tensor], Tensor]  # a repeated pattern, or a map of 1…n
     minimum: float
@@ -30,7 +33,7 @@ CLASSICS: dict[str, Classic] = {}
 
 
 def classic_problem(
-    name: str, params: Mapping[str, Any] | None = None, device: Any = "cpu"
+    name: str, params: Mapping[str, int] | None = None, device: torch.device | str = "cpu"
 ) -> Problem:
     """Return a built-in problem. Scalable ones take ``params={"n": size}``."""
     check_choice("built-in problem", name, CLASSICS)
@@ -40,6 +43,7 @@ def classic_problem(
         check_count("n", n := value, 2, MAX_VARIABLES)
     if entry.block and n % entry.block:
         raise InputError(f"{name} needs n to be a multiple of {entry.block}, not {n}.")
+    check_has_float64(device, "A built-in problem")
     like = torch.empty(n, dtype=torch.float64, device=device)
     if callable(entry.start):
         x0 = entry.start(_indices(like))

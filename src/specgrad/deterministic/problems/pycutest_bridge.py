@@ -28,7 +28,9 @@ _SET_UP = (
 )
 
 
-def load_pycutest(path: str | os.PathLike[str], params: Mapping[str, Any] | None = None) -> Problem:
+def load_pycutest(
+    path: str | os.PathLike[str], params: Mapping[str, float] | None = None
+) -> Problem:
     """Build a SIF problem with the Fortran decoder. Fixed variables stay, as in ``load_sif``."""
     file = find_sif(path)
     text = _with_parameters(file, params or {})

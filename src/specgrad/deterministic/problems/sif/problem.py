@@ -32,11 +32,13 @@ class SifProblem(Problem):
         return CompiledEvaluator(self._model)
 
     def value(self, x: Tensor) -> Tensor:
+        """f(x), through which autograd can go."""
         if self._takes_compiled(x):
             return self.value_and_grad(x)[0]
         return self._torch(x)(x.double(), with_gradient=False)[0].to(x.dtype)
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """f(x) and its gradient, both in the dtype of x."""
         if self._takes_compiled(x):
             value, gradient = self._run_compiled(x)
             return torch.from_numpy(np.array(value)), gradient
@@ -45,6 +47,7 @@ class SifProblem(Problem):
         return (f, g) if x.dtype is torch.float64 else (f.to(x.dtype), g.to(x.dtype))
 
     def evaluator(self, like: Tensor) -> Evaluator:
+        """The compiled kernel itself where it applies, which skips the checks on each call."""
         if self._takes_compiled(like):
             self._run_compiled(like)  # compiles, before the solver's clock starts
             return self._run_compiled

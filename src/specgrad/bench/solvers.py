@@ -34,12 +34,14 @@ class Solver:
     method: Method | None = None
 
     def check_options(self, name: str, options: Mapping[str, Any]) -> None:
+        """Refuse an option that it lacks, and ask for one that it needs."""
         for option in options:
             check_choice(f"{name} option", option, self.options)
         if self.method is not None:
             self.method.check_options(options)
 
     def takes(self, problem: Problem) -> bool:
+        """Whether it can run on this kind of problem, with its bounds."""
         return isinstance(problem, self.needs) and (self.bounds or not problem.bounded)
 
     def rehearse(self, options: Mapping[str, Any]) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from specgrad.deterministic import methods  # noqa: F401 (registers the built-in methods)
 from specgrad.deterministic.core.bounds import Bounds
-from specgrad.deterministic.core.evaluator import Evaluator, FunctionEvaluator, Jacobian
+from specgrad.deterministic.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
 from specgrad.deterministic.core.layout import Layout, Nest
 from specgrad.deterministic.core.loop import Callback, Loop, SettlingLoop
 from specgrad.deterministic.core.objective import Budget, Objective
@@ -25,7 +25,7 @@ from specgrad.errors import InputError
 
 
 def minimize(
-    fun: Callable[..., Tensor | float | tuple[Tensor | float, Nest]] | Problem,
+    fun: Callable[..., Value] | Problem,
     x0: Nest | None = None,
     method: str | Steps = "auto",
     jac: Jacobian = None,

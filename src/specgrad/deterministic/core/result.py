@@ -104,7 +104,7 @@ class InverseHessian:
         secants: Callable[[], Tensor],
     ) -> None:
         self._times, self._like, self.rank, self._secants = times, like, rank, secants
-        self.shape = (len(like), len(like))
+        self.shape = (like.numel(), like.numel())
 
     def matvec(self, v: Tensor | ArrayLike) -> Tensor:
         """Hv, in the shape of ``v``."""

@@ -184,7 +184,7 @@ class QuasiNewton:
     def _publish(self, objective: Objective, like: Tensor, scale: Scale) -> None:
         """Offer H for the result, unless an H from before a restart rests on more pairs."""
         rank, known = min(self.inverse.pairs, self.inverse.memory), objective.hess_inv
-        if known is None or rank >= min(known.rank, 2 * len(like)):
+        if known is None or rank >= min(known.rank, 2 * like.numel()):
             times = partial(self.inverse.times, scale=scale)
             objective.hess_inv = InverseHessian(times, like, rank, self.inverse.secants)
 

@@ -80,8 +80,7 @@ class ProjectedWolfe:
         """The trial point; and gᵀd, gᵀs, g₊ᵀs, sᵀs and x₊ᵀx₊."""
 
         def products(new: Point) -> list[Tensor]:
-            s = new.x - point.x
-            g = point.g
+            g, s = point.g, new.x - point.x
             return [g.dot(direction), g.dot(s), new.g.dot(s), s.dot(s), new.x.dot(new.x)]
 
         assert self._recent is not None

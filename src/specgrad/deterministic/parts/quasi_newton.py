@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from specgrad import steps
 
 Scale = float | Tensor
+_SMALL_STORE = 30_000  # entries
 _FIRST_ROWS = 12  # room for more pairs is only taken when they come
 
 
@@ -43,7 +44,8 @@ class SpectralScaling:
         scalars = [*new.sum(1).unbind(), y2.dot(self.diagonal), (s2 / self.diagonal).sum()]
         squares = new / sy
         torch.lerp(self.squares, squares, 1 / min(self.pairs + 1, self._MEMORY), out=squares)
-        diagonal = torch.div(*squares.add(squares.mean(1, keepdim=True), alpha=1e-30).unbind())
+        floored = squares.add(squares.sum(1, keepdim=True), alpha=1e-30 / s.numel())
+        diagonal = torch.div(*floored.unbind())
         return Fit(squares, diagonal.sqrt_(), [*scalars, y2.dot(diagonal)])
 
     def update(self, fit: Fit, values: list[float], sy: float) -> Scale:
@@ -69,7 +71,7 @@ class LimitedInverse:
     """
 
     def __init__(self, like: Tensor, memory: int) -> None:
-        self.memory, self.pairs = memory, 0
+        self.memory, self.pairs, self.rows = memory, 0, 0
         self.store = like.new_zeros(2, 0, len(like))
         self.all_r_inverse, self.all_curvatures = like.new_zeros(0, 0), like.new_zeros(0)
 
@@ -86,11 +88,14 @@ class LimitedInverse:
     def _use(self, pairs: int) -> None:
         """Count ``pairs`` as seen, and name the rows that they fill."""
         self.pairs, used = pairs, min(pairs, self.memory)
-        if used > (rows := len(self.all_curvatures)):
+        if used > (rows := self.all_curvatures.numel()):
             more = min(self.memory, max(_FIRST_ROWS, 3 * rows)) - rows
             self.store = pad(self.store, (0, 0, 0, more))
             self.all_r_inverse = pad(self.all_r_inverse, (0, more, 0, more))
             self.all_curvatures = pad(self.all_curvatures, (0, more))
+        if self.store.numel() <= _SMALL_STORE:  # rows of zeros cost less than naming rows anew
+            used = self.all_curvatures.numel()
+        self.rows = used
         self.S, self.Y = self.store[:, :used]
         self.r_inverse = self.all_r_inverse[:used, :used]
         self.curvatures = self.all_curvatures[:used]
@@ -99,10 +104,10 @@ class LimitedInverse:
     def update(self, s: Tensor, y: Tensor, sy: float) -> None:
         """Add a pair with sᵀy > 0, in place of the oldest if the ring is full."""
         slot = self.pairs % self.memory
-        if self.pairs < self.memory:
-            self._use(self.pairs + 1)
-        else:
-            self.pairs += 1
+        self.pairs += 1
+        if slot >= self.rows:
+            self._use(self.pairs)
+        elif self.pairs > self.memory:
             self.r_inverse[slot].zero_()  # the oldest pair's column is zero, but for this row
         self.S[slot], self.Y[slot] = s, y
         self.curvatures[slot].fill_(sy)

@@ -14,7 +14,7 @@ class RecentPoints:
     """Adding is free. Only a look-up reads the points, and waits for the device."""
 
     def __init__(self, start: Point) -> None:
-        self.room = max(2, min(_MOST_POINTS, _MOST_ENTRIES // len(start.x)))
+        self.room = max(2, min(_MOST_POINTS, _MOST_ENTRIES // start.x.numel()))
         self.unread = deque([start], maxlen=self.room)
         self.by_key: dict[int, Point] = {}
 

@@ -67,7 +67,8 @@ def test_a_run_says_when_its_rates_undid_its_work(train):
     options = ["model.activation=relu", "model.loss=cross_entropy", "epochs=3"]
     wild = ["optimizer.tau_min=100", "optimizer.tau_max=100", "optimizer.tau0=100"]
     assert "rose again" in train(*options, *wild)[1]
-    assert "rose again" not in train(*options, "optimizer=sgd", "optimizer.lr=0.01")[1]
+    assert "too large" not in train(*options, "optimizer=sgd", "optimizer.lr=0.01")[1]
+    assert "a guess" in train("optimizer=sgd", "optimizer.lr=1e5", "epochs=1")[1]
 
 
 @pytest.mark.parametrize(

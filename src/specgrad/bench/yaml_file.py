@@ -54,6 +54,7 @@ del _CONSTRUCTORS["tag:yaml.org,2002:binary"], _CONSTRUCTORS["tag:yaml.org,2002:
 
 
 def read_yaml(path: Path) -> Any:
+    """The file's content, in JSON's types only."""
     try:
         return yaml.load(re.sub(r"(?m)[ \t]+$", "", read_text(path, MAX_BYTES)), _Loader)
     except yaml.MarkedYAMLError as error:
@@ -68,6 +69,7 @@ def read_yaml(path: Path) -> Any:
 
 
 def as_mapping(what: str, value: Any, keys: Iterable[str] | None = None) -> dict[str, Any]:
+    """``value``, which may have only ``keys`` if those are given. ``what`` is for the message."""
     value = {} if value is None else value
     if not isinstance(value, dict) or not all(isinstance(key, str) for key in value):
         raise InputError(f"{what} must be a mapping of names to values, not {value!r:.60}.")
@@ -84,6 +86,7 @@ def as_list(what: str, value: Any) -> list[Any]:
 
 
 def as_text(what: str, value: Any) -> str:
+    """YAML reads a name such as 10 as a number."""
     if not isinstance(value, str | int | float) or isinstance(value, bool) or value == "":
         raise InputError(f"{what} must be text, not {value!r:.60}.")
     return str(value)

@@ -148,6 +148,7 @@ class _Entrant:
             settings: dict[str, Any] = shared | options | {"history": True}
             return lambda: minimize(fun, x0, self.method, **settings)
         solver.check_options(self.label, options)
+        solver.rehearse(options)  # so that its time leaves out its imports
         problem = _as_problem(self.label, fun, x0, shared)
         if not solver.takes(problem):
             cause = "bounds" if isinstance(problem, solver.needs) else "this kind of problem"

@@ -20,6 +20,7 @@ def regression_figure(
     fits: Sequence[dict[str, Any]],
     chosen: int,
 ) -> Figure:
+    """The points and the ``chosen`` degree's curve; for several ``fits``, their errors too."""
     figure, axes = new_figure(*names, columns=1 if len(fits) == 1 else 2)
     for index, (label, (x, y)) in enumerate((("training", train), ("validation", validation))):
         if len(x):

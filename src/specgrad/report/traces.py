@@ -18,6 +18,7 @@ from specgrad.report.figures import (
 # By method; None for one that has no history, so that the others keep their styles.
 Histories = Mapping[str, Mapping[str, Sequence[float]] | None]
 _LABELS = {"fun": "gap to the least value found, f − f*", "residual": "projected gradient's norm"}
+_MARKS = 6
 _TALLEST = 1e6  # times the start; a diverged run would squeeze the others flat
 _WIDEST = 5  # times the median run's evaluations; a slow run would squeeze them to the left
 
@@ -60,10 +61,6 @@ def _frame(axes: Axes) -> None:
     starts = [y[0] for _, y in curves if 0 < y[0] < np.inf]
     high = min(high, _TALLEST * float(max(starts, default=high)), 1e300)
     low = min(max(low, 1e-30 * high, 1e-300), high)
-    for line, (_, y) in zip(axes.lines, curves, strict=True):
-        line.set_ydata(np.clip(y, low / 5, 10 * high))
-        if len(y) == 1:
-            line.set_markevery(None)
     axes.set_ylim(low / 6, 3 * high)
     axes.set_yscale("log")
     log_ticks(axes.yaxis)
@@ -73,3 +70,8 @@ def _frame(axes: Axes) -> None:
         axes.set_xlabel(f"evaluations (the longest run goes on to {ends[-1]:,.0f})")
     axes.set_xlim(0, 1.02 * min(ends[-1], widest))
     whole_ticks(axes.xaxis)
+    for index, (line, (x, y)) in enumerate(zip(axes.lines, curves, strict=True)):
+        line.set_ydata(np.clip(y, low / 5, 10 * high))
+        # Spaced along x: spaced along a jagged line, they would bury it.
+        places = (np.arange(_MARKS) + (index + 1) / len(curves)) / _MARKS * min(x[-1], widest)
+        line.set_markevery(np.unique(x.searchsorted(places).clip(max=len(x) - 1)).tolist())

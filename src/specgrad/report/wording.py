@@ -1,9 +1,12 @@
 """How training runs are put into words, on the screen and in reports alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 _OPTIMIZERS = {"sgd": "SGD", "bb": "BB", "bb_scaled": "scaled BB", "adam": "Adam", "auto": "AutoBB"}
+_NEAR_CHANCE = 1.2  # times the accuracy of a guess
 _OURS = ("bb_scaled", "auto")  # not the thesis's
 _SOURCES = {
     "mnist": "MNIST",
@@ -70,11 +73,12 @@ def rate_advice(optimizer: Mapping[str, Any]) -> str:
     return f"Lower {', '.join(levers)}, or try {others}optimizer=auto."
 
 
-def setback_notice(optimizer: Mapping[str, Any], risks: Sequence[float]) -> str | None:
-    """What to say when a run ends far above its best epoch, and above its first."""
-    if not risks or risks[-1] <= max(2 * min(risks), risks[0]):
-        return None
-    return (
-        f"The training risk rose again, from {min(risks):.4g} after epoch "
-        f"{risks.index(min(risks)) + 1}: the rates were too large. {rate_advice(optimizer)}"
-    )
+def setback_notice(summary: Mapping[str, Any], curves: Mapping[str, np.ndarray]) -> str | None:
+    """What to say when a run ends far above its best epoch, or no better than a guess."""
+    risks, advice = curves["train_risk"], rate_advice(summary["settings"]["optimizer"])
+    if risks[-1] > max(2 * risks.min(), risks[0]):
+        best = f"{risks.min():.4g} after epoch {risks.argmin() + 1}"
+        return f"The training risk rose again, from {best}: the rates were too large. {advice}"
+    if curves["train_accuracy"][-1] < _NEAR_CHANCE / len(summary["data"]["classes"]):
+        return f"The network does little better than a guess. Were the rates too large? {advice}"
+    return None

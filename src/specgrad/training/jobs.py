@@ -98,7 +98,7 @@ def _run_single(config: dict[str, Any], folder: Path, in_sweep: bool) -> None:
         f"{summary['train_risk']:.4f}, test accuracy {summary['test_accuracy']:.2%}.",
         offered and f"The safeguard kept {kept} of {offered} BB rates.",
         safeguard_notice(settings.optimizer["name"], settings.momentum, kept, offered),
-        setback_notice(settings.optimizer, read_curves(folder)["train_risk"].tolist()),
+        setback_notice(summary, read_curves(folder)),
         summary["warning"],
         f"Results are in {folder}",
     ]

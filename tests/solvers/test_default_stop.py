@@ -90,6 +90,14 @@ def test_a_slope_is_no_success(fun, dtype):
     assert not minimize(fun, torch.tensor([1, 2], dtype=dtype), max_eval=500).success
 
 
+def test_a_plateau_is_no_success():
+    def leaps(objective, point):
+        yield objective.at(f64([2, 200]))
+
+    result = minimize(lambda x: (x[0] - 2) ** 2 + ((-x[1]).exp() - 0.5) ** 2, f64([0, 0]), leaps)
+    assert not result.success and "plateau" in result.message
+
+
 @both_dtypes
 def test_a_kink_is_no_success(dtype):
     A, y, _ = regression(dtype)

@@ -187,6 +187,14 @@ class SettlingLoop(Loop):
         return self.stop.holds(point, self.residual)
 
     def descend(self, method: Descent, status: Status | None) -> Status:
+        """Follow the method to its end, and take back a success that is only a plateau."""
+        status = self._settle(method, status)
+        if status is Status.CONVERGED and self.stop.is_on_plateau(self.point):
+            self.finding = Finding.PLATEAU
+            return Status.STALLED
+        return status
+
+    def _settle(self, method: Descent, status: Status | None) -> Status:
         """Follow the method, and start it again from each better point that a look finds."""
         for _ in range(_MOST_RESCUES):
             if status is None:
@@ -220,7 +228,10 @@ class SettlingLoop(Loop):
         nfev = objective.nfev
         for point in steps:
             laboured = laboured + 1 if objective.nfev - nfev > _LABOURED_EVALUATIONS else 0
+            is_known = objective.nfev == nfev
             yield point
+            if is_known:  # going round among known points is no gain either
+                self.stop.count_value(point.f)
             objective.on_value = None
             if self.stop.wandering:
                 if isinstance(found := self._examine(), Finding) and found is not Finding.KINK:

@@ -64,6 +64,10 @@ class Finding(StrEnum):
         "f is too noisy to go further: nearby values differ by far more than rounding or the "
         "gradient explains. Fix its random numbers, or put the module in eval mode."
     )
+    PLATEAU = (
+        "f has ceased to depend on some variable, as when an exponential saturates, so this may "
+        "be a plateau and no minimum. Start nearer to the answer, or give bounds."
+    )
     EDGE = (
         "f still falls here, but is NaN or infinite just beyond. "
         "Give bounds that keep x inside the function's domain."

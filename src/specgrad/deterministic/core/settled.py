@@ -117,6 +117,15 @@ class DefaultStop:
         found = Gauges(*floats(*gauges(point.x, g, self.x0, self.reference)))
         return bool(is_settled(found, point.f, self.f0 - point.f, objective.eps))
 
+    def is_on_plateau(self, point: Point) -> bool:
+        """Whether a variable that mattered has lost all effect, as in a saturated exponential.
+
+        At a minimum a slope is zero or a rounding error. Here it is far smaller, but not zero.
+        """
+        span, size = min(abs(point.f), self.f0 - point.f), point.x.abs()
+        lost = (point.g != 0) & (point.g.abs() * size < _VANISHED * span)
+        return bool((lost & (self.steepest * size > _SLOPE_LEFT * span)).any())
+
     @property
     def reference(self) -> Tensor:
         """The slopes to compare with. A projection mixes the variables, so they share one."""

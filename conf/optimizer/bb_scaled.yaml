@@ -6,5 +6,5 @@ velocity: 0.9 # used when momentum=true
 beta: null # null: as momentum and momentum_reading say
 tau0: null # null: 1 for the squared error, 0.3 for cross-entropy
 tau_min: 1.0e-5
-tau_max: null # null: 20 for the squared error, 1 for cross-entropy
+tau_max: null # null: 20 for the squared error, 0.5 for cross-entropy
 weight_decay: 0.0

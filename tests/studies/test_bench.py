@@ -135,6 +135,14 @@ def test_ray_gives_the_same_table(small, tmp_path):
     assert table(tmp_path) == table(small / "out")
 
 
+def test_a_format_2_study_opens_whole(cli, tmp_path, undrawn):
+    shutil.copytree(ROOT / "tests/fixtures/format2/study", tmp_path, dirs_exist_ok=True)
+    before = read_rows(tmp_path / "results.csv")
+    assert cli("bench", tmp_path / "study.yaml", "--out", tmp_path)[0] == 0
+    assert read_rows(tmp_path / "results.csv") == before
+    assert (tmp_path / "figures/data_profile_1e-03.pdf").exists()
+
+
 def test_a_folder_with_another_study_is_refused(small, cli, tmp_path):
     (tmp_path / "other.yaml").write_text(SMALL + "tol: 1e-3\n")
     status, _, errors = cli("bench", tmp_path / "other.yaml", "--out", small / "out")

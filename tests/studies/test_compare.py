@@ -111,7 +111,7 @@ def test_a_start_reads_the_same_however_it_is_given(cli, tmp_path):
 
     np.save(tmp_path / "a.npy", np.array([[-0.5], [20]], np.float32))
     np.savetxt(tmp_path / "a.txt", [-0.5, 20], header="a start")
-    (tmp_path / "a.csv").write_text('"-0.5";"2E1"\r\n', encoding="utf-16")
+    (tmp_path / "a.csv").write_text('"-0,5";"2E1"\r\n', encoding="utf-16")
     files = [tmp_path / name for name in ("a.npy", "a.txt", "a.csv", "last.json")]
     for given in ("-.5,2e1", "[-0.5, 20]", "−0.5 20", *files):
         assert start(given) == [-0.5, 20]
@@ -123,7 +123,7 @@ def test_a_start_reads_the_same_however_it_is_given(cli, tmp_path):
     [
         (["--x0", "1,2,3"], "n = 2"),
         (["--x0", "1,two"], "numbers like"),
-        (["--x0", "1,,2"], "numbers like"),
+        (["--x0", ",2"], "numbers like"),
         (["--x0", "nan"], "NaN"),
         (["--x0", "absent.txt"], "Cannot read"),
         (["--x0", __file__], "only numbers"),

@@ -73,7 +73,7 @@ def test_a_run_says_when_its_rates_undid_its_work(train):
 
 @pytest.mark.parametrize(
     ("option", "expected"),
-    [("seed=0", (1, 20)), ("model.loss=cross_entropy", (0.3, 1)), ("optimizer.tau0=2", (2, 20))],
+    [("seed=0", (1, 20)), ("model.loss=cross_entropy", (0.3, 0.5)), ("optimizer.tau0=2", (2, 20))],
 )
 def test_the_scaled_safeguard_follows_the_loss(train, tmp_path, option, expected):
     assert train("optimizer=bb_scaled", option, "epochs=1", "hydra.run.dir=run")[0] == 0

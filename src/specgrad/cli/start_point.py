@@ -20,21 +20,24 @@ def read_start(given: str, problem: Problem) -> Tensor:
     """``given`` is a list of numbers, one number for all variables, or the name of a file."""
     try:
         values = _numbers(given)
+        values = values.repeat(problem.n) if values.size == 1 else values
     except ValueError:
         if not re.search(r"[/\\]|\.[a-zA-Z]", given) and not Path(given[:255]).exists():
             raise InputError(
                 f"--x0 must be numbers like 1,-2.5 or a file, not {given!r}."
             ) from None
         values = _from_file(Path(given))
-    if values.size not in (1, problem.n):
+    if values.size != problem.n:
         raise InputError(f"--x0 has {values.size} numbers, and {problem.name} has n = {problem.n}.")
     if not np.isfinite(values).all():
         raise InputError("--x0 holds NaN or infinity.")
-    return torch.tensor(values.ravel()).expand(problem.n).to(problem.x0).reshape(problem.x0.shape)
+    return torch.tensor(values).to(problem.x0).reshape(problem.x0.shape)
 
 
 def _numbers(text: str) -> np.ndarray:
-    words = re.split(r"\s*[,;]\s*|\s+", text.replace("−", "-").strip("[]() \t\n,;"))
+    if ";" in text:  # as a spreadsheet saves it where the decimal mark is a comma
+        text = text.replace(",", ".")
+    words = re.split(r"\s*[,;]\s*|\s+", text.replace("−", "-").strip("[]() \t\n"))
     return np.array([word.strip('"') for word in words], float)
 
 

@@ -18,7 +18,7 @@ _OPEN_TO_OPTIONS = {"adam": torch.optim.Adam, "auto": AutoBB}  # BB's are all in
 # Cross-entropy curves far more than the squared error of a sigmoid, and so needs smaller rates.
 _SCALED_SAFEGUARDS = {
     "squared_error": {"tau0": 1.0, "tau_max": 20.0},
-    "cross_entropy": {"tau0": 0.3, "tau_max": 1.0},
+    "cross_entropy": {"tau0": 0.3, "tau_max": 0.5},
 }
 
 

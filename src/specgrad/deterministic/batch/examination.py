@@ -194,7 +194,8 @@ class Examination:
 
     def _spread(self) -> Tensor:
         """A move of each variable by about its size, in no special direction."""
-        shares = torch.rand(len(self.size), 1, generator=seeded(0), dtype=torch.float32) + 0.5
+        shares = torch.empty(len(self.size), 1, dtype=torch.float32, device="cpu")
+        shares.uniform_(0.5, 1.5, generator=seeded(0))
         shares[1::2] *= -0.4  # so that neither equal nor opposite errors cancel
         return self.size * shares.to(self.size)
 

@@ -21,7 +21,7 @@ from specgrad.errors import check_choice, check_count, check_number
 
 _SMALL_N, _SHORT_MEMORY = 32, 12
 _DELTA, _SIGMA = 1e-4, 0.9
-_FIRST_MOVE, _GROWTH = 0.3, 4.0
+_FIRST_MOVE, _GROWTH, _WIDENING = 0.3, 4.0, 1.5
 
 
 class Method(Columns, ABC):
@@ -38,7 +38,8 @@ class QuasiNewton(Method):
     """``auto``: a variable that the spectral step takes to a bound goes there; BFGS moves the rest.
 
     The initial matrix is BB2 times the diagonal √(Σ s² / Σ y²). Any sufficient decrease is taken,
-    and if the slope is still steep there, the next step is longer.
+    and if the slope is still steep there, the next step is longer. No step moves a variable by a
+    much larger share of its size than any before, lest it leap onto a plateau of the model.
     """
 
     def __init__(self, runs: Runs, *, memory: int | None = None) -> None:
@@ -50,7 +51,8 @@ class QuasiNewton(Method):
             check_count("memory", memory, 1, 10_000)
             self.inverse = LimitedInverse(runs.x, memory)
         self.step, self.squares = torch.ones_like(runs.f), runs.x.new_zeros(2, *runs.x.shape)
-        size = _first_sizes(runs)
+        self.size = size = _first_sizes(runs)
+        self.radius = torch.full_like(runs.f, _FIRST_MOVE)
         self.diagonal = size * (_FIRST_MOVE / largest(size * runs.free_gradient())) * size
 
     def propose(self, runs: Runs) -> Tensor:
@@ -58,7 +60,10 @@ class QuasiNewton(Method):
         clipped = runs.clip(spectral)
         self.free = torch.eq(spectral, clipped, out=spectral)
         newton = self.inverse.times(runs.g * self.free, self.diagonal * self.free)
-        return runs.x.addcmul(clipped.lerp_(newton, self.free), self.step, value=-1)
+        direction = clipped.lerp_(newton, self.free)
+        self.reach = largest(direction / runs.x.abs().maximum(self.size))
+        self.step = self.step.minimum(self.radius / self.reach)
+        return runs.x.addcmul(direction, self.step, value=-1)
 
     def judge(self, runs: Runs, trial: Chord, eps: float) -> Tensor:
         # Where the values drown in rounding, the slopes judge the decrease (Hager and Zhang).
@@ -67,6 +72,7 @@ class QuasiNewton(Method):
         accepted = (flat | (trial.rise <= _DELTA * trial.before)) & (trial.before < 0)
         accepted &= trial.finite
         self._learn(trial, accepted & (trial.curvature > 0))
+        self.radius = self.radius.maximum(_WIDENING * self.step * self.reach * accepted)
         shorter = trial.parabola_minimiser().nan_to_num_(0.1).clamp_(0.1, 0.5)
         longer = torch.where(trial.after < _SIGMA * trial.before, self.step * _GROWTH, 1.0)
         self.step = torch.where(accepted, longer, self.step * shorter)

@@ -37,7 +37,8 @@ class Hessian:
 
     def probe(self, seed: int = 0) -> Tensor:
         """Entries of about ±1, which are the same for each problem."""
-        draws = torch.randn(self.x.shape[1], generator=seeded(seed), dtype=torch.float32)
+        draws = torch.empty(self.x.shape[1], dtype=torch.float32, device="cpu")
+        draws.normal_(generator=seeded(seed))
         return (draws.sign() + draws / 4).to(self.x) * self.free
 
     @cached_property

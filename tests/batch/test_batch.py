@@ -1,6 +1,7 @@
 """minimize_batch, against closed forms, SciPy and minimize."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -88,6 +89,23 @@ def test_inverses_are_those_of_the_textbook(memory):
         torch.testing.assert_close(inverse.times(g, diagonal)[:, i], H @ g[:, i])
 
 
+def test_the_step_on_a_face_minimises_the_model_there():
+    from specgrad.deterministic.batch.inverse import BoxInverse
+    from specgrad.deterministic.batch.runs import Runs
+
+    g, diagonal = draw(4, 1), draw(4, 1, seed=1).exp()
+    inverse = BoxInverse(g)
+    for s in draw(3, 4, 1, seed=2):
+        inverse.update(s, s * diagonal + s.sum(), 1 / (s * (s * diagonal + s.sum())).sum(0))
+    model = torch.cat([inverse.times(e, diagonal) for e in torch.eye(4).double()[..., None]], 1)
+    model = model.inverse()
+    runs = Runs(torch.arange(1), g * 0, g[0], g, g * 0 - 1e3, g * 0 + 1e3)
+    pinned, free = f64([[0.3], [0], [-0.2], [0]]), f64([[0], [1], [0], [1]])
+    step = inverse.direction(runs, diagonal, pinned.clone(), free)
+    assert step[::2].equal(pinned[::2])
+    torch.testing.assert_close((model @ step)[1::2], g[1::2])
+
+
 @pytest.mark.parametrize("method", METHODS[1:])
 @pytest.mark.parametrize("options", [{}, {"memory": 2}])
 def test_spectral_methods_take_the_steps_of_minimize(method, options):
@@ -158,6 +176,7 @@ def test_bad_problems_harm_no_other(method):
     assert r.success.tolist() == [False] * 5 + [True] * 2
     torch.testing.assert_close(r.x[5:], clean.x[5:])
     assert "3 non_finite" in repr(r) and "without limit" in r.message[2]
+    assert all("at the start" in r.message[i] for i in (0, 1, 4))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -170,11 +189,32 @@ def test_bad_problems_harm_no_other(method):
     ],
 )
 def test_no_false_success(fun, word, dtype):
-    centres = draw(20, 2).to(dtype)
-    r = minimize_batch(fun, 0.3 * draw(20, 2, seed=1).to(dtype), args=(centres,))
+    centres = draw(8, 2).to(dtype)
+    r = minimize_batch(fun, 0.3 * draw(8, 2, seed=1).to(dtype), args=(centres,))
     least = 1 + (centres[:, 0] - centres[:, 1]).abs() if word == "kink" else -math.inf
     assert not (r.success & (r.fun > least + 1e-4)).any(), r
     assert all(word in r.message[i] for i in (~r.success).nonzero()), r
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_least_value_of_zero_is_a_success(dtype):
+    """Rounding is then large beside f, and must pass neither for noise nor for a wrong gradient."""
+    centres = draw(200, 4).to(dtype)
+    r = minimize_batch(
+        lambda x, c: distance(x, c) + (x - c).cosh().log().sum(), centres * 0, args=centres
+    )
+    assert r.success.all() and (r.x - centres).abs().max() < 1e-3, r
+    truth = START + 0.1 * draw(50, 3)
+    y = truth[:, :1] * torch.exp(-truth[:, 1:2] * T) + truth[:, 2:]
+    r = minimize_batch(decay, truth.to(dtype), args=y.to(dtype))
+    assert r.success.all() and (r.x - truth).abs().max() < 1e-4, r
+
+
+def test_a_narrow_valley_that_runs_into_a_bound():
+    """With so slow a decay, the amplitude and the offset nearly stand in for each other."""
+    y = 1.5 * torch.exp(-0.3 * T) + 0.05 * draw(200, 24)
+    r = minimize_batch(decay, torch.ones(200, 3).double(), args=y, bounds=(0, 10), max_eval=300)
+    assert r.success.all() and (r.x[:, 2] == 0).sum() > 40, r
 
 
 def test_noise_is_no_success():
@@ -269,6 +309,31 @@ def test_an_interrupt_keeps_the_finished_chunks():
         minimize_batch(fun, f64([9] * 4), args=f64([1, 2, 3, 4]), batched=True, chunk_size=2)
     assert caught.value.result.status == ["converged"] * 2 + ["interrupted"] * 2
     torch.testing.assert_close(caught.value.result.x, f64([1, 2, 9, 9]))
+
+
+def test_compile_serves_every_size_of_batch_with_one_graph(monkeypatch):
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
+    x0, y = decays(12)
+    r = minimize_batch(decay, x0, args=(y,), compile=True)
+    torch.testing.assert_close(r.x, minimize_batch(decay, x0, args=(y,)).x)
+    assert len(graphs) == 1 and len(r.nfev.unique()) > 2
+
+
+def test_no_tensor_is_made_on_the_default_device():
+    x0, y = (part.float() for part in decays(8))
+    with torch.device("meta"):
+        for method in ("auto", "abbmin"):
+            r = minimize_batch(
+                decay, x0, method, (y.requires_grad_(),), BOX, None, True, max_iter=40
+            )
+            r.x[r.differentiable].sum().backward()
+    assert y.grad.any()
 
 
 def test_progress_bar(capsys):

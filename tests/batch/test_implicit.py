@@ -109,6 +109,15 @@ def test_a_singular_hessian_gives_no_gradient(solve, n, fun, dtype):
 
 
 @both
+def test_a_kink_gives_no_gradient_and_keeps_its_point(solve):
+    theta = f64(0.1).requires_grad_()
+    r = solve(lambda x, t: ((x - t).square() + x.abs()).sum(), f64([0]), theta, tol=0.5)
+    assert torch.as_tensor(r.success).all() and not r.x.any()
+    with pytest.raises(RuntimeError, match="kink"):
+        grad(r.x.sum(), theta)
+
+
+@both
 def test_the_value_needs_no_hessian(solve):
     theta = f64(2.0).requires_grad_()
     r = solve(lambda x, t: (x.sum() - t).square() + t**3, f64([0, 0]), theta)

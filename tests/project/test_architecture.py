@@ -17,7 +17,7 @@ MAY_IMPORT = {
     "regression": ("deterministic",),
     "bench": ("deterministic", "regression"),
     "training": ("optim", "report", "exits"),
-    "cli": ("deterministic", "regression", "bench", "report", "exits"),
+    "cli": ("optim", "training", "deterministic", "regression", "bench", "report", "exits"),
     "__main__": ("cli",),
 }
 # A front door that loads peers and figures, but only when a call asks for them.

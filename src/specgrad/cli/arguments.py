@@ -48,6 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("bench", "run a study, or go on with it", _bench),
         ("report", "rebuild the report of a study or a training sweep", _report),
         ("fit", "fit a polynomial to two columns of a table", _fit),
+        ("device", "check the optimizers and solvers on a GPU against the CPU", _device),
     ):
         add_arguments(commands.add_parser(name, help=summary, description=summary))
     return parser
@@ -142,6 +143,15 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--validation", type=float, default=0.2, help="the share held out (0.2)")
     parser.add_argument("--basis", choices=("orthogonal", "raw"), default="orthogonal")
     parser.add_argument("--seed", type=int, default=0)
+
+
+def _device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "name", nargs="?", help="such as cuda:1, mps or cpu; default: the first GPU"
+    )
+    parser.add_argument("--only", default="", metavar="TEXT", help="paths with this in their name")
+    parser.add_argument("--size", type=int, default=10_000, help="variables, or problems (10000)")
+    parser.add_argument("--json", action="store_true")
 
 
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:

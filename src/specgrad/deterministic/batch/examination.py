@@ -58,7 +58,9 @@ class Examination:
                 break
             step, gain = self._newton_step(stalled)
             lost = stalled & (gain <= _LOST * self.noise)
-            precise = lost & (self.noise <= most_noise)
+            # An exact fit, begun at its answer, has only noise for f. There the gradient decides.
+            reach = self._reach(step) / math.sqrt(self.eps)
+            precise = lost & ((self.noise <= most_noise) | (reach < 0.1))
             runs.end(precise, Finding.PRECISION)
             # The gradient may show a gain that f is too coarse for.
             residual = runs.residual()
@@ -68,6 +70,7 @@ class Examination:
                 keep(chord, (left < residual / 4) & (chord.rise <= _LOST * self.noise))
 
             stalled = stalled & ~lost
+            slight = reach < 0.01  # far less than at a kink
             trying, stray = stalled, torch.zeros_like(gain)
             for _ in range(_MOST_TRIALS):
                 if not (chord := self._chord(step, trying)):
@@ -79,9 +82,9 @@ class Examination:
                 stray = chord.stray.where(mild, stray)
                 plain = mild & (stray > chord.before.abs() / 4) & (self._reach(step) < FAR)
                 trying, step = trying & ~plain, step / 8
-            explained = stalled & (stray <= _LOST * self.noise)
+            explained = stalled & (slight | (stray <= _LOST * self.noise))
             runs.end(explained, Finding.KINK)
-            runs.end(explained & (gain <= 4 * _LOST * self.noise), Finding.PRECISION)
+            runs.end(explained & (slight | (gain <= 4 * _LOST * self.noise)), Finding.PRECISION)
             stalled = stalled & ~better & ~explained
             self.noise = stray.where(stalled, self.noise)
 
@@ -118,12 +121,19 @@ class Examination:
             lengths = lengths + strays
             doubted = doubted & chord.finite & (faint | strays) & (lengths < 3)
             growth = 1.5 * (_VISIBLE * self.noise / seen).sqrt().clamp(max=1e3)
-            step = step * growth.where(faint, 4.0)
+            step = (step * growth.where(faint, 4.0)).where(doubted, step)
         near, middle, far = rates
         at_zero: Any = _at_zero
         (error, bend), (again, _) = at_zero(near, middle), at_zero(middle, far)
         alike = _between(middle[0] / near[0], 0.5, 2) & _between(again / error, 0.7, 1.4)
-        runs.end((lengths == 3) & alike & (bend.abs() < error.abs()), Finding.WRONG_GRADIENT)
+        wrong = (lengths == 3) & alike & (bend.abs() < error.abs())
+        # Where f tends to zero, a term such as log cosh rounds to nothing, while its slope stays.
+        vanishes = runs.f.abs() <= math.sqrt(self.eps) * (runs.f0 - runs.f)
+        shift = (error * step / far[1]).abs() * largest(direction)  # of the minimum, by that error
+        harmless = vanishes & (
+            shift < 3 * math.sqrt(self.eps) * largest(runs.x.abs() + runs.x0.abs())
+        )
+        runs.end(wrong & ~harmless, Finding.WRONG_GRADIENT)
 
     def _newton_step(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """Minimise along conjugate directions. Return the step, and the fall that it promises.
@@ -171,7 +181,7 @@ class Examination:
             faint = found & (seen < _VISIBLE)
             wild = ~grown & (~chord.finite | bent & (seen > _VISIBLE**3))
             step = step * torch.where(faint, (3 * (_VISIBLE / seen).sqrt()).clamp(max=1e4), 0.01)
-            blocked, shown = blocked | ~chord.finite & ~grown, shown | found & ~faint
+            blocked, shown = blocked | wanted & ~found & ~grown, shown | found & ~faint
             wanted, grown = wanted & ~held & (faint | wild), grown | faint
         self.walled_in |= blocked & ~shown
         return s, y

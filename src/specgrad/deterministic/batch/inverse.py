@@ -1,12 +1,29 @@
 """The BFGS inverse of each problem, from an initial matrix that may change at every step."""
 
+from abc import ABC, abstractmethod
+
 import torch
 from torch import Tensor
 
 from specgrad.deterministic.batch.columns import Columns, dots
+from specgrad.deterministic.batch.runs import Runs
 
 
-class FullInverse(Columns):
+class Inverse(Columns, ABC):
+    @abstractmethod
+    def update(self, s: Tensor, y: Tensor, rho: Tensor) -> None:
+        """Take a pair, with ``rho`` = 1 / sᵀy. Where all three are zero, nothing changes."""
+
+    @abstractmethod
+    def times(self, g: Tensor, diagonal: Tensor) -> Tensor:
+        """Hg, for that initial matrix."""
+
+    def direction(self, runs: Runs, diagonal: Tensor, clipped: Tensor, free: Tensor) -> Tensor:
+        """What to take from x: Hg where ``free`` is 1, and ``clipped`` where it is 0."""
+        return clipped.lerp_(self.times(runs.g * free, diagonal * free), free)
+
+
+class FullInverse(Inverse):
     """All pairs, for few variables: H = W D Wᵀ + C, for the diagonal initial matrix D.
 
     With V = I − s yᵀ / sᵀy, a pair makes W ← V W and C ← V C Vᵀ + s sᵀ / sᵀy. This is L-BFGS that
@@ -19,7 +36,6 @@ class FullInverse(Columns):
         self.C = torch.zeros_like(self.W)
 
     def update(self, s: Tensor, y: Tensor, rho: Tensor) -> None:
-        """Take a pair, with ``rho`` = 1 / sᵀy. Where all three are zero, nothing changes."""
         u = y * rho
         self.W.addcmul_(s[:, None], _transposed_times(self.W, u), value=-1)
         Cu = dots(self.C, u)
@@ -31,7 +47,44 @@ class FullInverse(Columns):
         return (self.W * inner).addcmul_(self.C, g).sum(1)
 
 
-class LimitedInverse(Columns):
+class BoxInverse(FullInverse):
+    """With bounds, it minimises the model on a face of the box.
+
+    A step that is only projected leaves a narrow valley, and so creeps towards the bound.
+    """
+
+    def direction(self, runs: Runs, diagonal: Tensor, clipped: Tensor, free: Tensor) -> Tensor:
+        """Pin to its bound each variable that is not ``free``, then each that would cross one."""
+        H, g = self.C.clone(), runs.g * free
+        for left, right in zip((self.W * diagonal).unbind(1), self.W.unbind(1), strict=True):
+            H.addcmul_(left[:, None], right)
+        direction, loose = dots(H, g), free.clone()
+
+        def pin(i: int, where: Tensor) -> None:
+            # The others follow along row i of the inverse, which is then eliminated from it.
+            row = H[i].clone()
+            share = (row * (where / row[i])).nan_to_num_(0, 0, 0)
+            direction.addcmul_(share, clipped[i] - direction[i])
+            H.addcmul_(share[:, None], row, value=-1)
+
+        for i, held in enumerate(1 - free):
+            pin(i, held)
+        gain = dots(g, direction)  # twice the model's fall, which no pin may use up
+        for i, (least, most) in enumerate(
+            zip(runs.x - runs.upper, runs.x - runs.lower, strict=True)
+        ):
+            inside = direction[i].clamp(least, most)
+            cut = inside - direction[i]
+            cost = (cut / H[i, i] * cut).nan_to_num_(0)
+            crosses = ((cost > 0) & (cost < gain)) * free[i]
+            clipped[i].lerp_(inside, crosses)
+            pin(i, crosses)
+            loose[i] -= crosses
+            gain -= cost * crosses
+        return clipped.lerp_(direction, loose)
+
+
+class LimitedInverse(Inverse):
     """The last ``memory`` pairs, by Nocedal's two loops. Each problem fills its own ring."""
 
     def __init__(self, like: Tensor, memory: int) -> None:
@@ -40,7 +93,6 @@ class LimitedInverse(Columns):
         self.updates = 0
 
     def update(self, s: Tensor, y: Tensor, rho: Tensor) -> None:
-        """Take a pair, with ``rho`` = 1 / sᵀy. Where all three are zero, nothing changes."""
         self.updates += 1
         self.S, self.Y, self.rho = (
             torch.where(rho > 0, torch.cat([new[None], old[:-1]]), old)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from specgrad import steps
 from specgrad.deterministic.batch.columns import Columns, dots, largest
-from specgrad.deterministic.batch.inverse import FullInverse, LimitedInverse
+from specgrad.deterministic.batch.inverse import BoxInverse, FullInverse, Inverse, LimitedInverse
 from specgrad.deterministic.batch.runs import Chord, Runs
 from specgrad.errors import check_choice, check_count, check_number
 
@@ -43,9 +43,10 @@ class QuasiNewton(Method):
     """
 
     def __init__(self, runs: Runs, *, memory: int | None = None) -> None:
-        self.inverse: FullInverse | LimitedInverse
+        self.inverse: Inverse
         if memory is None and len(runs.x) <= _SMALL_N:
-            self.inverse = FullInverse(runs.x)
+            is_bounded = (runs.lower.isfinite() | runs.upper.isfinite()).any()
+            self.inverse = (BoxInverse if is_bounded else FullInverse)(runs.x)
         else:
             memory = _SHORT_MEMORY if memory is None else memory
             check_count("memory", memory, 1, 10_000)
@@ -59,8 +60,7 @@ class QuasiNewton(Method):
         spectral = runs.g * self.diagonal
         clipped = runs.clip(spectral)
         self.free = torch.eq(spectral, clipped, out=spectral)
-        newton = self.inverse.times(runs.g * self.free, self.diagonal * self.free)
-        direction = clipped.lerp_(newton, self.free)
+        direction = self.inverse.direction(runs, self.diagonal, clipped, self.free)
         self.reach = largest(direction / runs.x.abs().maximum(self.size))
         self.step = self.step.minimum(self.radius / self.reach)
         return runs.x.addcmul(direction, self.step, value=-1)
@@ -85,7 +85,8 @@ class QuasiNewton(Method):
         y = trial.s.sign().abs_().maximum(self.free).mul_(trial.y)
         pair = torch.stack([trial.s, y]).mul_(weight).nan_to_num_(0, 0, 0)
         s, y = pair
-        self.inverse.update(s, y, rho)
+        whole = isinstance(self.inverse, BoxInverse)  # it eliminates those variables itself
+        self.inverse.update(s, (trial.y * weight).nan_to_num_(0, 0, 0) if whole else y, rho)
         roots = self.squares.addcmul_(pair, pair * rho).sqrt()
         shape = _or_else(roots[0] / roots[1], self.diagonal)
         secant: Any = steps.Secant(math.nan, trial.curvature, dots(y * shape, y))  # type: ignore[arg-type]

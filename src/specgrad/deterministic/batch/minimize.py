@@ -24,7 +24,7 @@ from specgrad.deterministic.core.result import Status
 from specgrad.deterministic.implicit.solution import Differentiator, check_setting
 from specgrad.errors import InputError, check_count, check_number
 
-_CPU_CHUNK, _DEVICE_CHUNK = 2**16, 2**20  # variables, of all a chunk's problems together
+_CPU_CHUNK, _DEVICE_CHUNK = 2**16, 2**19  # variables, of all a chunk's problems together
 
 
 def minimize_batch(

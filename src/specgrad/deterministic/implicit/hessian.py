@@ -41,6 +41,10 @@ class Hessian:
         draws.normal_(generator=seeded(seed))
         return (draws.sign() + draws / 4).to(self.x) * self.free
 
+    def length(self, v: Tensor) -> Tensor:
+        """The largest free entry of a step, in the scaled variables."""
+        return (v / self.scale).where(self.free, 0.0).abs().amax(1)
+
     @cached_property
     def scale(self) -> Tensor:
         # Hz for random z gives the norms of the rows (Bradley and Murray's equilibration).

@@ -24,9 +24,9 @@ _NEWTON_STEPS = 5
 _STEADY, _HOPELESS = 0.03, 1.0  # relative changes in the Hessian over a Newton step
 _NOT_CONVERGED = "the solve did not converge (see the result's message)"
 _SINGULAR = (
-    "the Hessian at the solution is singular, not positive definite, or too ill-conditioned for "
-    "this precision (remove a variable that f does not determine, add a small penalty, or use "
-    "float64)"
+    "f has a kink at the solution, or its Hessian is singular, not positive definite, or too "
+    "ill-conditioned for this precision (remove a variable that f does not determine, add a small "
+    "penalty, or use float64)"
 )
 
 
@@ -70,7 +70,7 @@ class Differentiator:
         solved, steady = converged.nonzero().view(-1), torch.zeros_like(converged)
         x, g, graphs = x.clone(), g.clone(), []
         for problems in solved.split(piece) if len(solved) else ():
-            for kept, hessian in self._refine(x[problems], problems):
+            for kept, hessian in self._refine(x[problems], f[problems], problems):
                 x[kept], g[kept], steady[kept] = hessian.x.detach(), hessian.g.detach(), True
                 if link.requires_grad:
                     graphs.append((kept, _Response.apply(hessian.g, hessian)))
@@ -82,28 +82,31 @@ class Differentiator:
         x = _Guard.apply(x, link, {_NOT_CONVERGED: converged, _SINGULAR: steady}, "differentiable")
         return Solution(x, _Guard.apply(f, link, {_NOT_CONVERGED: converged}, "success"), g, steady)
 
-    def _refine(self, x: Tensor, problems: Tensor) -> list[tuple[Tensor, Hessian]]:
+    def _refine(self, x: Tensor, f: Tensor, problems: Tensor) -> list[tuple[Tensor, Hessian]]:
         """Take Newton steps until the Hessian stays as it is, and return it where it does.
 
         Near a degenerate minimum, such as that of x⁴, it is positive but shrinks at every step.
+        At a kink it may stay, but the steps go to and fro and do not shrink.
         """
         try:
-            old, hopeful = self._hessian(x, problems), torch.ones_like(problems, dtype=torch.bool)
+            old = self._hessian(x, problems)
+            step, hopeful = old.solve(old.g.detach()), old.regular
             for _ in range(_NEWTON_STEPS):
-                step = old.solve(old.g.detach())
-                hopeful &= old.regular & step.isfinite().all(1)
+                hopeful = hopeful & step.isfinite().all(1)
                 x = self._project(x - step.where(hopeful[:, None], 0.0), problems)
-                new = self._hessian(x, problems)
-                w = old.probe() * old.scale
-                change = ((new.solve(old.times(w)) - w) / old.scale).where(old.free, 0.0)
-                change, alike = change.abs().amax(1), (new.free == old.free).all(1)
+                new, w = self._hessian(x, problems), old.probe() * old.scale
+                change = old.length(new.solve(old.times(w)) - w)
+                alike = (new.free == old.free).all(1)
                 hopeful &= new.regular & (~alike | (change < _HOPELESS))
-                old, steady = new, hopeful & alike & (change < _STEADY)
+                last, step = step, new.solve(new.g.detach())
+                rounding = math.sqrt(self.eps) * new.length(x).maximum(f.abs().sqrt())
+                shrinks = new.length(step) <= rounding.maximum(_STEADY * new.length(last))
+                old, steady = new, hopeful & alike & shrinks & (change < _STEADY)
                 if steady.equal(hopeful):
                     break
         except DOMAIN_ERRORS:  # a step left the domain: find the problems at fault
-            halves = zip(x.chunk(2), problems.chunk(2), strict=True) if len(x) > 1 else ()
-            return [found for half in halves for found in self._refine(*half)]
+            halves = zip(x.chunk(2), f.chunk(2), problems.chunk(2), strict=True)
+            return [found for half in halves if len(x) > 1 for found in self._refine(*half)]
         if not steady.any():
             return []
         if not steady.all():  # in the graph, a NaN of the others would reach shared parameters
@@ -132,7 +135,7 @@ class Differentiator:
             if not _has_custom_node(self.values(hessian.x, problems)):
                 return
         direction, wrong = hessian.probe() * hessian.scale, hessian.free.any(1)
-        size = (x / hessian.scale).where(hessian.free, 0.0).abs().amax(1, keepdim=True)
+        size = hessian.length(x)[:, None]
         for length in (size, size * 30, size / 30, torch.ones_like(size)):
             s = self._project(x + math.sqrt(self.eps) * length * direction, problems) - x
             y = self._gradient((x + s).requires_grad_(), problems).detach() - g

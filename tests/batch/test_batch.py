@@ -99,10 +99,9 @@ def test_the_step_on_a_face_minimises_the_model_there():
         inverse.update(s, s * diagonal + s.sum(), 1 / (s * (s * diagonal + s.sum())).sum(0))
     model = torch.cat([inverse.times(e, diagonal) for e in torch.eye(4).double()[..., None]], 1)
     model = model.inverse()
-    runs = Runs(torch.arange(1), g * 0, g[0], g, g * 0 - 1e3, g * 0 + 1e3)
-    pinned, free = f64([[0.3], [0], [-0.2], [0]]), f64([[0], [1], [0], [1]])
-    step = inverse.direction(runs, diagonal, pinned.clone(), free)
-    assert step[::2].equal(pinned[::2])
+    room = f64([[0], [1e3], [1e-3], [1e3]])  # one bound holds its variable, and one is near
+    step, free = inverse.direction(Runs(torch.arange(1), g * 0, g[0], g, -room, room), diagonal)
+    assert step[::2].abs().equal(room[::2]) and free.view(-1).tolist() == [0, 1, 1, 1]
     torch.testing.assert_close((model @ step)[1::2], g[1::2])
 
 

@@ -22,7 +22,7 @@ from specgrad.deterministic.core.tensors import seeded
 from specgrad.optim.bb import RULES
 
 _STEPS = 24
-_CONSTANTS = {"L": 4.0, "mu": 1.0}  # of the bowl
+_CONSTANTS: dict[str, Any] = {"L": 4.0, "mu": 1.0}  # of the bowl
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ def _bowl(x: Tensor, centre: Tensor) -> Tensor:
 def _minimize(place: Place, **options: Any) -> Tensor:
     is_dear = options.get("method") == "q_gradient"  # it evaluates f once for each variable
     centre = place.draw(min(place.size, 4) if is_dear else place.size)
-    return _converged(solvers.minimize(_bowl, centre * 0, max_iter=2000, args=centre, **options))
+    return _converged(solvers.minimize(_bowl, centre * 0, max_iter=2000, args=(centre,), **options))
 
 
 def _lbfgs(bounds: tuple[float, float] | None, place: Place) -> Tensor:

@@ -18,9 +18,15 @@ class Inverse(Columns, ABC):
     def times(self, g: Tensor, diagonal: Tensor) -> Tensor:
         """Hg, for that initial matrix."""
 
-    def direction(self, runs: Runs, diagonal: Tensor, clipped: Tensor, free: Tensor) -> Tensor:
-        """What to take from x: Hg where ``free`` is 1, and ``clipped`` where it is 0."""
-        return clipped.lerp_(self.times(runs.g * free, diagonal * free), free)
+    def direction(self, runs: Runs, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+        """What to take from x, and 1 for each free variable.
+
+        One that the spectral step takes to a bound goes there, and is not free.
+        """
+        spectral = runs.g * diagonal
+        clipped = runs.clip(spectral)
+        free = torch.eq(spectral, clipped, out=spectral)
+        return clipped.lerp_(self.times(runs.g * free, diagonal * free), free), free
 
 
 class FullInverse(Inverse):
@@ -53,9 +59,10 @@ class BoxInverse(FullInverse):
     A step that is only projected leaves a narrow valley, and so creeps towards the bound.
     """
 
-    def direction(self, runs: Runs, diagonal: Tensor, clipped: Tensor, free: Tensor) -> Tensor:
-        """Pin to its bound each variable that is not ``free``, then each that would cross one."""
-        H, g = self.C.clone(), runs.g * free
+    def direction(self, runs: Runs, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+        """Pin each variable that a bound holds, and then each that would cross one."""
+        H, g = self.C.clone(), runs.free_gradient()
+        free, clipped = torch.eq(g, runs.g, out=torch.empty_like(g)), torch.zeros_like(g)
         for left, right in zip((self.W * diagonal).unbind(1), self.W.unbind(1), strict=True):
             H.addcmul_(left[:, None], right)
         direction, loose = dots(H, g), free.clone()
@@ -81,7 +88,7 @@ class BoxInverse(FullInverse):
             pin(i, crosses)
             loose[i] -= crosses
             gain -= cost * crosses
-        return clipped.lerp_(direction, loose)
+        return clipped.lerp_(direction, loose), free
 
 
 class LimitedInverse(Inverse):

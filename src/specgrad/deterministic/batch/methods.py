@@ -35,7 +35,7 @@ class Method(Columns, ABC):
 
 
 class QuasiNewton(Method):
-    """``auto``: a variable that the spectral step takes to a bound goes there; BFGS moves the rest.
+    """``auto``: BFGS on the variables that no bound holds, from a spectral initial matrix.
 
     The initial matrix is BB2 times the diagonal √(Σ s² / Σ y²). Any sufficient decrease is taken,
     and if the slope is still steep there, the next step is longer. No step moves a variable by a
@@ -57,10 +57,7 @@ class QuasiNewton(Method):
         self.diagonal = size * (_FIRST_MOVE / largest(size * runs.free_gradient())) * size
 
     def propose(self, runs: Runs) -> Tensor:
-        spectral = runs.g * self.diagonal
-        clipped = runs.clip(spectral)
-        self.free = torch.eq(spectral, clipped, out=spectral)
-        direction = self.inverse.direction(runs, self.diagonal, clipped, self.free)
+        direction, self.free = self.inverse.direction(runs, self.diagonal)
         self.reach = largest(direction / runs.x.abs().maximum(self.size))
         self.step = self.step.minimum(self.radius / self.reach)
         return runs.x.addcmul(direction, self.step, value=-1)

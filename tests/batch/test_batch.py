@@ -216,6 +216,14 @@ def test_a_narrow_valley_that_runs_into_a_bound():
     assert r.success.all() and (r.x[:, 2] == 0).sum() > 40, r
 
 
+def test_a_slightly_wrong_gradient_is_found_in_every_problem():
+    centres = draw(500, 4).float()
+    r = minimize_batch(
+        lambda x, c: distance(x, c) + distance(x.detach(), 1.1 * c), centres * 0, args=centres
+    )
+    assert not r.success.any(), r
+
+
 def test_noise_is_no_success():
     generator = torch.Generator().manual_seed(0)
 

@@ -95,13 +95,25 @@ class Examination:
         self.noise = rounding.where(self.noise > most_noise, self.noise)
 
     def check_gradients(self, doubted: Tensor) -> None:
+        """End the ``doubted`` runs whose gradient is wrong.
+
+        One direction may miss the error. So if any problem shows it, the rest are probed again.
+        """
+        for seed in range(3):
+            wrong = self._slope_is_wrong(doubted, self._spread(seed))
+            self.runs.end(wrong, Finding.WRONG_GRADIENT)
+            doubted = doubted & ~wrong
+            if seed == 0 and not wrong.any():
+                break
+
+    def _slope_is_wrong(self, doubted: Tensor, direction: Tensor) -> Tensor:
         """Compare gᵀd with differences of f, along a d that moves every variable.
 
         Noise gives a mismatch that does not grow with the step, and curvature one that grows as
         its cube. Only a wrong slope gives one in proportion, at three lengths. A kink does too,
         but there the slope jumps to make it.
         """
-        runs, direction = self.runs, self._spread()
+        runs = self.runs
         above, below = runs.upper - runs.x, runs.x - runs.lower
         has_room = torch.where(direction > 0, above, below) > FAR * self.size
         direction = direction.where(has_room, self.size.copysign(above - below))
@@ -127,13 +139,13 @@ class Examination:
         (error, bend), (again, _) = at_zero(near, middle), at_zero(middle, far)
         alike = _between(middle[0] / near[0], 0.5, 2) & _between(again / error, 0.7, 1.4)
         wrong = (lengths == 3) & alike & (bend.abs() < error.abs())
-        # Where f tends to zero, a term such as log cosh rounds to nothing, while its slope stays.
-        vanishes = runs.f.abs() <= math.sqrt(self.eps) * (runs.f0 - runs.f)
+        # Near its zero, a term such as log cosh rounds to nothing, while its slope stays.
+        vanishes = (far[0] * step).abs() <= _VISIBLE * self.eps * (runs.f0 - runs.f)
         shift = (error * step / far[1]).abs() * largest(direction)  # of the minimum, by that error
         harmless = vanishes & (
             shift < 3 * math.sqrt(self.eps) * largest(runs.x.abs() + runs.x0.abs())
         )
-        runs.end(wrong & ~harmless, Finding.WRONG_GRADIENT)
+        return wrong & ~harmless
 
     def _newton_step(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """Minimise along conjugate directions. Return the step, and the fall that it promises.
@@ -202,11 +214,11 @@ class Examination:
         """The largest share of its size by which ``step`` moves a variable."""
         return largest(step / self.size)
 
-    def _spread(self) -> Tensor:
+    def _spread(self, seed: int = 0) -> Tensor:
         """A move of each variable by about its size, in no special direction."""
         shares = torch.empty(len(self.size), 1, dtype=torch.float32, device="cpu")
-        shares.uniform_(0.5, 1.5, generator=seeded(0))
-        shares[1::2] *= -0.4  # so that neither equal nor opposite errors cancel
+        shares.uniform_(0.5, 1.5, generator=seeded(seed))
+        shares[1 - seed % 2 :: 2] *= -0.4  # so that neither equal nor opposite errors cancel
         return self.size * shares.to(self.size)
 
 

@@ -40,9 +40,9 @@ assert result.success.sum() == SIDE**2 - 1 and error < 0.05
 figure = Figure(figsize=(9, 3), layout="constrained")
 panels = figure.subplots(1, 3, subplot_kw={"xticks": [], "yticks": []})
 panels[0].set_title("One of the 16 images")
-figure.colorbar(panels[0].imshow(images[..., 5], cmap="gray"), label="signal")
+figure.colorbar(panels[0].imshow(images[..., 5].numpy(), cmap="gray"), label="signal")
 for panel, values, title in ((panels[1], true_rates, "True rates"), (panels[2], rates, "Fitted")):
     panel.set_title(title)
-    shown = panel.imshow(values, vmin=0, vmax=6)
+    shown = panel.imshow(values.numpy(), vmin=0, vmax=6)
 figure.colorbar(shown, label="rate k")
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "decay_map.png", dpi=110)

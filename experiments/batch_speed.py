@@ -3,7 +3,7 @@
     python experiments/batch_speed.py [--model peak|decays] [--compile] [--large 100000]
 
 Each problem is a bounded least-squares fit of four parameters to 32 noisy points, in float64.
-Every solver has its default stop and one thread. Times are CPU seconds, of all threads.
+SciPy and specgrad have their default stops, and one thread. Times are CPU seconds, of all threads.
 """
 
 import os
@@ -122,7 +122,7 @@ def optimistix_solvers(model, data):
         compiled = jax.jit(jax.vmap(solve))
         return lambda: np.asarray(compiled(data))
 
-    # It has no default tolerance. This one is loose, yet leaves f as low as L-BFGS-B's.
+    # It has no default tolerance. The table shows how low this one leaves f.
     kinds = {"BFGS": optx.BFGS, "Levenberg-Marquardt": optx.LevenbergMarquardt}
     return {name: mapped(kind(rtol=1e-5, atol=1e-5)) for name, kind in kinds.items()}
 

@@ -224,6 +224,19 @@ def test_a_slightly_wrong_gradient_is_found_in_every_problem():
     assert not r.success.any(), r
 
 
+def test_a_plateau_is_no_success():
+    def fun(x):
+        return (x[0] - 2) ** 2 + ((-x[1]).exp() - 0.4) ** 2
+
+    r = minimize_batch(fun, f64([[2, 0]]), "spg", lambda_min=100)  # so that it leaps
+    assert not r.success and "plateau" in r.message[0]
+
+
+def test_two_variables_with_scipy_style_pairs():
+    with pytest.warns(UserWarning, match="bounds"):
+        minimize_batch(rosenbrock, draw(3, 2), bounds=[(0, 1), (2, 3)])
+
+
 def test_noise_is_no_success():
     generator = torch.Generator().manual_seed(0)
 

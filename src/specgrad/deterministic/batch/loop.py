@@ -11,7 +11,7 @@ from specgrad.deterministic.batch.columns import largest, split
 from specgrad.deterministic.batch.examination import Examination
 from specgrad.deterministic.batch.function import BatchFunction
 from specgrad.deterministic.batch.methods import Method
-from specgrad.deterministic.batch.runs import RUNNING, Chord, Runs, code
+from specgrad.deterministic.batch.runs import RUNNING, Chord, Runs, code, has_converged
 from specgrad.deterministic.core.loop import _MOST_RESCUES
 from specgrad.deterministic.core.objective import _UNBOUNDED_FACTOR, Budget
 from specgrad.deterministic.core.precision import Precision
@@ -27,7 +27,7 @@ _SAMPLE = 4
 
 
 class BatchLoop:
-    """Solves one chunk. ``ended`` collects its runs, and ``report`` hears how many there are."""
+    """Solves a chunk at a time. ``report`` hears how many more of its problems have ended."""
 
     def __init__(
         self,
@@ -129,6 +129,8 @@ class BatchLoop:
                 runs.end(runs.outcome == code(Finding.PRECISION), Status.STALLED)
                 runs.end(rescued & (runs.residual() <= self.tol), Status.CONVERGED)
         examination.check_gradients(doubted)
+        if self.tol is None:
+            runs.end(has_converged(runs.outcome) & runs.is_on_plateau(), Finding.PLATEAU)
         return int((runs.outcome == RUNNING).sum())
 
     def _check_budget(self, runs: Runs) -> None:

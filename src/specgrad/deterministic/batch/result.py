@@ -6,8 +6,8 @@ from functools import cached_property
 
 from torch import Tensor
 
-from specgrad.deterministic.batch.runs import OUTCOMES, code
-from specgrad.deterministic.core.result import _MESSAGES, Finding, Status
+from specgrad.deterministic.batch.runs import OUTCOMES, has_converged
+from specgrad.deterministic.core.result import _MESSAGES, Status
 
 _STATUSES = [end if isinstance(end, Status) else end.status for end in OUTCOMES]
 _TEXTS = [_MESSAGES[end] if isinstance(end, Status) else end.value for end in OUTCOMES]
@@ -54,7 +54,3 @@ class BatchResult:
         for end, count in Counter(self._outcome.tolist()).most_common():
             lines.append(f"{count:>11,} {_STATUSES[end]}: {_TEXTS[end]}")
         return "\n".join(lines) + ")"
-
-
-def has_converged(outcome: Tensor) -> Tensor:
-    return (outcome == code(Status.CONVERGED)) | (outcome == code(Finding.PRECISION))

@@ -7,4 +7,5 @@ max_time: 600 # so long that the evaluations decide, and not the machine
 held_out: 5 # one problem in five, by a hash of its name, took no part in designing auto
 traces: [ROSENBR, TORSION1]
 presets:
+  small: {problems: [{sif: all, max_n: 300}]}
   without_extras: {methods: [auto, scipy_lbfgsb_matched, scipy_lbfgsb]}

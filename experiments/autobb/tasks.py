@@ -1,4 +1,4 @@
-"""Small, unlike training tasks. Those marked ``held_out`` took no part in setting the defaults."""
+"""Small, unlike tasks trained from scratch. Those ``held_out`` had no part in the defaults."""
 
 import functools
 import itertools
@@ -25,6 +25,7 @@ class Task:
     batch_size: int
     steps: int
     held_out: bool = False
+    pretrained: bool = False
 
 
 @functools.cache
@@ -85,6 +86,37 @@ def friedman() -> Data:
 
 
 @functools.cache
+def far_from_zero() -> Data:
+    generator = torch.Generator().manual_seed(4)
+    x = torch.randn(10_000, 6, generator=generator)
+    y = 12 * (x[:, 0] * x[:, 1]).tanh() + 6 * x[:, 2] + torch.randn(len(x), generator=generator)
+    return split(x, 100 + y[:, None])
+
+
+@functools.cache
+def uneven_noise() -> Data:
+    generator = torch.Generator().manual_seed(5)
+    x = torch.randn(10_000, 6, generator=generator)
+    mean = 3 * (2 * x[:, 0]).sin() + 2 * x[:, 1] * x[:, 2]
+    spread = 0.05 + (x[:, 3] - 1).exp()
+    return split(x, mean + spread * torch.randn(len(x), generator=generator))
+
+
+@functools.cache
+def picture() -> Data:
+    """The brightness of a sheet of nine digits, as a function of position."""
+    sheet = digits()[0][:9].view(3, 3, 28, 28).transpose(1, 2).reshape(-1, 1)
+    places = torch.cartesian_prod(*[torch.linspace(-1, 1, 84)] * 2)
+    order = torch.randperm(len(sheet), generator=torch.Generator().manual_seed(6))
+    return split(places[order], sheet[order])
+
+
+def halves() -> Data:
+    train, _, test, _ = digits(pool=2, shape=(2, 98))
+    return train, torch.zeros(len(train)), test, torch.zeros(len(test))
+
+
+@functools.cache
 def ratings() -> Data:
     generator = torch.Generator().manual_seed(3)
     users, items = (torch.randn(size, 6, generator=generator) for size in (400, 300))
@@ -128,15 +160,17 @@ class CharLSTM(nn.Module):
         return self.head(self.lstm(self.embed(codes))[0])
 
 
+def attention_block(width, norm_first):
+    options = {"dropout": 0.0, "batch_first": True, "norm_first": norm_first}
+    return nn.TransformerEncoderLayer(width, 2, 2 * width, **options)
+
+
 class CharTransformer(nn.Module):
-    def __init__(self, width=32, length=16):
+    def __init__(self, width=32, length=16, depth=2, norm_first=True):
         super().__init__()
         self.embed, self.head = nn.Embedding(CHARACTERS, width), nn.Linear(width, CHARACTERS)
         self.position = nn.Parameter(0.02 * torch.randn(length, width))
-        self.layers = nn.ModuleList(
-            nn.TransformerEncoderLayer(width, 2, 2 * width, 0.0, batch_first=True, norm_first=True)
-            for _ in range(2)
-        )
+        self.layers = nn.ModuleList(attention_block(width, norm_first) for _ in range(depth))
         self.register_buffer("mask", nn.Transformer.generate_square_subsequent_mask(length))
 
     def forward(self, codes):
@@ -153,6 +187,93 @@ class Factorisation(nn.Module):
 
     def forward(self, pairs):
         return (self.users(pairs[:, 0]) * self.items(pairs[:, 1])).sum(1)
+
+
+class PatchTransformer(nn.Module):
+    def __init__(self, width=32):
+        super().__init__()
+        self.patches, self.head = nn.Conv2d(1, width, 7, stride=7), nn.Linear(width, 10)
+        self.position = nn.Parameter(torch.zeros(16, width))
+        self.layers = nn.Sequential(*(attention_block(width, True) for _ in range(2)))
+
+    def forward(self, images):
+        tokens = self.patches(images).flatten(2).mT + self.position
+        return self.head(self.layers(tokens).mean(1))
+
+
+class Denoiser(nn.Module):
+    """Predicts the noise in an image, told its level, as a diffusion model does."""
+
+    def __init__(self):
+        super().__init__()
+        self.layers = mlp(50, 128, 128, 49, activation=nn.SiLU)
+
+    def forward(self, images):
+        angle, noise = torch.rand(len(images), 1) * torch.pi / 2, torch.randn_like(images)
+        noisy = angle.cos() * (2 * images - 1) + angle.sin() * noise
+        return self.layers(torch.cat([noisy, angle], 1)) - noise
+
+
+class VariationalAutoencoder(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.encode, self.decode = mlp(196, 64, 16), mlp(8, 64, 196)
+
+    def forward(self, images):
+        mean, log_variance = self.encode(images).chunk(2, 1)
+        code = mean + (log_variance / 2).exp() * torch.randn_like(mean)
+        return self.decode(code), (mean**2 + log_variance.exp() - 1 - log_variance).sum() / 2
+
+
+class Residual(nn.Sequential):
+    def forward(self, images):
+        return (images + super().forward(images)).relu()
+
+
+def residual_network(width=12):
+    def convolution(inputs=width, stride=1):
+        return nn.Conv2d(inputs, width, 3, stride, 1, bias=False), nn.BatchNorm2d(width)
+
+    def block():
+        return Residual(*convolution(), nn.ReLU(), *convolution())
+
+    return nn.Sequential(
+        *(*convolution(1, 2), nn.ReLU(), block(), *convolution(stride=2), nn.ReLU(), block()),
+        *(nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(width, 10)),
+    )
+
+
+class Sine(nn.Module):
+    def forward(self, x):
+        return (8 * x).sin()
+
+
+class TwoTowers(nn.Module):
+    """Matches the top half of each digit with its bottom half, among groups of 50."""
+
+    def __init__(self):
+        super().__init__()
+        self.top, self.bottom = mlp(98, 64, 16), mlp(98, 64, 16)
+        self.log_sharpness = nn.Parameter(torch.tensor(2.0))
+
+    def forward(self, pairs):
+        top, bottom = (F.normalize(f(pairs[:, i])) for i, f in enumerate([self.top, self.bottom]))
+        return self.log_sharpness.exp() * top.view(-1, 50, 16) @ bottom.view(-1, 50, 16).mT
+
+
+def matching_loss(scores, _):
+    return -scores.log_softmax(2).diagonal(dim1=1, dim2=2).mean()
+
+
+def evidence_loss(outputs, images):
+    logits, divergence = outputs
+    misfit = F.binary_cross_entropy_with_logits(logits, images, reduction="sum")
+    return (misfit + divergence) / len(images)
+
+
+def likelihood_loss(outputs, targets):
+    mean, log_spread = outputs.unbind(1)
+    return (((targets - mean) / log_spread.exp()) ** 2 / 2 + log_spread).mean() + 0.9189
 
 
 def thesis_loss(outputs, labels):
@@ -178,6 +299,7 @@ TASKS = {
         F.mse_loss,
         64,
         1000,
+        held_out=True,
     ),
     "gru": Task(lambda: digits(pool=2, shape=(14, 14)), RowReader, F.cross_entropy, 32, 400),
     "transformer": Task(lambda: text(16), CharTransformer, token_loss, 16, 400),
@@ -202,6 +324,30 @@ TASKS = {
         F.mse_loss,
         8,
         3000,
-        held_out=True,
+    ),
+    "post_norm_lm": Task(
+        lambda: text(16), lambda: CharTransformer(depth=4, norm_first=False), token_loss, 12, 300
+    ),
+    "sigmoid_far_targets": Task(
+        far_from_zero, lambda: mlp(6, 32, 32, 32, 1, activation=nn.Sigmoid), F.mse_loss, 16, 2000
+    ),
+    "denoising": Task(
+        lambda: reconstruction(pool=4, shape=(49,)),
+        Denoiser,
+        lambda misses, _: misses.square().mean(),
+        128,
+        600,
+    ),
+    "learned_variances": Task(uneven_noise, lambda: mlp(6, 48, 48, 2), likelihood_loss, 64, 1200),
+    "vae": Task(
+        lambda: reconstruction(pool=2, shape=(196,)), VariationalAutoencoder, evidence_loss, 64, 600
+    ),
+    "resnet_batchnorm": Task(small_images, residual_network, F.cross_entropy, 32, 300),
+    "sine_picture": Task(
+        picture, lambda: mlp(2, 48, 48, 1, activation=Sine), F.mse_loss, 256, 600, held_out=True
+    ),
+    "contrastive": Task(halves, TwoTowers, matching_loss, 100, 500, held_out=True),
+    "vision_transformer": Task(
+        lambda: digits(8000, (1, 28, 28)), PatchTransformer, F.cross_entropy, 24, 300, held_out=True
     ),
 }

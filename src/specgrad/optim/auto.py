@@ -1,54 +1,49 @@
 """An optimizer that measures its own rate with a secant on one minibatch."""
 
-import math
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from specgrad import steps
-from specgrad.errors import InputError, check_count
-from specgrad.optim.base import SpectralOptimizer, inner_products, working_dtype
-from specgrad.optim.replay import Randomness, leaving_no_trace, watching_accumulation
+from specgrad.errors import InputError, check_choice, check_count
+from specgrad.optim import basis, metric, rate
+from specgrad.optim.base import SpectralOptimizer, is_sharded, local
+from specgrad.optim.probe import Gradients, Probe
+from specgrad.optim.randomness import Randomness
+from specgrad.optim.repeat import Batch, Repeater
+from specgrad.optim.replay import Replay
+from specgrad.optim.wrappers import refuse_skipped_closures
 
-Closure = Callable[[], Any]
-
-
-class _Update(NamedTuple):
-    """One group's step: each parameter moves by −rate · lr_scale · direction."""
-
-    group: dict[str, Any]
-    params: list[Any]
-    metric: list[Tensor]
-    directions: list[Tensor]
+MOST_DIFFERENCE = 0.2  # between two gradients of one batch at one point
 
 
 class AutoBB(SpectralOptimizer):
-    """Nesterov momentum in Adam's diagonal metric D, at a Barzilai–Borwein rate.
+    """An optimizer with no learning rate: it measures one with Barzilai–Borwein steps.
 
-    Now and then the closure runs again on the same minibatch after a trial step s. The change y
-    in the gradient gives the curvature |sᵀy| / sᵀDs, which is 1/BB1 in that metric. The rate is
-    the inverse of a running mean of those, times a warm-up and a decay towards ``total_steps``.
+    A step is s = −λ·D⁻¹m, where m is Nesterov's momentum and D is Adam's root mean square, taken
+    in the eigenbasis of each small weight matrix (SOAP; Vyas et al., 2024). Now and then a batch
+    is evaluated again after its step. The change y in its gradient gives the Barzilai–Borwein
+    step sᵀDs / |sᵀy|, which steers λ. A warm-up and a decay towards ``total_steps`` are built in.
+
+    Loop over ``optimizer.batches(loader)``, or pass a closure to ``step``.
 
     Args:
-        params: Parameters or groups. A group may set ``lr_scale``, ``momentum``, ``weight_decay``.
-        total_steps: The run's length in optimizer steps.
-        weight_decay: An L2 term added to the gradient.
-        accumulation_steps: Needed only if gradients accumulate outside the closure, as under
+        params: Parameters or groups. A group may set ``lr_scale``, which multiplies its rate,
+            and ``momentum``, ``weight_decay``, ``decoupled_weight_decay`` and ``metric``.
+        total_steps: The run's length: epochs × optimizer steps in an epoch. Repeats do not count.
+        momentum: The weight of the past in m.
+        weight_decay: An L2 term added to the gradient, unless it is decoupled.
+        decoupled_weight_decay: Shrink the weights by λ·``weight_decay`` instead, as AdamW does.
+        metric: Which sides of a weight matrix get an eigenbasis: those up to 256 long ("auto"),
+            those up to 1024 long ("matrix"), or none ("diagonal").
+        accumulation_steps: Needed only if gradients accumulate outside a closure, as under
             Lightning's ``accumulate_grad_batches``: the number of batches in a step.
     """
 
     _kind = "AutoBB"
-    _GAIN = 1.25
-    _SMOOTHING = 0.03  # the weight of a probe in the running mean
-    _PROBE_EVERY, _EARLY_PROBES = 12, 3
-    _FIRST_RATE, _REACH = 1e-3, 10.0  # a probe vouches for rates up to _REACH times its own
-    _WARM_UP, _DECAY = 0.1, 0.7  # shares of the run
-    _SQUARES_DECAY = 0.99
-    _METRIC_FLOOR = 1e-3  # of a tensor's mean, so that the loss's scale does not matter
 
     def __init__(
         self,
@@ -57,164 +52,208 @@ class AutoBB(SpectralOptimizer):
         *,
         momentum: float = 0.9,
         weight_decay: float = 0.0,
+        decoupled_weight_decay: bool = False,
+        metric: Literal["auto", "diagonal", "matrix"] = "auto",
         accumulation_steps: int = 1,
     ) -> None:
+        if total_steps in (-1, float("inf")):
+            raise InputError(
+                f"total_steps is {total_steps}, as Lightning estimates for a loader with no "
+                "length. AutoBB must know the run's length: give the Trainer max_steps."
+            )
         check_count("total_steps", total_steps)
         check_count("accumulation_steps", accumulation_steps)
-        super().__init__(
-            params, {"momentum": momentum, "weight_decay": weight_decay, "lr_scale": 1.0}
+        decay = {"weight_decay": weight_decay, "decoupled_weight_decay": decoupled_weight_decay}
+        super().__init__(params, {"momentum": momentum, "metric": metric, "lr_scale": 1.0} | decay)
+        lengths = {"total_steps": int(total_steps), "accumulation_steps": int(accumulation_steps)}
+        self._start(steps=0, **lengths, **rate.fresh())
+
+    def batches(self, loader: Iterable[Batch]) -> Iterator[Batch]:
+        """Yield every batch of ``loader``, and up to a tenth of them twice in a row.
+
+        Write the loop as for any optimizer. The ``step()`` on a repeated batch measures the rate
+        and does not count towards ``total_steps``. If the loop accumulates gradients, all the
+        batches of a step are repeated. Put ``enumerate``, ``tqdm`` or ``islice`` inside the call.
+        """
+        return self._repeater.batches(
+            loader, lambda: rate.probe_is_due(self._shared), lambda: Randomness(self._params())
         )
-        self._start(
-            total_steps=int(total_steps),
-            accumulation_steps=int(accumulation_steps),
-            steps=0,
-            probes=0,
-            samples=0,
-            rate=self._FIRST_RATE,
-        )
+
+    @property
+    def will_repeat(self) -> bool:
+        """Whether ``batches`` is going to yield the present batch again.
+
+        What must happen once for each batch, such as passing on a recurrent state or saving a
+        checkpoint, belongs under ``if not optimizer.will_repeat``.
+        """
+        return self._repeater.will_repeat
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take a step, and return the closure's loss if there is a closure.
+
+        A closure zeroes the gradients, calls backward and returns the loss. Up to a tenth of the
+        steps call it a second time, so it must not fetch its own batch.
+        """
+        repeater = self._repeater
+        if closure is not None:
+            repeater.end_window(may_repeat=False)
+            return self._step_with(closure)
+        if repeater.is_repeating:
+            probe, self._probe = self._probe, None
+            if repeater.end_repeat() and probe:
+                self._learn_from(probe)
+            if probe and probe.is_check:
+                self._move()
+        elif repeater.handed or repeater.is_looping:
+            self._probe = self._begin_probe(1) if repeater.end_window(may_repeat=True) else None
+            if not self._probe:
+                self._move()
+        else:
+            self._allocate_or_refuse()
+        return None
+
+    def _step_with(self, closure: Callable[[], Any]) -> Any:
+        if not rate.probe_is_due(self._shared):
+            with torch.enable_grad():
+                loss = closure()
+            self._move()
+            return loss
+        refuse_skipped_closures()
+        batches = self._shared["accumulation_steps"]
+        replay = Replay(closure, self._params(), accumulates=batches > 1)
+        probe = self._begin_probe(batches)
+        try:
+            replay.again(lambda: self._learn_from(probe))
+        except BaseException:
+            probe.cut_step(0.0)
+            raise
+        if probe.is_check:
+            self._move()
+        return replay.loss
+
+    def _begin_probe(self, batches: int) -> Probe:
+        """Take the step to be measured. A check puts its step off until after the repeat."""
+        probe = Probe(self._gradients, batches, rate.check_is_due(self._shared))
+        if not probe.is_check:
+            probe.squared_length = self._move(measured=True)
+        return probe
+
+    def _learn_from(self, probe: Probe) -> None:
+        run = self._shared
+        run["probes"] += 1
+        if not probe.found_gradients() or (probe.is_check and probe.difference() > MOST_DIFFERENCE):
+            run.update(
+                repeatable=False, rate=run["rate"] if run["samples"] > 1 else rate.FIRST_RATE
+            )
+            self._warn_once(
+                f"AutoBB cannot measure its rate, and stays at {run['rate']:.2g}: evaluating a "
+                "batch again did not give its gradient again. A closure must call backward and "
+                "must not fetch its own batch. In a loop over batches(), pass a recurrent state "
+                "on only if not optimizer.will_repeat, and draw from torch's global generator."
+            )
+        elif not probe.is_check and probe.had_gradient():
+            probe.cut_step(rate.absorb(run, probe.sample()))
+            if rate.has_just_collapsed(run):
+                self._warn_once(
+                    "The network seems to have collapsed: the gradient has ceased to reach most "
+                    "of its layers. Scale the inputs and targets to about 1, and start again."
+                )
+
+    @torch.no_grad()
+    def _move(self, measured: bool = False) -> float:
+        """Count a step and take it. If ``measured``, return its squared length in the metric."""
+        run = self._shared
+        alike = [(group, self._by_count(group)) for group in self.param_groups]
+        self._warn_of_misuse()
+        run["steps"] += 1
+        step_rate, squared_length = rate.current(run), 0.0
+        for group, lists in alike:
+            group["lr"] = step_rate * group["lr_scale"]
+            for params in lists:
+                states = [self.state[p] for p in params]
+                with torch.autocast(params[0].device.type, enabled=False):
+                    squared_length += metric.move(group, params, states, step_rate, measured)
+        self._written = [group["lr"] for group in self.param_groups]
+        return squared_length
+
+    def _by_count(self, group: dict[str, Any]) -> Iterable[list[Tensor]]:
+        """The parameters with a gradient, in lists that have seen equally many."""
+        lists = defaultdict(list)
+        for p in self._with_gradients(group):
+            if not (state := self.state[p]):
+                metric.start(state, p, "diagonal" if is_sharded(p) else group["metric"])
+            lists[state["count"]].append(p)
+        return lists.values()
+
+    @torch.no_grad()
+    def _gradients(self) -> Gradients:
+        found: Gradients = {}
+        for group in self.param_groups:
+            if group["lr_scale"] and (params := self._with_gradients(group)):
+                found.update(zip(params, metric.gradients(group, params), strict=True))
+        return found
+
+    def _allocate_or_refuse(self) -> None:
+        """torch.distributed.checkpoint learns the state's form by a step on zero gradients."""
+        gradients = [p.grad for p in self._params() if p.grad is not None]
+        if self.state or not gradients or any(local(g).any() for g in gradients):
+            raise InputError(
+                "AutoBB must see some batches twice. Change `for batch in loader:` to "
+                "`for batch in optimizer.batches(loader):`, or pass step() a closure. Under "
+                'transformers use specgrad\'s SpectralTrainer, and under Lightning "bf16-mixed" '
+                'in place of "16-mixed".'
+            )
+        for group in self.param_groups:
+            self._by_count(group)
+
+    def _warn_of_misuse(self) -> None:
+        run = self._shared
+        if run["steps"] == run["total_steps"]:
+            self._warn_once(
+                f"AutoBB is past total_steps={run['total_steps']}, and stays at its last, "
+                "very small rate. Give it the run's true length."
+            )
+        if run["steps"] == min(30, run["total_steps"] - 1) > 2 and not run["probes"]:
+            self._warn_once(
+                "AutoBB has had no chance to measure its rate. Call step() inside the loop over "
+                "batches(), after equally many batches each time, or pass it a closure."
+            )
+        if any(
+            group["lr"] != lr for group, lr in zip(self.param_groups, self._written, strict=False)
+        ):
+            self._warn_once(
+                "AutoBB ignores a scheduler, and any lr written to its groups: it has its own "
+                "warm-up and decay. Remove the scheduler."
+            )
 
     def _prepare_group(self, group: dict[str, Any]) -> None:
         if "lr" in group:
             raise InputError("AutoBB finds its own lr. To slow or hasten a group, give lr_scale.")
         self._check_ranges(group, lr_scale="[0, inf)", momentum="[0, 1)", weight_decay="[0, inf)")
-        group["lr"] = 0.0
+        check_choice("metric", group["metric"], basis.LONGEST_SIDE)
+        if group["metric"] == "matrix" and any(map(is_sharded, group["params"])):
+            raise InputError('metric="matrix" needs whole matrices, and these are sharded.')
+        group.update(lr=0.0, decoupled_weight_decay=bool(group["decoupled_weight_decay"]))
 
-    def step(self, closure: Closure | None = None) -> Any:
-        if closure is None:
-            raise InputError(
-                "AutoBB needs step(closure), where the closure zeroes the gradients, calls "
-                "backward and returns the loss. GradScaler passes none: use bfloat16 autocast."
+    def _reset_unsaved(self) -> None:
+        super()._reset_unsaved()
+        self._probe: Probe | None = None
+        self._written: list[float] = []
+        self._repeater: Repeater = getattr(self, "_repeater", None) or Repeater()
+
+    def _upgrade(self) -> None:
+        """Format 1 had the diagonal metric alone."""
+        added = {"metric": "diagonal", "decoupled_weight_decay": False}
+        for group in (self.defaults, *self.param_groups):
+            group.update(added | group)
+        self._shared.update(rate.fresh() | self._shared)
+        for state in filter(None, self.state.values()):
+            state.setdefault(
+                "floor", metric.FLOOR * float(state["square"].sqrt().mean()) + metric.LEAST
             )
-        shared = self._shared
-        if self._probe_is_due():
-            loss, updates = self._evaluate_and_probe(closure)
-        else:
-            with torch.enable_grad():
-                loss = closure()
-            updates = self._updates()
-        if shared["steps"] == shared["total_steps"]:
-            warnings.warn(
-                f"AutoBB is past total_steps={shared['total_steps']}, and stays at its last, "
-                "very small rate. Give it the run's true length.",
-                stacklevel=3,
-            )
-        shared["steps"] += 1
-        rate = shared["rate"] * self._schedule(shared["steps"], shared["total_steps"])
-        for group in self.param_groups:
-            group["lr"] = rate * group["lr_scale"]
-        _move(updates, rate)
-        return loss
 
-    def _schedule(self, step: int, total: int) -> float:
-        remaining = max(1, total + 1 - step)
-        return min(1.0, step / (self._WARM_UP * total), remaining / (self._DECAY * total))
-
-    def _probe_is_due(self) -> bool:
-        shared = self._shared
-        affordable = shared["probes"] < max(1, shared["total_steps"] // 10)
-        early = shared["samples"] < self._EARLY_PROBES
-        return affordable and (early or (shared["steps"] + 1) % self._PROBE_EVERY == 0)
-
-    @torch.no_grad()
-    def _updates(self) -> list[_Update]:
-        active = [(group, self._with_gradients(group)) for group in self.param_groups]
-        return [self._update(group, params) for group, params in active if params]
-
-    def _update(self, group: dict[str, Any], params: list[Any]) -> _Update:
-        gradients, momentum = _gradients(group, params), group["momentum"]
-        means, squares = (self._buffers(params, key, precise=True) for key in ("mean", "square"))
-        for p in params:
-            self.state[p]["count"] = self.state[p].get("count", 0) + 1
-        counts = [self.state[p]["count"] for p in params]
-        torch._foreach_lerp_(means, gradients, 1 - momentum)
-        torch._foreach_mul_(squares, self._SQUARES_DECAY)
-        torch._foreach_addcmul_(squares, gradients, gradients, 1 - self._SQUARES_DECAY)
-        metric = self._metric(squares, counts)
-        directions = list(torch._foreach_lerp(means, gradients, 1 - momentum))
-        torch._foreach_div_(directions, [1 - momentum ** (count + 1) for count in counts])
-        torch._foreach_div_(directions, metric)
-        return _Update(group, params, metric, directions)
-
-    def _metric(self, squares: list[Tensor], counts: list[int]) -> list[Tensor]:
-        metric = list(torch._foreach_div(squares, [1 - self._SQUARES_DECAY**t for t in counts]))
-        torch._foreach_sqrt_(metric)
-        for diagonal in metric:
-            diagonal.add_(diagonal.mean(), alpha=self._METRIC_FLOOR)
-        torch._foreach_add_(metric, 1e-20)  # √ of the least square that float32 holds
-        return metric
-
-    def _evaluate_and_probe(self, closure: Closure) -> tuple[Any, list[_Update]]:
-        shared, params = self._shared, [p for group in self.param_groups for p in group["params"]]
-        batches, randomness = shared["accumulation_steps"], Randomness(params)
-        earlier = [p.grad.clone() if batches > 1 and p.grad is not None else None for p in params]
-        with torch.enable_grad(), watching_accumulation(params) as accumulated:
-            loss = closure()
-        if any(accumulated) and batches == 1:
-            raise InputError(
-                "The closure added to earlier gradients. Zero them inside it; or, to accumulate "
-                "over k batches, pass accumulation_steps=k to AutoBB."
-            )
-        updates = self._updates()
-        # Under accumulation the closure holds one batch of the mean, and only that one moves.
-        share = 1 / batches if any(accumulated) else 1.0
-        with leaving_no_trace(params) as saved:
-            _move(updates, shared["rate"])
-            for p, gradient in zip(params, earlier, strict=True):
-                p.grad = gradient
-            randomness.restore()
-            torch.clear_autocast_cache()
-            with torch.enable_grad():
-                closure()
-            with torch.no_grad():
-                ss, sy, yy = inner_products(_secant_pairs(updates, saved))
-        shared["probes"] += 1
-        if any(bool(d.any()) for update in updates for d in update.directions):
-            self._absorb(steps.Secant(ss, abs(sy) / share, yy))
-        return loss, updates
-
-    def _absorb(self, secant: steps.Secant) -> None:
-        shared = self._shared
-        if not math.isfinite(secant.sy):  # the trial step left the loss's domain
-            shared["rate"] /= 2 if shared["samples"] else self._REACH
-            return
-        reach = self._REACH * shared["rate"]
-        # With sᵀs = 0 the trial step was lost in the rounding of the weights.
-        sample = min(self._GAIN * steps.bb1(secant), reach) if secant.ss else reach
-        if sample == reach and not shared["samples"]:
-            shared["rate"] = min(reach, 1e30)  # still too short to feel the curvature
-            return
-        shared["samples"] += 1
-        weight = max(self._SMOOTHING, 1 / shared["samples"])
-        shared["rate"] = self._blend(shared["rate"], sample, weight)
-
-    def _blend(self, rate: float, sample: float, weight: float) -> float:
-        """Average curvatures, not rates: a sharp batch counts at once, a flat one hardly."""
-        return 1 / ((1 - weight) / rate + weight / max(sample, 1e-30))
-
-
-def _gradients(group: dict[str, Any], params: list[Any]) -> list[Tensor]:
-    gradients = [p.grad.to(working_dtype(p)) for p in params]
-    if group["weight_decay"]:
-        return list(torch._foreach_add(gradients, params, alpha=group["weight_decay"]))
-    return gradients
-
-
-@torch.no_grad()
-def _move(updates: list[_Update], rate: float) -> None:
-    for update in updates:
-        torch._foreach_add_(
-            update.params, update.directions, alpha=-rate * update.group["lr_scale"]
-        )
-
-
-def _secant_pairs(
-    updates: list[_Update], saved: dict[Tensor, tuple[Tensor, Any]]
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """s and y in the coordinates in which the metric is the identity."""
-    for group, params, metric, _ in updates:
-        for p, diagonal in zip(params, metric, strict=True):
-            if p.grad is not None and group["lr_scale"]:
-                (weight, gradient), root = saved[p], (diagonal / group["lr_scale"]).sqrt()
-                s = p.to(root.dtype) - weight
-                y = p.grad.to(root.dtype) - gradient
-                yield s * root, y.add_(s, alpha=group["weight_decay"]) / root
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a saved state. Of its ``total_steps`` and this one's, the longer wins."""
+        total_steps = self._shared["total_steps"]
+        super().load_state_dict(state_dict)
+        self._shared["total_steps"] = max(total_steps, self._shared["total_steps"])

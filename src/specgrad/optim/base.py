@@ -1,14 +1,18 @@
 """What both optimizers share: model-wide state that survives a checkpoint exactly."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from specgrad.errors import InputError, check_format, check_number
+from specgrad.optim import basis
+from specgrad.optim.wrappers import refuse_hidden_shards
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class SpectralOptimizer(torch.optim.Optimizer):
@@ -26,15 +30,32 @@ class SpectralOptimizer(torch.optim.Optimizer):
 
     def _start(self, **shared: Any) -> None:
         self._shared.update(shared, format_version=FORMAT_VERSION, kind=self._kind)
+        self._reset_unsaved()
+        if self._shared.get("rule") != "constant":
+            refuse_hidden_shards(self._kind, self._params())
 
-    def _buffers(self, params: list[Tensor], key: str, precise: bool) -> list[Tensor]:
-        buffers = []
-        for p in params:
-            state = self.state[p]
-            if key not in state:
-                state[key] = torch.zeros_like(p, dtype=working_dtype(p) if precise else p.dtype)
-            buffers.append(state[key])
-        return buffers
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """torch calls this at the end of both unpickling and ``load_state_dict``."""
+        super().__setstate__(state)
+        if self._shared["format_version"] == 1:
+            self._upgrade()
+            self._shared["format_version"] = FORMAT_VERSION
+        self._reset_unsaved()
+
+    def _upgrade(self) -> None:
+        """Add what a state of format 1 lacks."""
+        raise NotImplementedError
+
+    def _reset_unsaved(self) -> None:
+        self._warned: set[str] = set()
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, stacklevel=2)
+
+    def _params(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
 
     def _check_ranges(self, group: dict[str, Any], **intervals: str) -> None:
         for key, interval in intervals.items():
@@ -79,7 +100,9 @@ class SpectralOptimizer(torch.optim.Optimizer):
             for key, value in state_dict["state"].get(index, {}).items()
             if isinstance(value, Tensor)
         ]
-        if any(value.shape != p.shape for p, _, value in tensors):
+        if any(
+            v.shape != p.shape for p, key, v in tensors if not (key in basis.KEYS or is_lazy(p))
+        ):
             raise InputError("This optimizer state is for parameters of other shapes.")
         super().load_state_dict(state_dict)
         # torch casts state to the parameter's dtype, which would round the float32 sums kept
@@ -98,13 +121,36 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
     return torch.promote_types(tensor.dtype, torch.float32)
 
 
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether this is a DTensor, as FSDP2 makes. Importing that class would take a second."""
+    return hasattr(tensor, "full_tensor")
+
+
+def whole(tensor: Any) -> Tensor:
+    """A result that every process shares. For a DTensor, they all must call this."""
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
+def local(tensor: Any) -> Tensor:
+    """This process's part of a tensor."""
+    return tensor.to_local() if is_sharded(tensor) else tensor
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The inner product over all processes, in the widest precision that the device has."""
+    return whole((a.to(torch.float32 if a.is_mps else torch.float64) * b).sum())
+
+
+def to_host(tensors: list[Tensor]) -> list[Any]:
+    """Small tensors of one shape as Python's numbers, in one transfer."""
+    return (
+        torch.stack([tensor.to(tensors[0].device) for tensor in tensors]).tolist()
+        if tensors
+        else []
+    )
+
+
 def inner_products(pairs: Iterable[tuple[Tensor, Tensor]]) -> list[float]:
-    """Return the sums of sᵀs, sᵀy and yᵀy over ``pairs``, with one transfer to the host."""
-    parts = []
-    for s, y in pairs:
-        dtype = torch.float32 if s.device.type == "mps" else torch.float64
-        s, y = s.flatten().to(dtype), y.flatten().to(dtype)
-        parts.append(torch.stack([s @ s, s @ y, y @ y]))
-    if not parts:
-        return [0.0, 0.0, 0.0]
-    return torch.stack([part.to(parts[0]) for part in parts]).sum(0).tolist()
+    """Return the sums of sᵀs, sᵀy and yᵀy over ``pairs``."""
+    rows = to_host([torch.stack([dot(s, s), dot(s, y), dot(y, y)]) for s, y in pairs])
+    return [sum(column) for column in zip(*rows, [0.0] * 3, strict=True)]

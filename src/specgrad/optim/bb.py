@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from specgrad import steps
 from specgrad.errors import InputError, check_choice, check_count, check_number
-from specgrad.optim.base import SpectralOptimizer, inner_products, working_dtype
+from specgrad.optim.base import SpectralOptimizer, inner_products, is_sharded, working_dtype
 
 RULES = ("constant", "bb1", "bb2", "abb", "abbmin")
 _MODEL_WIDE = ("beta", "tau0", "tau_min", "tau_max", "steps_per_epoch", "rule", "scaled")
@@ -121,11 +121,17 @@ class BB(SpectralOptimizer):
             group["lr"] = self._shared["rate"] * group["lr_scale"]
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take a step, and return the closure's loss if there is a closure."""
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
         active = [(group, self._with_gradients(group)) for group in self.param_groups]
+        if "initial_lr" in self._shared and self._shared["rule"] != "constant":
+            self._warn_once(
+                "A scheduler overwrites BB's rate, which makes it plain SGD. Remove the scheduler. "
+                "Under transformers, use specgrad's SpectralTrainer."
+            )
         with torch.no_grad():
             for group, params in active:
                 if params:
@@ -141,17 +147,39 @@ class BB(SpectralOptimizer):
         if group["weight_decay"]:
             grads = torch._foreach_add(grads, params, alpha=group["weight_decay"])
         if self._shared["rule"] != "constant":
-            averages = self._buffers(params, "average", precise=True)
+            averages = [self._state_for_secant(p)["average"] for p in params]
             precise = [
                 g if g.dtype is a.dtype else g.to(a.dtype)
                 for g, a in zip(grads, averages, strict=True)
             ]
             torch._foreach_lerp_(averages, precise, self._shared["beta"])
         if group["momentum"]:
-            velocities = self._buffers(params, "momentum_buffer", precise=False)
+            for p in params:
+                if "momentum_buffer" not in self.state[p]:
+                    self.state[p]["momentum_buffer"] = torch.zeros_like(p)
+            velocities = [self.state[p]["momentum_buffer"] for p in params]
             _momentum_step(group, params, grads, velocities)
         else:
             torch._foreach_add_(params, grads, alpha=-group["lr"])
+
+    def _state_for_secant(self, p: Tensor) -> dict[str, Any]:
+        """Every key exists from the first step, since distributed checkpoints load no others."""
+        state = self.state[p]
+        if "has_last" not in state:
+            zeros = torch.zeros_like(p, dtype=working_dtype(p))
+            fresh = {
+                "average": zeros,
+                "last_average": zeros.clone(),
+                "last_point": p.detach().clone(),
+            }
+            state.update(fresh | state, has_last="last_point" in state)
+        return state
+
+    def _upgrade(self) -> None:
+        for group in (self.defaults, *self.param_groups):
+            group.setdefault("scaled", False)
+        for p, _ in self._averaged():
+            self._state_for_secant(p)
 
     @torch.no_grad()
     def end_epoch(self) -> None:
@@ -168,7 +196,7 @@ class BB(SpectralOptimizer):
         shared["epoch"] += 1
         shared["epoch_steps"] = 0
 
-    def _averaged(self) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
+    def _averaged(self) -> Iterator[tuple[Tensor, dict[str, Any]]]:
         for group in self.param_groups:
             for p in group["params"]:
                 if "average" in self.state.get(p, ()):
@@ -176,13 +204,13 @@ class BB(SpectralOptimizer):
 
     def _secant_pairs(self) -> Iterator[tuple[Tensor, Tensor]]:
         for p, state in self._averaged():
-            if "last_point" in state:
+            if state["has_last"]:
                 move = p.to(working_dtype(p)) - state["last_point"]
                 yield move, state["average"] - state["last_average"]
 
     def _remember_epoch(self) -> None:
         for p, state in self._averaged():
-            state["last_point"] = p.detach().clone()
+            state.update(last_point=p.detach().clone(), has_last=True)
             state["last_average"] = state["average"]
             state["average"] = torch.zeros_like(state["average"])
 
@@ -196,7 +224,7 @@ class BB(SpectralOptimizer):
             "abbmin": abbmin,
         }
         raw = rules[shared["rule"]](secant)
-        if shared.get("scaled"):
+        if shared["scaled"]:
             raw *= (1 - shared["momentum"]) / (1 - shared["dampening"])
         rate, replaced = steps.tau_safeguard(
             raw, shared["epoch"] + 1, shared["tau0"], shared["tau_min"], shared["tau_max"]
@@ -220,6 +248,7 @@ def _momentum_step(
     # It rounds differently too, so plain SGD, which has no average, stays torch's bit for bit.
     if group["rule"] != "constant" and all(
         p.is_cpu
+        and not is_sharded(p)
         and p.itemsize >= 4
         and p.is_contiguous()
         and g.is_contiguous()

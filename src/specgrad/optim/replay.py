@@ -1,70 +1,61 @@
-"""Calling a closure a second time so that it sees the same world, and leaves no trace in it."""
+"""Calling a closure a second time, so that it sees the same batch and leaves no trace."""
 
-import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from specgrad.errors import InputError
+from specgrad.optim.base import local
+from specgrad.optim.world import World
 
 
-class Randomness:
-    """A snapshot of the global generators, which decide dropout masks and augmentation."""
+class Replay:
+    """Calls ``closure`` once, and can then call it again from the same start.
 
-    def __init__(self, params: Sequence[Tensor]) -> None:
-        self.devices = {p.device for p in params if p.device.type != "cpu"}
-        self.host = torch.get_rng_state(), random.getstate(), np.random.get_state()
-        self.on_devices = {d: torch.get_device_module(d).get_rng_state(d) for d in self.devices}
-
-    def restore(self) -> None:
-        torch.set_rng_state(self.host[0])
-        random.setstate(self.host[1])
-        np.random.set_state(self.host[2])
-        for device, state in self.on_devices.items():
-            torch.get_device_module(device).set_rng_state(state, device)
-
-
-@contextmanager
-def leaving_no_trace(params: Sequence[Tensor]) -> Iterator[dict[Tensor, tuple[Tensor, Any]]]:
-    """Put back the weights, their gradients, the generators, and the buffers of modules that ran.
-
-    An optimizer is not told its model, so a hook finds the modules. That is how batch-norm
-    statistics stay out of a probe. The block gets each parameter's saved weight and gradient.
+    Args:
+        accumulates: Whether the closure is meant to add to gradients from earlier batches.
     """
-    saved = {p: (p.detach().clone(), None if p.grad is None else p.grad.clone()) for p in params}
-    randomness, seen = Randomness(params), set()
-    buffers: list[tuple[nn.Module, str, Tensor, Tensor]] = []
 
-    def remember_buffers(module: nn.Module, inputs: Any) -> None:
-        for part in module.modules() if id(module) not in seen else ():
-            if id(part) not in seen:
-                seen.add(id(part))
-                own = part.named_buffers(recurse=False)
-                buffers.extend((part, name, b, b.clone()) for name, b in own if not b.is_sparse)
+    def __init__(
+        self, closure: Callable[[], Any], params: Sequence[Tensor], accumulates: bool
+    ) -> None:
+        self.closure, self.params, self.start = closure, params, World(closure, params)
+        self.earlier = {p: p.grad.clone() for p in params if accumulates and p.grad is not None}
+        with torch.enable_grad(), _watching_accumulation([] if accumulates else params) as added:
+            self.loss = closure()
+        if any(added):
+            raise InputError(
+                "The closure added to earlier gradients. Zero them inside it; or, to accumulate "
+                "over k batches, pass accumulation_steps=k to AutoBB."
+            )
 
-    hook = nn.modules.module.register_module_forward_pre_hook(remember_buffers)
-    try:
-        yield saved
-    finally:
-        hook.remove()
-        with torch.no_grad():
-            for module, name, buffer, value in buffers:
-                if not torch.equal(
-                    buffer, value
-                ):  # a constant one may be a view that takes no writes
-                    buffer.copy_(value)
-                setattr(module, name, buffer)
-            for p, (weight, gradient) in saved.items():
-                p.copy_(weight)
+    def again(self, look: Callable[[], None]) -> None:
+        """Call the closure again, and ``look`` while the gradients are those of that call."""
+        end = World(self.closure, self.params)
+        # A copy, since DistributedDataParallel may write the next gradients to the same memory.
+        first = [None if p.grad is None else p.grad.clone() for p in self.params]
+        try:
+            self.start.restore()
+            for p in self.params:
+                p.grad = self.earlier[p].clone() if p in self.earlier else None
+            with torch.enable_grad(), end.unlogged():
+                self.closure()
+            # A gradient that this batch left alone was not averaged across processes either.
+            for p, earlier in self.earlier.items():
+                if p.grad is not None and torch.equal(local(p.grad), local(earlier)):
+                    p.grad = None
+            look()
+        finally:
+            end.restore()
+            for p, gradient in zip(self.params, first, strict=True):
                 p.grad = gradient
-        randomness.restore()
-        torch.clear_autocast_cache()
 
 
 @contextmanager
-def watching_accumulation(params: Sequence[Tensor]) -> Iterator[list[bool]]:
+def _watching_accumulation(params: Sequence[Tensor]) -> Iterator[list[bool]]:
     """The list says, for each parameter, whether backward added to an earlier gradient."""
     found: list[bool] = []
 
@@ -72,7 +63,7 @@ def watching_accumulation(params: Sequence[Tensor]) -> Iterator[list[bool]]:
         def look(gradient: Tensor) -> None:
             if id(p) not in visited:
                 visited.add(id(p))
-                found.append(p.grad is not None and bool(p.grad.any()))
+                found.append(p.grad is not None and bool(local(p.grad).any()))
 
         return p.register_hook(look)
 

@@ -25,6 +25,15 @@ class BBEpochCallback(Callback):
     ) -> None:
         # Before validation, which may save a checkpoint that must hold the ended epoch.
         if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
-            for optimizer in trainer.optimizers:
-                if isinstance(optimizer, BB):
-                    optimizer.end_epoch()
+            _end_epochs(trainer)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # on_train_batch_start may end an epoch early. A run that is stopped may yet resume in it.
+        if not (trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step):
+            _end_epochs(trainer)
+
+
+def _end_epochs(trainer: Trainer) -> None:
+    for optimizer in trainer.optimizers:
+        if isinstance(optimizer, BB):
+            optimizer.end_epoch()

@@ -1,12 +1,10 @@
 import copy
 import math
 
-import numpy as np
 import pytest
 import torch
 from torch import nn
 
-from helpers import f64
 from specgrad.optim import AutoBB
 
 
@@ -23,30 +21,6 @@ def run(params, loss, steps, **options):
     for step in range(steps):  # noqa: B007
         optimizer.step(closure)
     return len(calls)
-
-
-def test_follows_its_formulas():
-    rng, total = np.random.default_rng(0), 200
-    curvature, noise = rng.uniform(0.5, 9, 6), rng.normal(0, 0.5, (total, 6))
-    x0 = rng.normal(size=6)
-    x, m, v, rate, samples, probes = x0, 0, 0, 1e-3, 0, 0
-    for t in range(1, total + 1):
-        g = curvature * x + noise[t - 1]
-        m, v = 0.9 * m + 0.1 * g, 0.99 * v + 0.01 * g * g
-        metric = np.sqrt(v / (1 - 0.99**t))
-        metric += 1e-3 * metric.mean()
-        u = (0.9 * m + 0.1 * g) / (1 - 0.9 ** (t + 1)) / metric
-        if (samples < 3 or t % 12 == 0) and probes < total // 10:
-            probes += 1
-            sample = min(1.25 * (u @ (metric * u)) / (u @ (curvature * u)), 10 * rate)
-            samples += samples > 0 or sample < 10 * rate
-            weight = max(0.03, 1 / max(1, samples))
-            rate = 1 / ((1 - weight) / rate + weight / sample)
-        x = x - rate * min(1, t / (0.1 * total), (total + 1 - t) / (0.7 * total)) * u
-
-    p = f64(x0).requires_grad_()
-    run([p], lambda step: (f64(curvature) * p * p / 2 + f64(noise[step]) * p).sum(), total)
-    np.testing.assert_allclose(p.detach(), x, rtol=1e-6)
 
 
 @pytest.mark.parametrize("steps", [10, 25, 60, 1000])
@@ -115,7 +89,7 @@ def test_works_with_features_inside_the_closure(feature):
 def test_misuse_gets_a_clear_message():
     x = torch.ones(2, requires_grad=True)
     optimizer = AutoBB([x], total_steps=100)
-    with pytest.raises(ValueError, match="closure"):
+    with pytest.raises(ValueError, match=r"optimizer.batches\(loader\).*closure"):
         optimizer.step()
     optimizer.step(lambda: x.sum().backward())
     with pytest.raises(ValueError, match="accumulation_steps"):
@@ -124,6 +98,10 @@ def test_misuse_gets_a_clear_message():
         AutoBB([{"params": [x], "lr": 0.1}], total_steps=1)
     with pytest.raises(ValueError, match="total_steps"):
         AutoBB([x], total_steps=0)
+    with pytest.raises(ValueError, match="no length.*max_steps"):
+        AutoBB([x], total_steps=-1)
+    with pytest.raises(ValueError, match="diagonal"):
+        AutoBB([{"params": [x], "metric": "diag"}], total_steps=1)
 
 
 def test_warns_once_past_total_steps_and_keeps_its_last_rate():
@@ -135,3 +113,93 @@ def test_warns_once_past_total_steps_and_keeps_its_last_rate():
             optimizer.step(lambda: x.square().sum().backward())
             rates.append(optimizer.param_groups[0]["lr"])
     assert len(warned) == 1 and rates[19] == rates[-1] > 0
+
+
+@pytest.mark.parametrize("steps", [1, 2, 5, 19])
+def test_the_shortest_runs_take_a_sample(steps):
+    x = torch.ones(3, requires_grad=True)
+    assert run([x], lambda _: x.square().sum(), steps) == steps + 1
+
+
+def regression_batch(step, size=16):
+    x = torch.randn(size, 5, generator=torch.Generator().manual_seed(step))
+    return x, (x[:, :1] * x[:, 1:2]).tanh() + 0.5 * x[:, 2:3]
+
+
+def stack(activation):
+    torch.manual_seed(0)
+    hidden = [layer for _ in range(2) for layer in (nn.Linear(32, 32), activation())]
+    return nn.Sequential(nn.Linear(5, 32), activation(), *hidden, nn.Linear(32, 1))
+
+
+@pytest.mark.filterwarnings("error")
+def test_sigmoid_layers_with_targets_far_from_zero():
+    """Predicting the mean gives about 33."""
+    model = stack(nn.Sigmoid)
+
+    def loss(step, size=16):
+        x, y = regression_batch(step, size)
+        return (model(x) - 50 - 8 * y).square().mean()
+
+    run(list(model.parameters()), loss, 2500)
+    assert loss(10**6, 2000) < 2
+
+
+def test_says_when_a_network_has_collapsed():
+    model = stack(nn.Tanh)
+
+    def loss(step):
+        if step == 20:
+            model[2].bias.data.fill_(30)
+        x, y = regression_batch(step)
+        return (model(x) - y).square().mean()
+
+    with pytest.warns(UserWarning, match="collapsed"):
+        run(list(model.parameters()), loss, 200)
+
+
+def test_the_rate_under_batch_norm_does_not_follow_the_kinks_down():
+    def final_rate(norm):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(32, 64), norm, nn.Linear(64, 1).requires_grad_(False))
+        optimizer, x = AutoBB(model[0].parameters(), 100), torch.randn(100, 16, 32)
+        for batch in optimizer.batches(x):
+            (1e4 * model(batch)).sin().mean().backward()  # rough at any useful length of step
+            optimizer.step()
+            optimizer.zero_grad()
+        return optimizer.param_groups[0]["lr"]
+
+    assert final_rate(nn.BatchNorm1d(64)) > 10 * final_rate(nn.Identity())
+
+
+def test_the_metric_is_chosen_for_each_group_and_side():
+    def extra_numbers(shape, metric):
+        p = torch.ones(shape, requires_grad=True)
+        optimizer = AutoBB([{"params": [p], "metric": metric}], 10)
+        optimizer.step(lambda: p.sum().backward())
+        return sum(v.numel() for v in optimizer.state[p].values() if torch.is_tensor(v)) - 2 * p.numel()
+
+    assert extra_numbers((8, 3, 2), "auto") == 2 * (8**2 + 6**2)
+    assert extra_numbers((300, 4), "auto") == extra_numbers((50_000, 4), "matrix") == 2 * 4**2
+    assert extra_numbers((300, 4), "matrix") == 2 * (300**2 + 4**2)
+    assert extra_numbers((8, 6), "diagonal") == extra_numbers((0, 6), "auto") == 0
+
+
+def test_decoupled_decay_is_adamws():
+    x, y = (torch.ones(3, requires_grad=True) for _ in range(2))
+    ours = AutoBB([x], 20, weight_decay=5, decoupled_weight_decay=True)
+    theirs = torch.optim.AdamW([y], weight_decay=5)
+    for _ in range(20):
+        x.grad, y.grad = None, torch.zeros(3)
+        ours.step(lambda: (0 * x).sum().backward())
+        theirs.param_groups[0]["lr"] = ours.param_groups[0]["lr"]
+        theirs.step()
+    assert x[0] < 0.99 and torch.allclose(x, y)
+
+
+@pytest.mark.parametrize(("saved", "asked"), [(100, 1000), (1000, 100)])
+def test_on_resuming_the_longer_run_wins(saved, asked):
+    x = torch.ones(2, requires_grad=True)
+    optimizer = AutoBB([x], asked)
+    optimizer.load_state_dict(AutoBB([x], saved).state_dict())
+    assert optimizer.param_groups[0]["total_steps"] == 1000

@@ -6,6 +6,8 @@ import io
 import pytest
 import torch
 from torch import nn
+from torch.distributed import checkpoint
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from helpers import DEVICES
 from specgrad.optim import BB, AutoBB
@@ -46,8 +48,9 @@ def train(model, optimizer, steps):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16, torch.float16])
 def test_trains(make, dtype, device):
     model = network(dtype, device)
-    losses = train(model, make(model.parameters()), range(60))
-    assert sum(losses[-5:]) < sum(losses[:5]) / 4
+    before = loss_on(model, 99)
+    train(model, make(model.parameters()), range(60))
+    assert loss_on(model, 99) < before / 3
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
@@ -89,9 +92,10 @@ def test_leaves_parameters_without_a_gradient_alone(make):
     model[0].bias.requires_grad_(False)
     frozen = model[0].bias.clone()
     groups = [{"params": []}, {"params": [unused]}, {"params": list(model.parameters())}]
-    losses = train(model, make(groups), range(60))
+    before = loss_on(model, 99)
+    train(model, make(groups), range(60))
     assert torch.equal(model[0].bias, frozen) and unused.tolist() == [1, 1, 1]
-    assert losses[-1] < losses[0] / 2
+    assert loss_on(model, 99) < before / 2
 
 
 def test_a_group_added_later_trains(make):
@@ -117,3 +121,39 @@ def test_refuses_foreign_and_newer_states(make):
         optimizer.load_state_dict(state)
     with pytest.raises(ValueError, match="did not write it"):
         optimizer.load_state_dict(torch.optim.SGD(network().parameters()).state_dict())
+
+
+def test_a_lazy_layer_may_wait(make):
+    model, head = network(), nn.LazyLinear(1)
+    optimizer = make([*model.parameters(), *head.parameters()])
+    train(model, optimizer, range(10))
+    optimizer.load_state_dict(optimizer.state_dict())
+    model.append(head)(torch.ones(4))
+    before = head.weight.clone()
+    train(model, optimizer, range(10, 30))
+    assert not torch.equal(head.weight, before)
+
+
+def test_a_scheduler_is_not_met_with_silence(make):
+    model = network()
+    optimizer = make(model.parameters())
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: 1.0)
+    with pytest.warns(UserWarning, match="Remove the scheduler") as warned:
+        for step in range(5):
+            train(model, optimizer, [step])
+            scheduler.step()
+    assert len(warned) == 1
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("cut", [2, 11])
+def test_resumes_from_a_distributed_checkpoint(make, cut, tmp_path):
+    model, resumed = network(), network()
+    optimizer, other = make(model.parameters()), make(resumed.parameters())
+    train(model, optimizer, range(cut))
+    keys = ("model", "optimizer")
+    checkpoint.save(dict(zip(keys, get_state_dict(model, optimizer), strict=True)), checkpoint_id=tmp_path)
+    state = dict(zip(keys, get_state_dict(resumed, other), strict=True))
+    checkpoint.load(state, checkpoint_id=tmp_path)
+    set_state_dict(resumed, other, model_state_dict=state["model"], optim_state_dict=state["optimizer"])
+    assert train(resumed, other, range(cut, 30)) == train(model, optimizer, range(cut, 30))

@@ -12,6 +12,7 @@ MAY_IMPORT = {
     **dict.fromkeys(BASE | {"__init__", "exits"}, ()),
     "optim": (),
     "lightning": ("optim",),
+    "transformers": ("optim",),
     "deterministic": ("optim",),
     "report": (),
     "regression": ("deterministic",),

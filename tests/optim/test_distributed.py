@@ -1,0 +1,141 @@
+"""Two CPU processes. They start once, since that takes longer than all their work."""
+
+import contextlib
+import sys
+from datetime import timedelta
+
+import pytest
+import torch
+from torch import distributed, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from specgrad.errors import InputError
+from specgrad.optim import BB, AutoBB
+
+STEPS = 40
+X = torch.randn(STEPS, 2, 8, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+MAKE = {
+    "bb": lambda params, **_: BB(params, 0.05, 0.5, tau0=0.1, steps_per_epoch=5),
+    "auto": lambda params, **_: AutoBB(params, STEPS, metric="diagonal"),
+}
+
+
+class Network(nn.Module):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.body, self.head, self.rare = nn.Linear(5, 7), nn.Linear(7, 1), nn.Linear(7, 1)
+        self.double()
+
+    def forward(self, x, uses_rare=True):
+        hidden = self.body(x).tanh()
+        output = self.head(hidden) + (self.rare(hidden) if uses_rare else 0)
+        return (output - x[..., :1]).square().mean()
+
+
+def weights(model):
+    whole = [p.full_tensor() if hasattr(p, "full_tensor") else p for p in model.parameters()]
+    return torch.cat([p.detach().flatten() for p in whole])
+
+
+def train(model, optimizer, data, form="batches"):
+    def backward(x):
+        optimizer.zero_grad()
+        model(x).backward()
+
+    if form == "batches" and isinstance(optimizer, AutoBB):
+        for x in optimizer.batches(data):
+            backward(x)
+            optimizer.step()
+    else:
+        for x in data:
+            optimizer.step(lambda x=x: backward(x))
+    return weights(model)
+
+
+def accumulate_with_a_rare_head(rank, uses_rare):
+    model = DistributedDataParallel(Network(), find_unused_parameters=True)
+    optimizer = AutoBB(model.parameters(), STEPS, accumulation_steps=2)
+    for x in X[:, rank]:
+        optimizer.zero_grad()
+        with model.no_sync():
+            model(x[:4], uses_rare[0]).backward()
+        optimizer.step(lambda x=x: model(x[4:], uses_rare[1]).backward())
+    return weights(model)
+
+
+def sharded(make):
+    from torch.distributed._composable.fsdp import fully_shard
+    from torch.distributed.device_mesh import init_device_mesh
+
+    model = fully_shard(Network(), mesh=init_device_mesh("cpu", (2,)))
+    return model, make(model.parameters())
+
+
+def resume_sharded(make, data, folder):
+    from torch.distributed import checkpoint
+    from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+    first, second = sharded(make), sharded(make)
+    train(*first, data[:17])
+    checkpoint.save(dict(zip("mo", get_state_dict(*first), strict=True)), checkpoint_id=folder)
+    state = dict(zip("mo", get_state_dict(*second), strict=True))
+    checkpoint.load(state, checkpoint_id=folder)
+    set_state_dict(*second, model_state_dict=state["m"], optim_state_dict=state["o"])
+    return train(*second, data[17:])
+
+
+def refusal(build):
+    with contextlib.suppress(InputError):
+        return build() is None
+    return True
+
+
+def work(rank, folder):
+    from torch.distributed.fsdp import FullyShardedDataParallel
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    options = {"rank": rank, "world_size": 2, "timeout": timedelta(seconds=120)}
+    distributed.init_process_group("gloo", f"file://{folder}/store", **options)
+    found, data = {}, X[:, rank]
+    for name, make in MAKE.items():
+        model = DistributedDataParallel(Network())
+        found[name, "ddp"] = train(model, make(model.parameters()), data)
+        found[name, "fsdp2"] = train(*sharded(make), data)
+        found[name, "fsdp2 closure"] = train(*sharded(make), data, "closure")
+        found[name, "fsdp2 resumed"] = resume_sharded(make, data, f"{folder}/{name}")
+        flat = FullyShardedDataParallel(Network(), device_id=torch.device("cpu"))
+        found[name, "refusals"] = [
+            refusal(lambda make=make: ZeroRedundancyOptimizer(Network().parameters(), make)),
+            refusal(lambda make=make, flat=flat: make(flat.parameters())),
+        ]
+    for name, uses in {"one rank": (rank == 0, True), "early": (True, False)}.items():
+        found["rare", name] = accumulate_with_a_rare_head(rank, uses)
+    torch.save(found, f"{folder}/{rank}.pt")
+    distributed.destroy_process_group()
+
+
+def check_all(folder):
+    ranks = [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+    for key, found in ranks[0].items():
+        if key[1] == "refusals":
+            assert found == [True, True], key
+            continue
+        assert torch.equal(found, ranks[1][key]), key
+        if key[0] in MAKE:
+            alone = train(model := Network(), MAKE[key[0]](model.parameters()), X)
+            torch.testing.assert_close(found, alone, rtol=0, atol=1e-7, msg=str(key))
+    assert len(ranks[0]) == 12
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs gloo's file store")
+def test_two_processes_end_where_one_does_or_are_refused(tmp_path):
+    from helpers import run_python
+
+    result = run_python(__file__, tmp_path)
+    assert result.returncode == 0, result.stderr
+    check_all(tmp_path)
+
+
+if __name__ == "__main__":
+    torch.multiprocessing.start_processes(work, (sys.argv[1],), 2, start_method="fork")

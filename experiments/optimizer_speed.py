@@ -1,4 +1,4 @@
-"""A step of BB beside a step of torch.optim.SGD with momentum, on one thread."""
+"""A step of BB beside a step of torch.optim.SGD with momentum, fused as BB's is. One thread."""
 
 import torch
 from timing import race, repeated
@@ -25,8 +25,8 @@ def main():
     for name, shapes in models.items():
         optimizers = {
             "BB": BB(with_gradients(shapes), momentum=0.9, steps_per_epoch=STEPS_PER_EPOCH),
-            "SGD": torch.optim.SGD(with_gradients(shapes), 0.1, 0.9),
-            "SGD (foreach)": torch.optim.SGD(with_gradients(shapes), 0.1, 0.9, foreach=True),
+            "SGD (fused)": torch.optim.SGD(with_gradients(shapes), 0.1, 0.9, fused=True),
+            "SGD (default)": torch.optim.SGD(with_gradients(shapes), 0.1, 0.9),
         }
         # Whole epochs, so that BB pays for its secant too.
         epochs = {key: repeated(opt.step, STEPS_PER_EPOCH) for key, opt in optimizers.items()}

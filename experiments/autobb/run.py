@@ -1,8 +1,9 @@
 """AutoBB beside tuning-free optimizers and beside Adam, SOAP and Muon at their best rates.
 
-    python experiments/autobb/run.py [--out DIR] [--methods NAME ...] [--tasks NAME ...]
+    python experiments/autobb/run.py [--out DIR] [--parts ...] [--methods ...] [--tasks ...]
 
 Each training run is stored in DIR as it ends, so the command can be stopped and run again.
+Everything takes about 80 minutes on one core.
 """
 
 import argparse
@@ -13,30 +14,36 @@ from statistics import geometric_mean
 import pretrained
 import tasks
 import torch
+from ablations import variant
 from store import fingerprint, stored
 from training import PEERS, train
-
-from specgrad.report.table import Table
 
 TASKS = tasks.TASKS | pretrained.TASKS
 SEEDS = (0, 1, 2)
 TUNED = ("adam", "soap", "muon", "sgd")
 FOR_PRETRAINED = ("autobb", "adam", "prodigy")  # the others cost too much there
 METHODS = ("autobb", "adam", "soap", "muon", "prodigy", "schedule_free", "dog")
+PARTS = ("losses", "time", "ablation")
+FIXED_POWERS = (-5, -4, -3)
+SETS = {
+    "from scratch": lambda task: not task.pretrained,
+    "pretrained": lambda task: task.pretrained,
+    "for development": lambda task: not task.held_out,
+    "set aside": lambda task: task.held_out,
+    "all": lambda task: True,
+}
 
 
-def stored_run(out, task, name, seed, power=None, length=1.0):
+def stored_run(out, task, name, seed, power=None):
     """Rates are 10^(power/2)."""
     code = fingerprint(name not in PEERS, TASKS[task].pretrained)
     rate = None if power is None else 10 ** (power / 2)
 
     def compute():
-        from ablations import variant
-
         method = name if name in PEERS else variant(name, rate)
-        return train(TASKS[task], method, seed, rate, length) | {"rate": rate}
+        return train(TASKS[task], method, seed, rate) | {"rate": rate}
 
-    return stored(out / f"{task}.{name}.{power}.{length}.{seed}.{code}.json", compute)
+    return stored(out / f"{task}.{name}.{power}.{seed}.{code}.json", compute)
 
 
 def mean(runs, key="train_loss"):
@@ -65,18 +72,104 @@ def measure(out, task, name):
     return [stored_run(out, task, name, seed) for seed in SEEDS]
 
 
+def show(title, columns, rows):
+    print(f"\n{title}\n{Table(columns, rows).as_text()}", flush=True)
+
+
+def by_set(ratios):
+    """The geometric mean over each set of tasks, where all of the set have a figure."""
+    for belongs in SETS.values():
+        values = [ratio for task, ratio in ratios.items() if belongs(TASKS[task])]
+        yield geometric_mean(values) if values and None not in values else None
+
+
+def report_losses(out, chosen, methods):
+    runs = {
+        (task, name): measure(out, task, name)
+        for name in {"adam": 0} | dict.fromkeys(methods)
+        for task in chosen
+        if name in FOR_PRETRAINED or not TASKS[task].pretrained
+    }
+
+    def over_adam(task, name, key="train_loss"):
+        if (task, name) not in runs:
+            return None
+        return mean(runs[task, name], key) / mean(runs[task, "adam"], key)
+
+    def worst_seed(task):
+        pairs = zip(runs[task, methods[0]], runs[task, "adam"], strict=True)
+        return max(ours["train_loss"] / adam["train_loss"] for ours, adam in pairs)
+
+    rows = [
+        [
+            task,
+            mean(runs[task, "adam"]),
+            *(over_adam(task, name) for name in methods),
+            worst_seed(task) if (task, methods[0]) in runs else None,
+        ]
+        for task in chosen
+    ]
+    columns = ["task", "Adam's loss", *methods, f"{methods[0]}, worst seed"]
+    show("Final training loss over tuned Adam's", columns, rows)
+    for key in ("train_loss", "test_loss"):
+        rows = [[name, *by_set({t: over_adam(t, name, key) for t in chosen})] for name in methods]
+        show(f"{key} over tuned Adam's", ["method", *SETS], rows)
+
+
+def race(out, task):
+    """AutoBB and Adam in turn, and then Adam for as long as AutoBB took. One seed."""
+    rate = measure(out, task, "adam")[0]["rate"]
+
+    def compute():
+        adam, ours = (
+            train(TASKS[task], each, 0, rate) for each in ("adam", variant("autobb", None))
+        )
+        time = ours["seconds"] / adam["seconds"]
+        longer = train(TASKS[task], "adam", 0, rate, length=time)
+        loss = ours["train_loss"] / longer["train_loss"]
+        return {"time": time, "gradients": ours["evaluations"], "loss at equal time": loss}
+
+    return stored(out / f"{task}.race.{fingerprint(True, TASKS[task].pretrained)}.json", compute)
+
+
+def report_time(out, chosen, _):
+    races = {task: race(out, task) for task in chosen}
+    rows = [[key, *by_set({t: races[t][key] for t in chosen})] for key in races[chosen[0]]]
+    show("AutoBB over tuned Adam", ["figure", *SETS], rows)
+
+
+def report_ablation(out, chosen, _):
+    def row(label, name, power=None):
+        ratios = {
+            task: stored_run(out, task, name, 0, power)["train_loss"]
+            / measure(out, task, "adam")[0]["train_loss"]
+            for task in chosen
+        }
+        return [
+            label,
+            *by_set(ratios),
+            max(ratios.values()),
+            sum(r > 1.15 for r in ratios.values()),
+        ]
+
+    rows = [row("AutoBB", "autobb"), row("diagonal metric", "diagonal")]
+    rows += [row(f"fixed at {10 ** (p / 2):.1g}", "fixed_rate", p) for p in FIXED_POWERS]
+    show(
+        "Training loss over tuned Adam's, one seed", ["variant", *SETS, "worst", "over 1.15"], rows
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("outputs/autobb"))
-    parser.add_argument("--methods", nargs="+", default=METHODS)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--methods", nargs="+", choices=[*METHODS, "sgd"], default=METHODS)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     args = parser.parse_args()
     torch.set_num_threads(1)
-    for name in args.methods:
-        for task in args.tasks:
-            if name in FOR_PRETRAINED or not TASKS[task].pretrained:
-                runs = measure(args.out, task, name)
-                print(name, task, runs[0]["rate"], [round(r["train_loss"], 4) for r in runs], runs[0].get("seconds"), flush=True)
+    for part, report in zip(PARTS, (report_losses, report_time, report_ablation), strict=True):
+        if part in args.parts:
+            report(args.out, args.tasks, args.methods)
 
 
 if __name__ == "__main__":

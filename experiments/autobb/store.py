@@ -30,6 +30,7 @@ def fingerprint(ours, pretrained):
         files.append(HERE / "pretrained.py")
     if ours:
         files += [HERE / "ablations.py", PACKAGE / "steps.py", *sorted(PACKAGE.glob("optim/*.py"))]
+        files = [path for path in files if path.stem not in ("bb", "lbfgs", "__init__")]
     text = repr([*map(without_remarks, files), *map(version, LIBRARIES)])
     return hashlib.sha256(text.encode()).hexdigest()[:10]
 

@@ -31,6 +31,8 @@ class SpectralTrainerMixin(_Base):
     ``BB`` that you built goes in ``optimizers=(optimizer, None)``.
     """
 
+    optimizer: Any
+    lr_scheduler: Any
     _window: list[Any] | None = None
     _passes: Iterator[Any] = iter(())
     _built_optimizer = False

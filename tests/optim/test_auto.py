@@ -98,7 +98,7 @@ def test_misuse_gets_a_clear_message():
         AutoBB([{"params": [x], "lr": 0.1}], total_steps=1)
     with pytest.raises(ValueError, match="total_steps"):
         AutoBB([x], total_steps=0)
-    with pytest.raises(ValueError, match="no length.*max_steps"):
+    with pytest.raises(ValueError, match=r"no length.*max_steps"):
         AutoBB([x], total_steps=-1)
     with pytest.raises(ValueError, match="diagonal"):
         AutoBB([{"params": [x], "metric": "diag"}], total_steps=1)
@@ -177,7 +177,10 @@ def test_the_metric_is_chosen_for_each_group_and_side():
         p = torch.ones(shape, requires_grad=True)
         optimizer = AutoBB([{"params": [p], "metric": metric}], 10)
         optimizer.step(lambda: p.sum().backward())
-        return sum(v.numel() for v in optimizer.state[p].values() if torch.is_tensor(v)) - 2 * p.numel()
+        return (
+            sum(v.numel() for v in optimizer.state[p].values() if torch.is_tensor(v))
+            - 2 * p.numel()
+        )
 
     assert extra_numbers((8, 3, 2), "auto") == 2 * (8**2 + 6**2)
     assert extra_numbers((300, 4), "auto") == extra_numbers((50_000, 4), "matrix") == 2 * 4**2

@@ -63,7 +63,7 @@ def reference(xs, gradient, T, turns, decay, decoupled):
                 [rms(y) / rms(g) for y, g in zip(ys, gs, strict=True)],
                 weights=np.abs(list(map(np.vdot, ss, gs))),
             )
-            excess = max(rate / (GAIN * bb1), change)
+            excess = max(rate / (1.75 * bb1), change)
             ratio = excess / np.clip(t / (0.1 * T), 0.1, 1)
             if samples == 0 and ratio < 0.1:
                 peak *= 10
@@ -76,9 +76,6 @@ def reference(xs, gradient, T, turns, decay, decoupled):
             ss = [s / excess for s in ss] if excess > 4 else ss
         xs = [x + s for x, s in zip(xs, ss, strict=True)]
         yield xs
-
-
-GAIN = 2
 
 
 @pytest.mark.parametrize("form", ["closure", "batches"])

@@ -152,8 +152,12 @@ def test_resumes_from_a_distributed_checkpoint(make, cut, tmp_path):
     optimizer, other = make(model.parameters()), make(resumed.parameters())
     train(model, optimizer, range(cut))
     keys = ("model", "optimizer")
-    checkpoint.save(dict(zip(keys, get_state_dict(model, optimizer), strict=True)), checkpoint_id=tmp_path)
+    checkpoint.save(
+        dict(zip(keys, get_state_dict(model, optimizer), strict=True)), checkpoint_id=tmp_path
+    )
     state = dict(zip(keys, get_state_dict(resumed, other), strict=True))
     checkpoint.load(state, checkpoint_id=tmp_path)
-    set_state_dict(resumed, other, model_state_dict=state["model"], optim_state_dict=state["optimizer"])
+    set_state_dict(
+        resumed, other, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+    )
     assert train(resumed, other, range(cut, 30)) == train(model, optimizer, range(cut, 30))

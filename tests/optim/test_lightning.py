@@ -129,7 +129,17 @@ def test_a_window_of_one_batch_gives_a_sample_of_the_right_size(tmp_path, monkey
 
     monkeypatch.setattr(rate, "absorb", lambda run, sample: samples.update({size: sample.bb1}) or 1)
     for size in (1, 4):
-        options = {"limit_train_batches": size, "accumulate_grad_batches": 4, "limit_val_batches": 0}
-        fit(lambda params: AutoBB(params, 1, accumulation_steps=4), 1, tmp_path, kind=Same, **options)
+        options = {
+            "limit_train_batches": size,
+            "accumulate_grad_batches": 4,
+            "limit_val_batches": 0,
+        }
+        fit(
+            lambda params: AutoBB(params, 1, accumulation_steps=4),
+            1,
+            tmp_path,
+            kind=Same,
+            **options,
+        )
     # The metric of the short window is a quarter of the full one's, as its gradient is.
     assert samples[1] == pytest.approx(samples[4] / 4, rel=0.02)

@@ -180,7 +180,9 @@ def test_a_compiled_model_is_compiled_once_and_counts_each_batch_once():
 def test_buffers_under_functional_call():
     model = network(nn.BatchNorm1d(8))
     buffers = copy.deepcopy(dict(model.named_buffers()))
-    with_closure(model, lambda model, x: torch.func.functional_call(model, buffers, x).square().mean())
+    with_closure(
+        model, lambda model, x: torch.func.functional_call(model, buffers, x).square().mean()
+    )
     assert buffers["1.num_batches_tracked"] == STEPS
 
 
@@ -238,8 +240,12 @@ def test_will_repeat_lets_a_loop_carry_a_state():
 
 def test_a_closure_may_draw_from_its_own_generator():
     generator, other = (torch.Generator().manual_seed(1) for _ in range(2))
-    drawn = with_closure(network(), lambda model, _: loss_of(model, torch.randn(8, 5, generator=generator)))
-    assert_same(drawn, with_closure(network(), data=[torch.randn(8, 5, generator=other) for _ in X]))
+    drawn = with_closure(
+        network(), lambda model, _: loss_of(model, torch.randn(8, 5, generator=generator))
+    )
+    assert_same(
+        drawn, with_closure(network(), data=[torch.randn(8, 5, generator=other) for _ in X])
+    )
 
 
 @pytest.mark.parametrize("train", [with_closure, with_batches])

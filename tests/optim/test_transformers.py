@@ -38,7 +38,9 @@ def encoder():
 
 def arguments(folder, **options):
     quiet = {"report_to": "none", "disable_tqdm": True, "use_cpu": True, "logging_steps": 1}
-    return transformers.TrainingArguments(str(folder), per_device_train_batch_size=4, **quiet, **options)
+    return transformers.TrainingArguments(
+        str(folder), per_device_train_batch_size=4, **quiet, **options
+    )
 
 
 def logged(trainer, key):
@@ -53,7 +55,9 @@ def test_fine_tunes_logs_its_true_rate_and_resumes_exactly(examples, tmp_path):
     def trainer(**options):
         settings = {"max_steps": 42, "save_steps": 10, "eval_strategy": "steps", "eval_steps": 21}
         args = arguments(tmp_path, gradient_accumulation_steps=2, weight_decay=0.01, **settings)
-        return SpectralTrainer(encoder(), args, train_dataset=examples, eval_dataset=examples, **options)
+        return SpectralTrainer(
+            encoder(), args, train_dataset=examples, eval_dataset=examples, **options
+        )
 
     rates, whole = [], trainer(callbacks=[Rates()])
     whole.train()

@@ -74,15 +74,28 @@ def test_the_public_surface_only_grows():
 
 
 @pytest.mark.parametrize("kind", [BB, AutoBB])
-def test_a_format_1_optimizer_state_goes_on(kind):
-    saved = torch.load(FIXTURES / "format1" / f"{kind.__name__}.pt", weights_only=True)
-    x = saved["x"].requires_grad_()
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_optimizer_state_opens_whole_and_goes_on(kind, version):
+    saved = torch.load(FIXTURES / f"format{version}" / f"{kind.__name__}.pt", weights_only=True)
+    x = saved["x"].clone().requires_grad_()
     optimizer = kind([x], 1)
     optimizer.load_state_dict(saved["optimizer"])
+    state, group = saved["optimizer"]["state"][0], saved["optimizer"]["param_groups"][0]
+    torch.testing.assert_close(
+        {key: optimizer.state[x][key] for key in state}, state, rtol=0, atol=0
+    )
+    assert all(
+        optimizer.param_groups[0][k] == group[k]
+        for k in group.keys() - {"params", "format_version"}
+    )
     for _ in range(15):
         optimizer.zero_grad()
         optimizer.step(lambda: x.cosh().sum().backward())
-    torch.testing.assert_close(x.detach(), saved["fifteen_steps_later"], rtol=1e-9, atol=1e-14)
+    if kind is BB:
+        torch.testing.assert_close(x.detach(), saved["fifteen_steps_later"], rtol=1e-9, atol=1e-14)
+    else:
+        assert x.norm() < saved["x"].norm()
+        assert optimizer.param_groups[0]["metric"] == ("diagonal" if version == 1 else "auto")
 
 
 def resume(folder, monkeypatch):

@@ -44,6 +44,8 @@ class AutoBB(SpectralOptimizer):
     """
 
     _kind = "AutoBB"
+    _probe: Probe | None  # waits for its batches to be repeated
+    _written: list[float]  # each group's lr, to tell if somebody else sets it
 
     def __init__(
         self,
@@ -237,8 +239,7 @@ class AutoBB(SpectralOptimizer):
 
     def _reset_unsaved(self) -> None:
         super()._reset_unsaved()
-        self._probe: Probe | None = None
-        self._written: list[float] = []
+        self._probe, self._written = None, []
         self._repeater: Repeater = getattr(self, "_repeater", None) or Repeater()
 
     def _upgrade(self) -> None:

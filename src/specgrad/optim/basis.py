@@ -49,7 +49,8 @@ def observe(state: State, gradient: Tensor) -> None:
 
 def refresh(state: State) -> None:
     """Turn the basis to the Gram matrices' eigenvectors, and the moments with it."""
-    turns, mixes = {}, {}
+    turns: State = {}
+    mixes: State = {}
     for side in ("left", "right"):
         if side in state:
             old, state[side] = state[side], _eigenvectors(state[f"{side}_gram"])

@@ -11,11 +11,9 @@ from specgrad.optim.schedule import WARM_UP, share_of_peak
 Run = dict[str, Any]
 
 FIRST_RATE = 1e-3
-GAIN = 2.0  # the rate sought, over the Barzilai–Borwein step
-MOST_CHANGE = 1.0  # the share of its own gradient that a step may change
+GAIN = 1.75  # the rate sought, over the Barzilai–Borwein step
 REACH = 10.0  # one sample moves the rate by at most this factor
-LEAST_WEIGHT = 0.1
-POWER = 0.75
+LEAST_WEIGHT, FORGETTING = 0.1, 0.75  # sample k has the weight k^−0.75 in the mean
 LEAST_AIM = 0.1  # smaller changes of a gradient are mostly rounding and kinks
 LATE, LATE_AIM = 0.4, 2.0  # after this share of the run, only a gross excess lowers the rate
 TOO_LONG = 4.0  # a step with more excess is cut back
@@ -67,7 +65,10 @@ def absorb(run: Run, sample: Sample | None) -> float:
     if sample is None:
         run["rate"] /= 2 if run["samples"] else REACH
         return 0.0
-    excess = max(current(run) / (GAIN * sample.bb1), sample.change / MOST_CHANGE, 1e-30)
+    # The second bound holds on straight stretches, as under a fresh head, where BB1 is huge.
+    # Under batch norm it would measure only how many kinks the step crossed.
+    change = 0.0 if sample.normalised_size else sample.change
+    excess = max(current(run) / (GAIN * sample.bb1), change, 1e-30)
     rate = run["rate"] / _correction(run, excess, sample.signal)
 
     # Where curvature cannot guide the rate, the weights' size does. A long straight stretch
@@ -80,6 +81,7 @@ def absorb(run: Run, sample: Sample | None) -> float:
 
 
 def _correction(run: Run, excess: float, signal: float) -> float:
+    """What to divide the peak rate by, after a step that was ``excess`` times too long."""
     step, total = run["steps"], run["total_steps"]
     aim = max(LEAST_AIM, min(1.0, step / (WARM_UP * total)))
     _watch_signal(run, signal)
@@ -90,7 +92,7 @@ def _correction(run: Run, excess: float, signal: float) -> float:
     else:
         ratio = max(excess / aim, 1.0 if run["faded_samples"] else 0.0)
     run["samples"] += 1
-    weight = max(LEAST_WEIGHT, run["samples"] ** -POWER)
+    weight = max(LEAST_WEIGHT, run["samples"] ** -FORGETTING)
     # A mean of curvatures, not of rates: a sharp batch counts at once, a flat one hardly.
     return 1 - weight + weight * min(ratio, REACH)
 

@@ -18,6 +18,8 @@ from ablations import variant
 from store import fingerprint, stored
 from training import PEERS, train
 
+from specgrad.report.table import Table
+
 TASKS = tasks.TASKS | pretrained.TASKS
 SEEDS = (0, 1, 2)
 TUNED = ("adam", "soap", "muon", "sgd")

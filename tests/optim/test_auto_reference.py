@@ -7,7 +7,7 @@ import torch
 from helpers import f64
 from specgrad.optim import AutoBB
 
-SHAPES = [(4, 4), (4, 2, 2), (5,)]  # square, since a Gram matrix of low rank has many eigenbases
+SHAPES = [(3, 5), (6, 2, 2), (5,)]
 
 
 def rms(x):
@@ -27,6 +27,8 @@ class Moments:
         refreshes = t in (1, 2, 4, 8, 16) or t % 32 == 0
         if t == 1 or t % 2 == 0:
             self.GGt, self.GtG = 0.95 * self.GGt + G @ G.T, 0.95 * self.GtG + G.T @ G
+        for gram in (self.GGt, self.GtG) if t == 1 else ():
+            gram += np.diag(np.linspace(0, 1e-2 * np.sum(G * G), len(gram)))
         if self.turns and refreshes:
             L, R = np.linalg.eigh(self.GGt)[1], np.linalg.eigh(self.GtG)[1]
             self.v = (L.T @ self.L) ** 2 @ self.v @ (self.R.T @ R) ** 2

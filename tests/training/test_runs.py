@@ -184,7 +184,9 @@ def test_the_readings_of_momentum(momentum, reading, expected):
 @pytest.mark.parametrize("optimizer", ["bb", "auto"])
 def test_two_ddp_processes_match_one(train, tmp_path, optimizer, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    options = [f"optimizer={optimizer}", "momentum=false", "epochs=3", "batch_size=499"]
+    # Without momentum, AutoBB's matrix metric would magnify rounding.
+    momentum = f"momentum={optimizer == 'auto'}"
+    options = [f"optimizer={optimizer}", momentum, "epochs=3", "batch_size=499"]
     train(*options, "hydra.run.dir=one")
     result = run_python(*SCRIPT, *options, "trainer.devices=2", f"hydra.run.dir={tmp_path}/two")
     assert result.returncode == 0, result.stderr

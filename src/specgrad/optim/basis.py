@@ -15,6 +15,7 @@ State = dict[str, Any]
 LONGEST_SIDE = {"auto": 256, "diagonal": 0, "matrix": 1024}
 KEYS = ("left", "right", "left_gram", "right_gram")
 GRAM_DECAY = 0.95
+TIE_BREAK = 1e-2  # of the trace
 
 
 def start(state: State, metric: str) -> None:
@@ -44,7 +45,11 @@ def observe(state: State, gradient: Tensor) -> None:
     for side in ("left", "right"):
         if side in state:
             rows = gradient.flatten(1) if side == "left" else gradient.flatten(1).T
-            state[f"{side}_gram"].addmm_(rows, rows.T, beta=GRAM_DECAY)
+            gram = state[f"{side}_gram"].addmm_(rows, rows.T, beta=GRAM_DECAY)
+            # The first Gram matrices have low rank. Rounding must not choose the rest of the basis.
+            if state["count"] == 1:
+                ramp = torch.linspace(0, TIE_BREAK, len(gram), dtype=gram.dtype, device=gram.device)
+                gram.diagonal().add_(ramp * gram.trace())
 
 
 def refresh(state: State) -> None:

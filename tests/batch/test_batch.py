@@ -232,6 +232,17 @@ def test_a_plateau_is_no_success():
     assert not r.success and "plateau" in r.message[0]
 
 
+def test_a_peak_that_has_left_the_data_is_no_success():
+    """Where the data are negative, a peak gains by sliding out of them."""
+
+    def fun(centre, y):
+        return (torch.exp(-(((T - centre) / 0.1) ** 2)) - y).square().sum()
+
+    y = torch.stack([-torch.ones_like(T), torch.exp(-(((T - 0.8) / 0.1) ** 2)) + 0.1])
+    r = minimize_batch(fun, f64([0.9, 0.9]), args=(y,))
+    assert "plateau" in r.message[0] and r.success.tolist() == [False, True], r
+
+
 def test_two_variables_with_scipy_style_pairs():
     with pytest.warns(UserWarning, match="bounds"):
         minimize_batch(rosenbrock, draw(3, 2), bounds=[(0, 1), (2, 3)])

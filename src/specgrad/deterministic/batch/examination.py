@@ -19,7 +19,15 @@ from specgrad.deterministic.core.examination import (
     _at_zero,
 )
 from specgrad.deterministic.core.result import Finding, Status
-from specgrad.deterministic.core.settled import DOUBLE_RESIDUAL, FAR, is_double, resolution, sizes
+from specgrad.deterministic.core.settled import (
+    _SLOPE_LEFT,
+    _VANISHED,
+    DOUBLE_RESIDUAL,
+    FAR,
+    is_double,
+    resolution,
+    sizes,
+)
 from specgrad.deterministic.core.tensors import seeded
 
 
@@ -37,6 +45,8 @@ class Examination:
         self.noise = resolution(runs.x.T, self.g.T, runs.f, eps).clamp_(min=tiny)
         # f is not finite on any step downhill that is long enough to show
         self.walled_in = torch.zeros_like(runs.f, dtype=torch.bool)
+        # How the slopes change as x moves by its size, from the first probe of the gradient.
+        self.bend = torch.full_like(self.g, math.nan)
 
     def judge(self, stalled: Tensor) -> None:
         """Give each ``stalled`` run a finding, or move it to a better point to go on from."""
@@ -106,6 +116,24 @@ class Examination:
             if seed == 0 and not wrong.any():
                 break
 
+    def is_on_plateau(self, solved: Tensor) -> Tensor:
+        """Whether a variable that mattered has lost all effect, as in ``DefaultStop``.
+
+        Or all have nearly lost it, as when a fitted peak has left the data.
+        """
+        runs, size, slope = self.runs, self.runs.x.abs(), self.runs.g.abs()
+        span = runs.f.abs().minimum(runs.f0 - runs.f)
+        mattered = (slope != 0) & (runs.steepest * size > _SLOPE_LEFT * span)
+        lost = (mattered & (slope * size < _VANISHED * span)).any(0)
+        tilt, bend = (largest(part * self.size * self.free) for part in (slope, self.bend))
+        # On a tail the slope fades gently; at the rim of a flat minimum it ends at once.
+        level = (tilt + bend < _SLOPE_LEFT * span) & (bend * self.eps ** (1 / 3) < 8 * tilt)
+        level &= solved & (mattered & self.free).any(0)
+        # At a minimum as flat as that of x⁴, f still rises further on.
+        if chord := self._chord(-self.g.sign() * self.size / 2, level):
+            lost |= level & (chord.rise <= _LOST * self.noise)
+        return solved & lost
+
     def _slope_is_wrong(self, doubted: Tensor, direction: Tensor) -> Tensor:
         """Compare gᵀd with differences of f, along a d that moves every variable.
 
@@ -124,6 +152,7 @@ class Examination:
             if not (chord := self._chord(step * direction, doubted)):
                 break
             seen = chord.rise.abs().maximum(chord.before.abs()).maximum(chord.after.abs())
+            self.bend = (chord.y.abs() / self._reach(chord.s)).where(self.bend.isnan(), self.bend)
             fresh = lengths == 0
             faint = fresh & (seen < _VISIBLE * self.noise)
             excused = 20 * self.noise + 0.01 * chord.curvature.abs() * fresh
@@ -140,7 +169,7 @@ class Examination:
         alike = _between(middle[0] / near[0], 0.5, 2) & _between(again / error, 0.7, 1.4)
         wrong = (lengths == 3) & alike & (bend.abs() < error.abs())
         # Near its zero, a term such as log cosh rounds to nothing, while its slope stays.
-        vanishes = (far[0] * step).abs() <= _VISIBLE * self.eps * (runs.f0 - runs.f)
+        vanishes = (far[0] * step).abs() <= max(_VISIBLE * self.eps, 1e-10) * (runs.f0 - runs.f)
         shift = (error * step / far[1]).abs() * largest(direction)  # of the minimum, by that error
         harmless = vanishes & (
             shift < 3 * math.sqrt(self.eps) * largest(runs.x.abs() + runs.x0.abs())

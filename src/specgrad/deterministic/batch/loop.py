@@ -130,7 +130,7 @@ class BatchLoop:
                 runs.end(rescued & (runs.residual() <= self.tol), Status.CONVERGED)
         examination.check_gradients(doubted)
         if self.tol is None:
-            runs.end(has_converged(runs.outcome) & runs.is_on_plateau(), Finding.PLATEAU)
+            runs.end(examination.is_on_plateau(has_converged(runs.outcome)), Finding.PLATEAU)
         return int((runs.outcome == RUNNING).sum())
 
     def _check_budget(self, runs: Runs) -> None:

@@ -8,7 +8,6 @@ from torch import Tensor
 from specgrad.deterministic.batch.columns import Columns, dots, largest
 from specgrad.deterministic.core.regions import free_gradient
 from specgrad.deterministic.core.result import Finding, Status
-from specgrad.deterministic.core.settled import _SLOPE_LEFT, _VANISHED
 
 # Each way for a run to end. A problem's ``outcome`` is its place in this list.
 OUTCOMES: list[Status | Finding] = [*Status, *Finding]
@@ -58,12 +57,6 @@ class Runs(Columns):
 
     def free_gradient(self) -> Tensor:
         return free_gradient(self.x, self.g, self.lower, self.upper)
-
-    def is_on_plateau(self) -> Tensor:
-        """``DefaultStop.is_on_plateau``, for each problem."""
-        span, size = self.f.abs().minimum(self.f0 - self.f), self.x.abs()
-        lost = (self.g != 0) & (self.g.abs() * size < _VANISHED * span)
-        return (lost & (self.steepest * size > _SLOPE_LEFT * span)).any(0)
 
 
 class Chord:

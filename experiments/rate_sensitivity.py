@@ -1,4 +1,4 @@
-"""The final training risk against the initial rate, with AutoBB as a line across it.
+"""The final training risk against the initial rate, for the optimizers that take one.
 
 python experiments/rate_sensitivity.py [--out DIR] [--epochs N]
 """
@@ -35,7 +35,6 @@ def main():
     epochs = f"epochs={args.epochs}"
     stack = [f"stack.optimizer=[{','.join(OPTIMIZERS)}]", f"stack.lr={RATES}"]
     grid = train(args.out / "grid", *stack, f"stack.seed=[{SEEDS}]", epochs)
-    level = mean_risk(train(args.out / "auto", "-m", "optimizer=auto", f"seed={SEEDS}", epochs))
 
     figure, axes = new_figure("initial rate", f"training risk after {args.epochs} epochs")
     rows = []
@@ -48,16 +47,13 @@ def main():
         rows.append([name, *risks])
         if optimizer != "sgd":
             rows.append(["  BB rates kept", *("{}/{}".format(*rates_kept(g)) for g in groups)])
-    axes.axhline(level, color="black", linewidth=1, label="AutoBB (ours), which takes no rate")
     axes.set(xscale="log", yscale="log")
     log_ticks(axes.xaxis)
     log_ticks(axes.yaxis)
     add_legend_below(figure)
     for suffix in ("png", "pdf"):
         save_figure(figure, args.out / f"rate_sensitivity.{suffix}")
-    print(
-        Table(["initial rate", *map(str, RATES)], rows).as_text(), f"AutoBB: {level:.4f}", sep="\n"
-    )
+    print(Table(["initial rate", *map(str, RATES)], rows).as_text())
 
 
 if __name__ == "__main__":

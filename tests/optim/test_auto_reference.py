@@ -28,7 +28,7 @@ class Moments:
         if t == 1 or t % 2 == 0:
             self.GGt, self.GtG = 0.95 * self.GGt + G @ G.T, 0.95 * self.GtG + G.T @ G
         for gram in (self.GGt, self.GtG) if t == 1 else ():
-            gram += np.diag(np.linspace(0, 1e-2 * np.sum(G * G), len(gram)))
+            gram += np.diag(np.linspace(0, 3e-3 * np.sum(G * G), len(gram)))
         if self.turns and refreshes:
             L, R = np.linalg.eigh(self.GGt)[1], np.linalg.eigh(self.GtG)[1]
             self.v = (L.T @ self.L) ** 2 @ self.v @ (self.R.T @ R) ** 2
@@ -65,8 +65,8 @@ def reference(xs, gradient, T, turns, decay, decoupled):
                 [rms(y) / rms(g) for y, g in zip(ys, gs, strict=True)],
                 weights=np.abs(list(map(np.vdot, ss, gs))),
             )
-            excess = max(rate / (1.75 * bb1), change)
-            ratio = excess / np.clip(t / (0.1 * T), 0.1, 1)
+            excess = max(rate / (1.4 * bb1), change)
+            ratio = excess / np.clip(np.sqrt(t / (0.1 * T)), 0.1, 1)
             if samples == 0 and ratio < 0.1:
                 peak *= 10
             else:
@@ -74,7 +74,7 @@ def reference(xs, gradient, T, turns, decay, decoupled):
                 samples += 1
                 weight = max(0.1, samples**-0.75)
                 peak /= 1 - weight + weight * min(ratio, 10)
-            peak = min(peak, max(0.4 * first_size, 0.05 * np.median([rms(x) for x in xs[:2]])))
+            peak = min(peak, max(0.5 * first_size, 0.05 * np.median([rms(x) for x in xs[:2]])))
             ss = [s / excess for s in ss] if excess > 4 else ss
         xs = [x + s for x, s in zip(xs, ss, strict=True)]
         yield xs

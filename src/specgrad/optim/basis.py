@@ -15,7 +15,7 @@ State = dict[str, Any]
 LONGEST_SIDE = {"auto": 256, "diagonal": 0, "matrix": 1024}
 KEYS = ("left", "right", "left_gram", "right_gram")
 GRAM_DECAY = 0.95
-TIE_BREAK = 1e-2  # of the trace
+TIE_BREAK = 3e-3  # of the trace
 
 
 def start(state: State, metric: str) -> None:

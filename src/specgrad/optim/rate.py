@@ -11,13 +11,13 @@ from specgrad.optim.schedule import WARM_UP, share_of_peak
 Run = dict[str, Any]
 
 FIRST_RATE = 1e-3
-GAIN = 1.75  # the rate sought, over the Barzilai–Borwein step
+GAIN = 1.4  # the rate sought, over the Barzilai–Borwein step
 REACH = 10.0  # one sample moves the rate by at most this factor
 LEAST_WEIGHT, FORGETTING = 0.1, 0.75  # sample k has the weight k^−0.75 in the mean
 LEAST_AIM = 0.1  # smaller changes of a gradient are mostly rounding and kinks
 LATE, LATE_AIM = 0.4, 2.0  # after this share of the run, only a gross excess lowers the rate
 TOO_LONG = 4.0  # a step with more excess is cut back
-CEILING_AT_START, CEILING = 0.4, 0.05  # of the weights' size, as they began and as they are
+CEILING_AT_START, CEILING = 0.5, 0.05  # of the weights' size, as they began and as they are
 FLOOR = 0.04  # of the size of normalised weights
 CHECK_EVERY = 16  # probes
 FADED, FADED_SAMPLES = 1e-3, 3
@@ -83,7 +83,7 @@ def absorb(run: Run, sample: Sample | None) -> float:
 def _correction(run: Run, excess: float, signal: float) -> float:
     """What to divide the peak rate by, after a step that was ``excess`` times too long."""
     step, total = run["steps"], run["total_steps"]
-    aim = max(LEAST_AIM, min(1.0, step / (WARM_UP * total)))
+    aim = max(LEAST_AIM, min(1.0, math.sqrt(step / (WARM_UP * total))))
     _watch_signal(run, signal)
     if not run["samples"] and excess < aim / REACH:  # too short to feel the curvature
         return 1 / REACH

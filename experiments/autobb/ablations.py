@@ -1,4 +1,4 @@
-"""AutoBB, whole or with a part taken out."""
+"""AutoBB, whole or with its BB rate taken out."""
 
 from specgrad.optim import AutoBB
 
@@ -14,6 +14,5 @@ def variant(name, rate):
     """A function of the parameters and the number of steps."""
     return {
         "autobb": AutoBB,
-        "diagonal": lambda params, steps: AutoBB(params, steps, metric="diagonal"),
         "fixed_rate": lambda params, steps: fixed_rate(params, steps, rate),
     }[name]

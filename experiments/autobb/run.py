@@ -3,7 +3,7 @@
     python experiments/autobb/run.py [--out DIR] [--parts ...] [--methods ...] [--tasks ...]
 
 Each training run is stored in DIR as it ends, so the command can be stopped and run again.
-Everything takes about 80 minutes on one core.
+Everything takes about 90 minutes on one core.
 """
 
 import argparse
@@ -24,7 +24,7 @@ TASKS = tasks.TASKS | pretrained.TASKS
 SEEDS = (0, 1, 2)
 TUNED = ("adam", "soap", "muon", "sgd")
 FOR_PRETRAINED = ("autobb", "adam", "prodigy")  # the others cost too much there
-METHODS = ("autobb", "adam", "soap", "muon", "prodigy", "schedule_free", "dog")
+METHODS = ("autobb", "soap", "muon", "prodigy")
 PARTS = ("losses", "time", "ablation")
 FIXED_POWERS = (-5, -4, -3)
 SETS = {
@@ -154,7 +154,7 @@ def report_ablation(out, chosen, _):
             sum(r > 1.15 for r in ratios.values()),
         ]
 
-    rows = [row("AutoBB", "autobb"), row("diagonal metric", "diagonal")]
+    rows = [row("AutoBB", "autobb")]
     rows += [row(f"fixed at {10 ** (p / 2):.1g}", "fixed_rate", p) for p in FIXED_POWERS]
     show(
         "Training loss over tuned Adam's, one seed", ["variant", *SETS, "worst", "over 1.15"], rows
@@ -165,7 +165,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("outputs/autobb"))
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--methods", nargs="+", choices=[*METHODS, "sgd"], default=METHODS)
+    parser.add_argument("--methods", nargs="+", choices=["autobb", *PEERS], default=METHODS)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     args = parser.parse_args()
     torch.set_num_threads(1)

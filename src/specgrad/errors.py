@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
+__all__ = ["DivergedError", "InputError", "MissingExtraError"]
+
 
 class InputError(ValueError):
     """Something the user gave is wrong. The message names the cause."""
@@ -37,6 +39,7 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
 
 
 def check_choice(kind: str, name: object, choices: Iterable[str]) -> None:
+    """Refuse a name that is not among ``choices``, and suggest the nearest."""
     choices = list(choices)
     if name not in choices:
         raise unknown(kind, name, choices)
@@ -54,6 +57,7 @@ def check_number(name: str, value: Any, interval: str) -> None:
 
 
 def check_count(name: str, value: Any, least: int = 1, most: int | None = None) -> None:
+    """Refuse anything but a whole number from ``least`` to ``most``."""
     is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not is_whole or value < least or (most is not None and value > most):
         limits = f"of at least {least}" if most is None else f"from {least} to {most:,}"
@@ -72,6 +76,7 @@ def check_format(found: object, known: int, what: object) -> None:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional package, or say which extra brings it."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

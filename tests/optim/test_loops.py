@@ -177,6 +177,12 @@ def test_a_compiled_model_is_compiled_once_and_counts_each_batch_once():
     assert_same(with_batches(network(nn.BatchNorm1d(8)), compiled), model)
 
 
+@pytest.mark.filterwarnings("ignore:.*jit")
+def test_a_scripted_model_counts_each_batch_once():
+    model = with_closure(torch.jit.script(network(nn.BatchNorm1d(8))))
+    assert model.state_dict()["1.num_batches_tracked"] == STEPS
+
+
 def test_buffers_under_functional_call():
     model = network(nn.BatchNorm1d(8))
     buffers = copy.deepcopy(dict(model.named_buffers()))
@@ -246,6 +252,12 @@ def test_a_closure_may_draw_from_its_own_generator():
     assert_same(
         drawn, with_closure(network(), data=[torch.randn(8, 5, generator=other) for _ in X])
     )
+
+
+def test_a_closure_may_draw_from_numpy():
+    rng, other = np.random.default_rng(0), np.random.default_rng(0)
+    drawn = with_closure(network(), lambda model, _: loss_of(model, X[rng.integers(STEPS)]))
+    assert_same(drawn, with_closure(network(), data=[X[other.integers(STEPS)] for _ in X]))
 
 
 @pytest.mark.parametrize("train", [with_closure, with_batches])

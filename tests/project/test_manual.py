@@ -1,7 +1,10 @@
 """The manual's code runs, and its links lead somewhere."""
 
 import re
+import runpy
 import shlex
+import sys
+from importlib.util import find_spec
 
 import pytest
 
@@ -14,15 +17,32 @@ def blocks(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize(
-    "name", ["README.md", "docs/train-your-model.md", "docs/minimise-your-function.md"]
-)
-def test_python_examples(name, tmp_path):
-    code = "\n".join(blocks(ROOT / name, "python"))
-    assert "assert" in code
+WITH_CODE = [page for page in PAGES if blocks(page, "python") and page.name != "add-a-method.md"]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
+def test_a_pages_snippets_run_in_order(page, tmp_path):
+    code = "\n".join(blocks(page, "python"))
+    for extra in re.findall(r"(?m)^from (transformers|accelerate) ", code):
+        if not find_spec(extra):
+            pytest.skip("needs the transformers extra")
     (tmp_path / "example.py").write_text(code, encoding="utf-8")
-    result = run_python("example.py", cwd=tmp_path)
+    result = run_python("-W", "error:AutoBB", "example.py", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_an_example_runs_and_checks_its_answer(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [path.name])
+    assert "assert " in path.read_text(encoding="utf-8")
+    runpy.run_path(str(path), run_name="__main__")
+
+
+def test_the_reference_is_up_to_date():
+    pytest.importorskip("accelerate")
+    page = runpy.run_path(str(ROOT / "docs" / "write_reference.py"))["page"]()
+    assert page == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
 
 
 def test_adding_a_method(tmp_path, monkeypatch):

@@ -51,7 +51,7 @@ class Repeater:
     def end_window(self, may_repeat: bool) -> bool:
         """Note a step on fresh batches. Return whether they will come again."""
         recorded, self._recorded = self._recorded, []
-        self._lengths[self.handed] += 1
+        self._lengths[self.handed] += self.handed > 0
         # A window of another length is an epoch's short last one, or holds a skipped step.
         is_usual = self._lengths.most_common(1)[0][0] == self.handed
         self._to_repeat = recorded if may_repeat and is_usual and self.is_looping else []

@@ -36,7 +36,7 @@ class Replay:
         """Call the closure again, and ``look`` while the gradients are those of that call."""
         end = World(self.closure, self.params)
         # A copy, since DistributedDataParallel may write the next gradients to the same memory.
-        first = [None if p.grad is None else p.grad.clone() for p in self.params]
+        first = {p: None if p.grad is None else p.grad.clone() for p in self.params}
         try:
             self.start.restore()
             for p in self.params:
@@ -46,11 +46,11 @@ class Replay:
             # A gradient that this batch left alone was not averaged across processes either.
             for p, earlier in self.earlier.items():
                 if p.grad is not None and torch.equal(local(p.grad), local(earlier)):
-                    p.grad = None
+                    p.grad = first[p]
             look()
         finally:
             end.restore()
-            for p, gradient in zip(self.params, first, strict=True):
+            for p, gradient in first.items():
                 p.grad = gradient
 
 

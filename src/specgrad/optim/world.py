@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
@@ -33,9 +34,10 @@ class World:
         self._theirs = {_memory(t) for p in params for t in (p, p.grad)} | {None}
         queue, objects = deque([closure]), 0
         while queue and objects < MOST_OBJECTS:
-            if self._is_new(item := queue.popleft()):
-                objects += 1
-                queue.extend(self._visit(item))
+            with contextlib.suppress(ReferenceError):  # a weak proxy of something that is gone
+                if self._is_new(item := queue.popleft()):
+                    objects += 1
+                    queue.extend(self._visit(item))
 
     def restore(self) -> None:
         for undo in self._undo:
@@ -67,6 +69,9 @@ class World:
                 self._keep_values(item)
         elif isinstance(item, torch.Generator):
             self._undo.append(functools.partial(item.set_state, item.get_state()))
+        elif isinstance(item, np.random.Generator):
+            bits = item.bit_generator
+            self._undo.append(functools.partial(setattr, bits, "state", bits.state))
         elif isinstance(item, nn.Module):
             for module in item.modules():
                 if module is item or self._is_new(module):
@@ -80,10 +85,11 @@ class World:
         elif isinstance(item, dict | list | tuple):
             if len(item) <= MOST_ITEMS:
                 yield from self._keep_slots(
-                    item, item if isinstance(item, dict) else range(len(item))
+                    item, list(item) if isinstance(item, dict) else range(len(item))
                 )
         elif isinstance(attributes := getattr(item, "__dict__", None), dict):
-            if hasattr(type(item), "consume_result"):  # Lightning's closure keeps the step's loss
+            if "_result" in attributes and hasattr(type(item), "consume_result"):
+                # Lightning's closure, which keeps the loss that the step returns.
                 self._keep_slot(attributes, "_result")
             yield from self._keep_slots(attributes, _worth_following(attributes))
 
@@ -119,7 +125,7 @@ class World:
             yield value
 
     def _keep_slot(self, holder: dict[str, Any], key: str) -> None:
-        self._undo.append(functools.partial(holder.__setitem__, key, holder.get(key)))
+        self._undo.append(functools.partial(holder.__setitem__, key, holder[key]))
 
     def _keep_values(self, tensor: Tensor) -> None:
         if _memory(tensor) not in self._theirs:

@@ -94,6 +94,18 @@ def test_a_method_can_see_the_box_and_stop():
     assert minimize(rosenbrock, f64([0, 0]), gives_up).status == Status.DIVERGED
 
 
+@pytest.mark.parametrize(("rise", "status"), [(1e-15, "converged"), (1e-3, "stalled")])
+def test_a_trial_that_meets_tol_is_not_lost_to_rounding(rise, status):
+    def pair(x):
+        return (1 + rise, 0 * x) if x.item() == 1 else (1.0, x * 0 + 1e-3)
+
+    def turns_it_down(objective, point):
+        objective.measure(f64([1]), lambda _: [])
+        yield from ()
+
+    assert minimize(pair, f64([0]), turns_it_down, True, tol=1e-6).status == status
+
+
 class Waits(TorchFunctionMode):
     """Counts the calls that bring a value to the host, for which a GPU would have to finish."""
 

@@ -66,6 +66,8 @@ class Loop:
     def descend(self, method: Descent, status: Status | None) -> Status:
         """Follow the method from the start, at which ``begin`` gave ``status``."""
         status = self.follow(method, status)
+        if status is Status.STALLED and (trial := self._passing_trial()):
+            return self.advance(trial) or status
         if status is Status.STALLED:
             with suppress(Stop):
                 examination = Examination(self.objective, self.point, self.layout.start)
@@ -134,6 +136,14 @@ class Loop:
             hess_inv=objective.hess_inv,
             detail=detail,
         )
+
+    def _passing_trial(self) -> Point | None:
+        """A point that passes the test, and that a search turned down for rounding in f alone."""
+        objective, trial = self.objective, self.objective.flattest
+        if trial is None or trial.f > self.point.f + 10 * objective.noise(self.point.f):
+            return None
+        residual = self.test.residual(objective.region, trial)
+        return trial if self.test.holds(residual, trial, self.point) else None
 
     def _spent_budget(self) -> Status | None:
         if self.nit == self.objective.budget.max_iter:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from specgrad.deterministic.core.evaluator import Evaluation, Evaluator
 from specgrad.deterministic.core.precision import Precision
-from specgrad.deterministic.core.regions import Box, Region
+from specgrad.deterministic.core.regions import Box, ConvexSet, Region
 from specgrad.deterministic.core.result import InverseHessian, Status, Stop
 from specgrad.deterministic.core.tensors import floats, largest, max_abs
 from specgrad.errors import InputError, check_count, check_number
@@ -114,6 +114,7 @@ class Objective:
         self.nfev = self.ngev = 0
         self.floor = -math.inf  # below it, the problem counts as unbounded
         self.hess_inv: InverseHessian | None = None
+        self.flattest: Point | None = None  # of the points measured, that with the least residual
         self.refusal: str | None = None  # what the last evaluation that failed raised
         self.on_value: Callable[[float], None] | None = None
         self.max_time = math.inf if budget.max_time is None else budget.max_time
@@ -172,6 +173,9 @@ class Objective:
         if isinstance(self.region, Box):
             point._residual = found.pop()
         point._largest = found.pop()
+        if point.finite and not isinstance(self.region, ConvexSet):
+            least = self.flattest.residual(self.region) if self.flattest else math.inf
+            self.flattest = point if point.residual(self.region) < least else self.flattest
         self._note(point.f)
         return point, found
 

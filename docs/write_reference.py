@@ -6,7 +6,10 @@ import re
 from pathlib import Path
 
 MODULES = ("optim", "transformers", "lightning", "deterministic", "errors")
-HEAD = "# Reference\n\nThe public names. `python docs/write_reference.py` makes this page from their docstrings.\n"
+HEAD = """# Reference
+
+The public names. `python docs/write_reference.py` makes this page from their docstrings.
+"""
 
 
 def signature(function):

@@ -29,7 +29,10 @@ assert len(spectral) < len(fixed) / 3
 figure = Figure(figsize=(9, 2.6), layout="constrained")
 across, up = torch.meshgrid(torch.linspace(-10, 3, 99), torch.linspace(-3, 5, 99), indexing="xy")
 for axes, path, name in zip(
-    figure.subplots(1, 2, sharey=True), (fixed, spectral), ("the best fixed step", "BB steps"), strict=True
+    figure.subplots(1, 2, sharey=True),
+    (fixed, spectral),
+    ("the best fixed step", "BB steps"),
+    strict=True,
 ):
     axes.contour(across, up, (across**2 + curvatures[1] * up**2).sqrt(), colors="0.8")
     axes.plot(*path.T, marker="o", markersize=3)

@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import specgrad
-from specgrad.storage import write_atomic
+from specgrad.files.storage import write_atomic
 
 HERE, PACKAGE = Path(__file__).parent, Path(specgrad.__file__).parent
 LIBRARIES = ("torch", "pytorch-optimizer", "prodigyopt", "dog-optimizer", "schedulefree")

@@ -17,6 +17,8 @@ ABBMIN_THRESHOLD, ABBMIN_WINDOW = 0.8, 10
 
 
 class Secant(NamedTuple):
+    """sᵀs, sᵀy and yᵀy, for a step s and the change y in the gradient."""
+
     ss: float
     sy: float
     yy: float

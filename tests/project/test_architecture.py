@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT, run_python
 
 PACKAGE = ROOT / "src" / "specgrad"
-BASE = {"errors", "locations", "storage", "text", "steps", "run_format", "study_format"}
+BASE = {"errors", "files", "steps"}
 # What each part may import beside itself and the base.
 MAY_IMPORT = {
     **dict.fromkeys(BASE | {"__init__", "exits"}, ()),

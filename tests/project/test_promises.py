@@ -41,12 +41,12 @@ def config_keys(tree, prefix=""):
 
 
 def public_surface():
-    for name in ("optim", "deterministic", "lightning"):
+    for name in ("optim", "deterministic", "lightning", "errors"):
         module = importlib.import_module(f"specgrad.{name}")
         for item in module.__all__:
             value = getattr(module, item)
             yield f"{name}.{item}"
-            if inspect.isfunction(value) or item in ("BB", "AutoBB", "Problem", "Armijo"):
+            if inspect.isfunction(value) or item in ("BB", "AutoBB", "LBFGS", "Problem", "Armijo"):
                 yield from (f"{name}.{item}({text})" for text in parameters(value))
             if inspect.isclass(value):
                 yield from (f"{name}.{item}.{key}" for key in vars(value) if key[0] != "_")

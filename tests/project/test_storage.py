@@ -5,8 +5,8 @@ import os
 import pytest
 
 from specgrad.errors import InputError
-from specgrad.storage import sole_writer, write_atomic
-from specgrad.text import read_text
+from specgrad.files.storage import sole_writer, write_atomic
+from specgrad.files.text import read_text
 
 
 def test_a_full_disk_keeps_the_old_file_and_gets_one_line(tmp_path, monkeypatch, cli):

@@ -32,7 +32,7 @@ traces: []
 STOPPED = """
 import signal, sys
 from specgrad.cli import main
-from specgrad.study_format import StudyFolder
+from specgrad.files.study_format import StudyFolder
 
 def store(folder, job, row, store=StudyFolder.store):
     store(folder, job, row)

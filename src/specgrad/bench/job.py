@@ -6,15 +6,14 @@ import sys
 from collections.abc import Callable
 
 from specgrad.bench import history, sources
-from specgrad.bench.method_names import solver_for
-from specgrad.bench.solvers import Solver
+from specgrad.bench.solvers import Solver, find_solver
 from specgrad.deterministic import Point, Problem, Result, Status
 from specgrad.deterministic.core.objective import Budget
 from specgrad.deterministic.core.regions import make_region
 from specgrad.deterministic.core.stopping import StoppingTest
 from specgrad.deterministic.problems.quadratic import Quadratic
+from specgrad.files.study_format import Job, Row
 from specgrad.regression.polynomial import Regression
-from specgrad.study_format import Job, Row
 
 
 def run_job(job: Job, on_start: Callable[[], None]) -> Row:
@@ -54,7 +53,7 @@ def _loaded(spec: str) -> Problem:
 @functools.cache
 def _warm(spec: str, on_matrix: bool) -> Solver:
     method = json.loads(spec)
-    solver = solver_for(method["method"], on_matrix)
+    solver = find_solver(method["method"], on_matrix)
     solver.rehearse(method["options"])
     return solver
 

@@ -9,7 +9,7 @@ from unittest import mock
 
 from specgrad.bench.supervisor import Supervisor
 from specgrad.errors import InputError, import_extra
-from specgrad.study_format import Job, Row
+from specgrad.files.study_format import Job, Row
 
 Slot = Callable[[Job], Row]  # runs one job at a time
 _ACTOR_RETRIES = 2

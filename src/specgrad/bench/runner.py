@@ -15,8 +15,8 @@ import psutil
 from tqdm import tqdm
 
 from specgrad.bench.pools import Slot, available_cores, local_pool, ray_pool
-from specgrad.storage import sole_writer
-from specgrad.study_format import Job, Plan, StudyFolder
+from specgrad.files.storage import sole_writer
+from specgrad.files.study_format import Job, Plan, StudyFolder
 
 _PACKAGES = ("specgrad", "torch", "numpy", "scipy", "numba", "pycgdescent", "pycutest", "ray")
 

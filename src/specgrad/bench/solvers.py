@@ -102,9 +102,16 @@ _OTHERS = {
 }
 
 
-def find_solver(name: str) -> Solver:
-    if ":" not in name:
+def find_solver(name: str, on_matrix: bool = False) -> Solver:
+    """What a method's name means: the same in a study, in ``specgrad solve`` and in ``compare``.
+
+    On a matrix, ``cg`` and ``dwgm`` are ``solve_spd``'s. Only ``dwgm`` has a general form.
+    """
+    if name in SPD_METHODS and (on_matrix or name not in METHODS):
+        name = f"linear_{name}"
+    if ":" not in name and name not in _OTHERS:
         # A user's method may be registered here too, but a worker only finds it by its path.
         built_in = [key for key, method in METHODS.items() if _of_method(method).is_ours]
-        check_choice("method", name, [*built_in, *_OTHERS])
+        others = [key.removeprefix("linear_") for key in _OTHERS]
+        check_choice("method", name, dict.fromkeys(built_in + others))
     return _OTHERS.get(name) or _of_method(find_method(name))

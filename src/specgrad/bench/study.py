@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from specgrad.bench import sources
-from specgrad.bench.method_names import solver_for
+from specgrad.bench.solvers import find_solver
 from specgrad.bench.user_code import fingerprint
 from specgrad.bench.yaml_file import MAX_BYTES, as_list, as_mapping, as_text, read_yaml
 from specgrad.deterministic.core.objective import Budget
 from specgrad.deterministic.core.stopping import StoppingTest
 from specgrad.errors import InputError, check_choice, check_count, check_number, unknown
-from specgrad.locations import bundled
-from specgrad.study_format import Plan
-from specgrad.text import read_text
+from specgrad.files.locations import bundled
+from specgrad.files.study_format import Plan
+from specgrad.files.text import read_text
 
 MAX_RUNS = 1_000_000
 _SETTINGS = {
@@ -119,7 +119,7 @@ def _method(entry: Any) -> dict[str, Any]:
     given = as_mapping("a method entry", given, ("method", "name", "options"))
     method = as_text("A method entry's method", given.get("method", given.get("name")))
     options = as_mapping(f"options of {method}", given.get("options"))
-    solver = solver_for(method, on_matrix=False)
+    solver = find_solver(method)
     solver.check_options(method, options)
     solver.rehearse(options)
     name = as_text("A method's name", given.get("name", method))

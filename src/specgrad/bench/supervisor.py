@@ -13,7 +13,7 @@ from typing import IO, Any
 import psutil
 
 from specgrad.bench.process_tree import ProcessTree
-from specgrad.study_format import Job, Row
+from specgrad.files.study_format import Job, Row
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
 _LOADING_SECONDS = 900.0

@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from specgrad.errors import InputError, check_choice
-from specgrad.text import read_text
+from specgrad.files.text import read_text
 
 MAX_BYTES = 2**20
 _MAX_VALUES = 100_000  # after aliases are expanded

@@ -8,9 +8,9 @@ from specgrad.bench.runner import run_study
 from specgrad.bench.study import find_study, plan_study
 from specgrad.errors import check_count
 from specgrad.exits import NOT_CONVERGED
+from specgrad.files.study_format import FAILURES
 from specgrad.report.study import report_study
 from specgrad.report.study_results import read_study
-from specgrad.study_format import FAILURES
 
 
 def run(args: argparse.Namespace) -> int:

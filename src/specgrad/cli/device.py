@@ -10,7 +10,7 @@ from torch import Tensor
 
 from specgrad.cli.device_paths import Place, Task, tasks
 from specgrad.errors import InputError, check_count
-from specgrad.storage import to_json
+from specgrad.files.storage import to_json
 
 _CPU = torch.device("cpu")
 # Two correct runs stop at different points near a minimum, about √eps apart.

@@ -7,8 +7,8 @@ import sys
 from specgrad.deterministic.problems.classic import CLASSICS
 from specgrad.deterministic.problems.sif import files
 from specgrad.deterministic.problems.sif.catalog import Entry, Filter, survey
+from specgrad.files.storage import to_json
 from specgrad.report.table import Table
-from specgrad.storage import to_json
 
 _COLUMNS = ("name", "n", "bounds", "classification", "source", "params")
 

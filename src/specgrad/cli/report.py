@@ -3,11 +3,11 @@
 import argparse
 
 from specgrad.errors import InputError
+from specgrad.files.study_format import STUDY
 from specgrad.report.study import report_study
 from specgrad.report.study_results import read_study
 from specgrad.report.sweep import report_sweep
 from specgrad.report.sweep_results import run_folders
-from specgrad.study_format import STUDY
 
 
 def run(args: argparse.Namespace) -> int:

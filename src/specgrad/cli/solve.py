@@ -20,7 +20,7 @@ from specgrad.deterministic.problems.sif.files import find_sif
 from specgrad.deterministic.spd import SPD_METHODS
 from specgrad.errors import InputError, check_choice
 from specgrad.exits import NOT_CONVERGED
-from specgrad.storage import to_json
+from specgrad.files.storage import to_json
 
 _REPORTED = ("status", "success", "message", "fun", "residual", "nit", "nfev", "ngev", "seconds")
 _FOR_PYTHON_ONLY = ("fun", "x0", "methods", "jac", "bounds", "project", "callback", "args")

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from specgrad.deterministic import Problem
 from specgrad.errors import InputError
-from specgrad.text import as_utf8, read_bytes
+from specgrad.files.text import as_utf8, read_bytes
 
 MAX_BYTES = 256 * 2**20
 

@@ -178,9 +178,9 @@ def _entrant(label: str | None, choice: Choice, fun: object) -> _Entrant:
     outsider, on_matrix = None, isinstance(fun, Quadratic)
     is_name = isinstance(method, str) and ":" not in method
     if is_name and (method not in METHODS or (on_matrix and method in SPD_METHODS)):
-        from specgrad.bench.method_names import solver_for
+        from specgrad.bench.solvers import find_solver
 
-        outsider = solver_for(method, on_matrix)
+        outsider = find_solver(method, on_matrix)
     if label is None:
         name = method if isinstance(method, str) else find_method(method).name
         label = ", ".join([name, *(f"{key}={value}" for key, value in options.items())])

@@ -17,6 +17,7 @@ _MODEL_WIDE = ("beta", "tau0", "tau_min", "tau_max", "steps_per_epoch", "rule", 
 
 
 def default_beta(steps_per_epoch: int | None) -> float:
+    """The newest gradient's weight in the average: 4 / steps (Liang et al., 2019)."""
     return 0.01 if steps_per_epoch is None else min(1.0, 4 / steps_per_epoch)
 
 

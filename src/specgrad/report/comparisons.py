@@ -5,9 +5,9 @@ from itertools import compress
 from statistics import geometric_mean
 from typing import Any
 
+from specgrad.files.study_format import Plan, Row
 from specgrad.report.study_results import Instance, heading, status_in_words
 from specgrad.report.table import Cell, Table
-from specgrad.study_format import Plan, Row
 
 LARGE_N = 1000
 _SAME_VALUE = 1e-6  # relative to max(1, |f|)

@@ -17,7 +17,7 @@ from matplotlib.legend import Legend
 from numpy.typing import ArrayLike
 
 from specgrad.errors import check_choice
-from specgrad.storage import write_atomic
+from specgrad.files.storage import write_atomic
 
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")

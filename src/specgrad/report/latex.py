@@ -4,8 +4,8 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from specgrad.files.storage import write_atomic
 from specgrad.report.table import Cell, Table, cell_text
-from specgrad.storage import write_atomic
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "

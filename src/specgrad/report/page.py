@@ -7,10 +7,10 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
+from specgrad.files.storage import write_atomic
 from specgrad.report.figures import data_url, save_figure
 from specgrad.report.latex import write_latex
 from specgrad.report.table import Table, cell_text
-from specgrad.storage import write_atomic
 
 
 @dataclass

@@ -3,6 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from specgrad.files.storage import write_csv
+from specgrad.files.study_format import FAILURES
 from specgrad.report import comparisons
 from specgrad.report.figures import scientific
 from specgrad.report.page import Section, write_report
@@ -16,8 +18,6 @@ from specgrad.report.profiles import (
 from specgrad.report.study_results import StudyResults, heading
 from specgrad.report.table import Cell, Table
 from specgrad.report.traces import trace_figure
-from specgrad.storage import write_csv
-from specgrad.study_format import FAILURES
 
 ACCURACIES = (1e-1, 1e-3, 1e-5, 1e-7)  # Moré and Wild's
 _COSTS = {"nfev": ("evaluations", 1.0), "nit": ("iterations", 1.0), "seconds": ("time", 1e-6)}

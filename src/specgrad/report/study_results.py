@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from specgrad.errors import InputError
-from specgrad.study_format import Plan, Row, StudyFolder
+from specgrad.files.study_format import Plan, Row, StudyFolder
 
 Instance = dict[str, Row]  # one problem and seed: each method's row
 _ALWAYS = ("problem", "n", "method", "seed", "status", "nit", "nfev", "seconds", "fun", "residual")

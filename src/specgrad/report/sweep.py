@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from specgrad.files.storage import write_csv
 from specgrad.report.figures import (
     add_legend_below,
     draw_line,
@@ -39,7 +40,6 @@ from specgrad.report.wording import (
     source_in_words,
 )
 from specgrad.steps import tau_band
-from specgrad.storage import write_csv
 
 _WORDS = {
     "train_risk": "training risk",

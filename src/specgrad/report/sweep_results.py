@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from specgrad.errors import InputError
+from specgrad.files.run_format import METRIC_COLUMNS, METRICS, SUMMARY, read_summary
 from specgrad.report.table import Cell, Table
 from specgrad.report.wording import source_in_words, variant_in_words
-from specgrad.run_format import METRIC_COLUMNS, METRICS, SUMMARY, read_summary
 
 OUTCOMES = ("status", "epochs", "train_risk", "test_loss", "test_accuracy")
 COUNTS = ("bb_rates_kept", "bb_rates", "seconds")

@@ -9,8 +9,8 @@ import lightning
 import torch
 
 from specgrad.errors import InputError, check_format
-from specgrad.run_format import CHECKPOINT, FORMAT_VERSION, migrate
-from specgrad.storage import write_atomic
+from specgrad.files.run_format import CHECKPOINT, FORMAT_VERSION, migrate
+from specgrad.files.storage import write_atomic
 from specgrad.training.settings import Settings
 
 

@@ -10,7 +10,7 @@ import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from specgrad.errors import InputError, check_choice
-from specgrad.locations import bundled
+from specgrad.files.locations import bundled
 
 TARGET = "_target_"
 _GROUPS = ("optimizer", "model", "data")

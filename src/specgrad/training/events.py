@@ -10,7 +10,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from specgrad.run_format import METRIC_COLUMNS
+from specgrad.files.run_format import METRIC_COLUMNS
 
 
 class EventFile:

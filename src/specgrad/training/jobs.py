@@ -7,6 +7,8 @@ from typing import Any
 import torch
 
 from specgrad.errors import DivergedError, InputError, check_choice, check_count
+from specgrad.files.run_format import read_summary
+from specgrad.files.storage import sole_writer
 from specgrad.report.sweep_results import read_curves
 from specgrad.report.wording import (
     data_in_words,
@@ -15,8 +17,6 @@ from specgrad.report.wording import (
     safeguard_notice,
     setback_notice,
 )
-from specgrad.run_format import read_summary
-from specgrad.storage import sole_writer
 from specgrad.training import mnist, own_data
 from specgrad.training.config import TARGET, Config
 from specgrad.training.data import Data

@@ -17,8 +17,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from specgrad.errors import InputError, import_extra
 from specgrad.exits import clean_exit
-from specgrad.locations import bundled
-from specgrad.run_format import SUMMARY
+from specgrad.files.locations import bundled
+from specgrad.files.run_format import SUMMARY
 from specgrad.training.config import read_config, unknown_key
 
 _PATH_KEYS = ("data.root", "data.path", "hydra.run.dir", "hydra.sweep.dir")

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from specgrad.errors import InputError, check_choice
-from specgrad.locations import cache_folder
+from specgrad.files.locations import cache_folder
 from specgrad.training import download as downloads
 from specgrad.training.data import SAMPLE_WARNING, Array, Data, from_arrays
 from specgrad.training.idx import read_idx

@@ -9,7 +9,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from specgrad.errors import InputError
-from specgrad.run_format import migrate
+from specgrad.files.run_format import migrate
 from specgrad.training.config import TARGET
 from specgrad.training.data import Data, Split
 from specgrad.training.examples import Examples, epoch_order

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from specgrad.errors import InputError, check_choice, check_count, check_number
-from specgrad.run_format import THESIS_MODEL
+from specgrad.files.run_format import THESIS_MODEL
 from specgrad.training import generators
 from specgrad.training.config import TARGET
 from specgrad.training.target import Target

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from specgrad import __version__, run_format
+from specgrad import __version__
 from specgrad.errors import InputError
-from specgrad.run_format import CHECKPOINT, FORMAT_VERSION, METRIC_COLUMNS
-from specgrad.storage import to_json, write_atomic, write_csv
+from specgrad.files import run_format
+from specgrad.files.run_format import CHECKPOINT, FORMAT_VERSION, METRIC_COLUMNS
+from specgrad.files.storage import to_json, write_atomic, write_csv
 from specgrad.training.checkpoint import read_checkpoint, write_checkpoint
 from specgrad.training.data import SAMPLE_WARNING
 from specgrad.training.events import EventFile

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from specgrad.errors import InputError, check_choice, check_count, check_number
-from specgrad.run_format import THESIS_MODEL
+from specgrad.files.run_format import THESIS_MODEL
 
 MOMENTUM_READINGS = ("velocity", "damped", "printed", "source")
 _READINGS_OF = {

@@ -14,8 +14,8 @@ from torch.multiprocessing.spawn import ProcessRaisedException
 from tqdm import tqdm
 
 from specgrad.errors import InputError
+from specgrad.files.run_format import SCORES
 from specgrad.optim import AutoBB
-from specgrad.run_format import SCORES
 from specgrad.training import generators
 from specgrad.training.data import Data
 from specgrad.training.module import Classifier

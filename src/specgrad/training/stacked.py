@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from specgrad.errors import InputError
-from specgrad.run_format import SCORES
+from specgrad.files.run_format import SCORES
 from specgrad.training.data import Data
 from specgrad.training.examples import Examples, epoch_order
 from specgrad.training.module import Classifier

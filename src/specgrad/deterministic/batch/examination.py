@@ -10,20 +10,20 @@ from specgrad.deterministic.batch.columns import dots, largest
 from specgrad.deterministic.batch.function import BatchFunction
 from specgrad.deterministic.batch.runs import RUNNING, Chord, Runs
 from specgrad.deterministic.core.examination import (
-    _LOST,
-    _MOST_DIRECTIONS,
-    _MOST_TRIALS,
-    _ROUNDING_NOISE,
-    _ROUNDS,
-    _VISIBLE,
-    _at_zero,
+    LOST,
+    MOST_DIRECTIONS,
+    MOST_TRIALS,
+    ROUNDING_NOISE,
+    ROUNDS,
+    VISIBLE,
+    at_zero,
 )
 from specgrad.deterministic.core.result import Finding, Status
 from specgrad.deterministic.core.settled import (
-    _SLOPE_LEFT,
-    _VANISHED,
     DOUBLE_RESIDUAL,
     FAR,
+    SLOPE_LEFT,
+    VANISHED,
     is_double,
     resolution,
     sizes,
@@ -54,7 +54,7 @@ class Examination:
         for multiple in (3, -7):  # over so short a step, all that the slopes leave is noise
             if chord := self._chord(multiple * self.eps * self._spread() * self.free, stalled):
                 self.noise = self.noise.maximum(chord.mismatch.abs().where(chord.finite, 0.0))
-        most_noise = rounding.maximum(_ROUNDING_NOISE * runs.f.abs().maximum(runs.f0 - runs.f))
+        most_noise = rounding.maximum(ROUNDING_NOISE * runs.f.abs().maximum(runs.f0 - runs.f))
         better, target = torch.zeros_like(stalled), [runs.x, runs.f, runs.g]
 
         def keep(chord: Chord, where: Tensor) -> None:
@@ -63,11 +63,11 @@ class Examination:
             target[:] = (new.where(where, old) for new, old in zip(ends, target, strict=True))
 
         runs.end(stalled, Finding.NOISE)
-        for _ in range(_ROUNDS):
+        for _ in range(ROUNDS):
             if not stalled.any():
                 break
             step, gain = self._newton_step(stalled)
-            lost = stalled & (gain <= _LOST * self.noise)
+            lost = stalled & (gain <= LOST * self.noise)
             # An exact fit, begun at its answer, has only noise for f. There the gradient decides.
             reach = self._reach(step) / math.sqrt(self.eps)
             precise = lost & ((self.noise <= most_noise) | (reach < 0.1))
@@ -77,24 +77,24 @@ class Examination:
             unmet = (residual > DOUBLE_RESIDUAL) & is_double(self.eps) | (self._reach(step) > FAR)
             if chord := self._chord(step, precise & unmet):
                 left = largest(chord.g.clamp(chord.x - runs.upper, chord.x - runs.lower))
-                keep(chord, (left < residual / 4) & (chord.rise <= _LOST * self.noise))
+                keep(chord, (left < residual / 4) & (chord.rise <= LOST * self.noise))
 
             stalled = stalled & ~lost
             slight = reach < 0.01  # far less than at a kink
             trying, stray = stalled, torch.zeros_like(gain)
-            for _ in range(_MOST_TRIALS):
+            for _ in range(MOST_TRIALS):
                 if not (chord := self._chord(step, trying)):
                     break
                 keep(chord, chord.finite & (chord.rise < -2 * self.noise))
-                trying = trying & ~better & ~(chord.before.abs() <= _LOST * self.noise)
+                trying = trying & ~better & ~(chord.before.abs() <= LOST * self.noise)
                 # Over a long step, f may bend both ways, and stray for that reason alone.
                 mild = trying & chord.finite & (chord.curvature.abs() < 10 * chord.before.abs())
                 stray = chord.stray.where(mild, stray)
                 plain = mild & (stray > chord.before.abs() / 4) & (self._reach(step) < FAR)
                 trying, step = trying & ~plain, step / 8
-            explained = stalled & (slight | (stray <= _LOST * self.noise))
+            explained = stalled & (slight | (stray <= LOST * self.noise))
             runs.end(explained, Finding.KINK)
-            runs.end(explained & (slight | (gain <= 4 * _LOST * self.noise)), Finding.PRECISION)
+            runs.end(explained & (slight | (gain <= 4 * LOST * self.noise)), Finding.PRECISION)
             stalled = stalled & ~better & ~explained
             self.noise = stray.where(stalled, self.noise)
 
@@ -123,15 +123,15 @@ class Examination:
         """
         runs, size, slope = self.runs, self.runs.x.abs(), self.runs.g.abs()
         span = runs.f.abs().minimum(runs.f0 - runs.f)
-        mattered = (slope != 0) & (runs.steepest * size > _SLOPE_LEFT * span)
-        lost = (mattered & (slope * size < _VANISHED * span)).any(0)
+        mattered = (slope != 0) & (runs.steepest * size > SLOPE_LEFT * span)
+        lost = (mattered & (slope * size < VANISHED * span)).any(0)
         tilt, bend = (largest(part * self.size * self.free) for part in (slope, self.bend))
         # On a tail the slope fades gently; at the rim of a flat minimum it ends at once.
-        level = (tilt + bend < _SLOPE_LEFT * span) & (bend * self.eps ** (1 / 3) < 8 * tilt)
+        level = (tilt + bend < SLOPE_LEFT * span) & (bend * self.eps ** (1 / 3) < 8 * tilt)
         level &= solved & (mattered & self.free).any(0)
         # At a minimum as flat as that of x⁴, f still rises further on.
         if chord := self._chord(-self.g.sign() * self.size / 2, level):
-            lost |= level & (chord.rise <= _LOST * self.noise)
+            lost |= level & (chord.rise <= LOST * self.noise)
         return solved & lost
 
     def _slope_is_wrong(self, doubted: Tensor, direction: Tensor) -> Tensor:
@@ -148,28 +148,28 @@ class Examination:
         step = self.eps ** (1 / 3) / 16 / self._reach(direction)
         # The mismatch and the curvature for a unit of the step, at the last three lengths.
         rates, lengths = step.new_zeros(3, 2, len(step)), torch.zeros_like(runs.nit)
-        for _ in range(_MOST_TRIALS):
+        for _ in range(MOST_TRIALS):
             if not (chord := self._chord(step * direction, doubted)):
                 break
             seen = chord.rise.abs().maximum(chord.before.abs()).maximum(chord.after.abs())
             self.bend = (chord.y.abs() / self._reach(chord.s)).where(self.bend.isnan(), self.bend)
             fresh = lengths == 0
-            faint = fresh & (seen < _VISIBLE * self.noise)
+            faint = fresh & (seen < VISIBLE * self.noise)
             excused = 20 * self.noise + 0.01 * chord.curvature.abs() * fresh
             strays = doubted & ~faint & (chord.mismatch.abs() > excused) & (chord.rise != 0)
             newest = torch.stack([chord.mismatch, chord.curvature]) / step
             rates = torch.cat([rates[1:], newest[None]]).where(strays, rates)
             lengths = lengths + strays
             doubted = doubted & chord.finite & (faint | strays) & (lengths < 3)
-            growth = 1.5 * (_VISIBLE * self.noise / seen).sqrt().clamp(max=1e3)
+            growth = 1.5 * (VISIBLE * self.noise / seen).sqrt().clamp(max=1e3)
             step = (step * growth.where(faint, 4.0)).where(doubted, step)
         near, middle, far = rates
-        at_zero: Any = _at_zero
-        (error, bend), (again, _) = at_zero(near, middle), at_zero(middle, far)
+        extrapolate: Any = at_zero
+        (error, bend), (again, _) = extrapolate(near, middle), extrapolate(middle, far)
         alike = _between(middle[0] / near[0], 0.5, 2) & _between(again / error, 0.7, 1.4)
         wrong = (lengths == 3) & alike & (bend.abs() < error.abs())
         # Near its zero, a term such as log cosh rounds to nothing, while its slope stays.
-        vanishes = (far[0] * step).abs() <= max(_VISIBLE * self.eps, 1e-10) * (runs.f0 - runs.f)
+        vanishes = (far[0] * step).abs() <= max(VISIBLE * self.eps, 1e-10) * (runs.f0 - runs.f)
         shift = (error * step / far[1]).abs() * largest(direction)  # of the minimum, by that error
         harmless = vanishes & (
             shift < 3 * math.sqrt(self.eps) * largest(runs.x.abs() + runs.x0.abs())
@@ -185,8 +185,8 @@ class Examination:
         runs, n = self.runs, len(self.g)
         left, step, gain = self.g, torch.zeros_like(self.g), torch.zeros_like(self.noise)
         pairs: list[tuple[Tensor, Tensor]] = []
-        for k in range(min(n, _MOST_DIRECTIONS)):
-            if n <= _MOST_DIRECTIONS:
+        for k in range(min(n, MOST_DIRECTIONS)):
+            if n <= MOST_DIRECTIONS:
                 direction = torch.zeros_like(step)
                 direction[k] = self.size[k] * self.free[k]
             else:
@@ -210,7 +210,7 @@ class Examination:
         step = 10 * math.sqrt(self.eps) / self._reach(direction)
         s, y, grown = torch.zeros_like(self.g), torch.zeros_like(self.g), torch.zeros_like(wanted)
         blocked = shown = grown
-        for _ in range(_MOST_TRIALS):
+        for _ in range(MOST_TRIALS):
             if not (chord := self._chord(step * direction, wanted)):
                 break
             found = wanted & chord.finite
@@ -219,9 +219,9 @@ class Examination:
             bend = chord.curvature.abs()
             seen = chord.before.abs().maximum(bend) / self.noise
             bent = (chord.mismatch.abs() > bend / 4) & (bend / 4 > chord.before.abs())
-            faint = found & (seen < _VISIBLE)
-            wild = ~grown & (~chord.finite | bent & (seen > _VISIBLE**3))
-            step = step * torch.where(faint, (3 * (_VISIBLE / seen).sqrt()).clamp(max=1e4), 0.01)
+            faint = found & (seen < VISIBLE)
+            wild = ~grown & (~chord.finite | bent & (seen > VISIBLE**3))
+            step = step * torch.where(faint, (3 * (VISIBLE / seen).sqrt()).clamp(max=1e4), 0.01)
             blocked, shown = blocked | wanted & ~found & ~grown, shown | found & ~faint
             wanted, grown = wanted & ~held & (faint | wild), grown | faint
         self.walled_in |= blocked & ~shown

@@ -10,6 +10,8 @@ from specgrad.deterministic.batch.runs import Runs
 
 
 class Inverse(Columns, ABC):
+    """An estimate of each problem's inverse Hessian."""
+
     @abstractmethod
     def update(self, s: Tensor, y: Tensor, rho: Tensor) -> None:
         """Take a pair, with ``rho`` = 1 / sᵀy. Where all three are zero, nothing changes."""

@@ -12,8 +12,8 @@ from specgrad.deterministic.batch.examination import Examination
 from specgrad.deterministic.batch.function import BatchFunction
 from specgrad.deterministic.batch.methods import Method
 from specgrad.deterministic.batch.runs import RUNNING, Chord, Runs, code, has_converged
-from specgrad.deterministic.core.loop import _MOST_RESCUES
-from specgrad.deterministic.core.objective import _UNBOUNDED_FACTOR, Budget
+from specgrad.deterministic.core.loop import MOST_RESCUES
+from specgrad.deterministic.core.objective import UNBOUNDED_FACTOR, Budget
 from specgrad.deterministic.core.precision import Precision
 from specgrad.deterministic.core.result import Finding, Status
 from specgrad.deterministic.core.settled import (
@@ -108,7 +108,7 @@ class BatchLoop:
         runs.end(idle | ~(largest(trial.s) > 0), Status.STALLED)  # the examination finds the cause
         self._check_budget(runs)
         runs.end(converged, Status.CONVERGED)
-        runs.end(runs.f < -_UNBOUNDED_FACTOR * runs.f0.abs().clamp(min=1), Status.UNBOUNDED)
+        runs.end(runs.f < -UNBOUNDED_FACTOR * runs.f0.abs().clamp(min=1), Status.UNBOUNDED)
 
     def _examine(self, runs: Runs) -> int:
         """Look into the stalls and the successes. Return how many runs are to go on."""
@@ -124,7 +124,7 @@ class BatchLoop:
             runs.flat, runs.idle = runs.flat * 0, runs.idle * 0
             runs.level = runs.level.minimum(runs.f)
             self._check_budget(runs)
-            runs.end(rescued & (runs.alarms > _MOST_RESCUES), Finding.SLOPE)
+            runs.end(rescued & (runs.alarms > MOST_RESCUES), Finding.SLOPE)
             if self.tol is not None:
                 runs.end(runs.outcome == code(Finding.PRECISION), Status.STALLED)
                 runs.end(rescued & (runs.residual() <= self.tol), Status.CONVERGED)

@@ -25,6 +25,8 @@ _FIRST_MOVE, _GROWTH, _WIDENING = 0.3, 4.0, 1.5
 
 
 class Method(Columns, ABC):
+    """A method for a batch: each round, it proposes a point for each problem and judges it."""
+
     @abstractmethod
     def propose(self, runs: Runs) -> Tensor:
         """The next point to try, before its projection."""

@@ -17,7 +17,7 @@ from specgrad.deterministic.batch.loop import BatchLoop
 from specgrad.deterministic.batch.methods import find_method
 from specgrad.deterministic.batch.result import BatchResult
 from specgrad.deterministic.batch.runs import code, has_converged
-from specgrad.deterministic.core.bounds import Bounds, _warn_if_ambiguous, read_flat_bounds
+from specgrad.deterministic.core.bounds import Bounds, read_flat_bounds, warn_if_ambiguous
 from specgrad.deterministic.core.layout import Layout, Nest
 from specgrad.deterministic.core.objective import Budget
 from specgrad.deterministic.core.result import Status
@@ -134,7 +134,7 @@ def _read_start(x0: Nest, bounds: Bounds | None) -> tuple[Layout, Tensor, Tensor
         return first if first.equal(side) else side
 
     if not whole.nested and count > 1 and len(whole.shapes[0]) > 1:
-        _warn_if_ambiguous(bounds, sizes[0] // count)
+        warn_if_ambiguous(bounds, sizes[0] // count)
     sides = read_flat_bounds((None, None) if bounds is None else bounds, whole)
     lower, upper = (shared_if_equal(columns(side)) for side in sides)
     layout = Layout(pytree.tree_map(lambda leaf: leaf[0], whole.unflatten(whole.start)))

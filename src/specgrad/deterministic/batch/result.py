@@ -7,10 +7,10 @@ from functools import cached_property
 from torch import Tensor
 
 from specgrad.deterministic.batch.runs import OUTCOMES, has_converged
-from specgrad.deterministic.core.result import _MESSAGES, Status
+from specgrad.deterministic.core.result import MESSAGES, Status
 
 _STATUSES = [end if isinstance(end, Status) else end.status for end in OUTCOMES]
-_TEXTS = [_MESSAGES[end] if isinstance(end, Status) else end.value for end in OUTCOMES]
+_TEXTS = [MESSAGES[end] if isinstance(end, Status) else end.value for end in OUTCOMES]
 
 
 @dataclass(frozen=True, repr=False)

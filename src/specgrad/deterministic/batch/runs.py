@@ -15,10 +15,12 @@ RUNNING = -1
 
 
 def code(outcome: Status | Finding) -> int:
+    """The number that stands for an outcome in a tensor."""
     return OUTCOMES.index(outcome)
 
 
 def has_converged(outcome: Tensor) -> Tensor:
+    """Which of these codes mean success."""
     return (outcome == code(Status.CONVERGED)) | (outcome == code(Finding.PRECISION))
 
 
@@ -42,6 +44,7 @@ class Runs(Columns):
         self.outcome = torch.full_like(problems, RUNNING)
 
     def end(self, where: Tensor, outcome: Status | Finding) -> None:
+        """End the runs that ``where`` marks."""
         self.outcome = self.outcome.masked_fill(where, code(outcome))
 
     def project(self, x: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ def read_flat_bounds(bounds: Bounds, layout: Layout) -> tuple[Tensor, Tensor]:
     """The bounds on the flat x. For a nest, each side has its form, or stands for all of it."""
     start = layout.start
     if not layout.nested:
-        _warn_if_ambiguous(bounds, start.numel())
+        warn_if_ambiguous(bounds, start.numel())
         lower, upper = read_bounds(bounds, layout.unflatten(start))
         return lower.reshape(-1), upper.reshape(-1)
     if isinstance(bounds, Mapping) or (
@@ -32,7 +32,7 @@ def read_flat_bounds(bounds: Bounds, layout: Layout) -> tuple[Tensor, Tensor]:
         pairs = layout.match("bounds", bounds)
     else:
         if not isinstance(layout.form, Mapping):
-            _warn_if_ambiguous(bounds, len(layout.form))
+            warn_if_ambiguous(bounds, len(layout.form))
         lows, highs = (layout.match("bounds", side) for side in _pair(bounds))
         pairs = [(name, (low, high)) for (name, low), (_, high) in zip(lows, highs, strict=True)]
     sides = []
@@ -80,7 +80,7 @@ def _pair(bounds: Any) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
-def _warn_if_ambiguous(bounds: Any, variables: int) -> None:
+def warn_if_ambiguous(bounds: Any, variables: int) -> None:
     """With two variables, [(a, b), (c, d)] may be meant as SciPy means it."""
     if variables != 2 or isinstance(bounds, Mapping) or _length(bounds) != 2:
         return

@@ -17,10 +17,10 @@ from specgrad.deterministic.core.result import Finding
 from specgrad.deterministic.core.settled import FAR, DefaultStop, resolution, sizes, still_steep
 from specgrad.deterministic.core.tensors import dot, max_abs, seeded
 
-_VISIBLE = 100  # times the noise: a change in f that can be relied on
-_LOST = 4  # times the noise: a gain that cannot
-_MOST_DIRECTIONS, _MOST_TRIALS, _ROUNDS = 20, 12, 4
-_ROUNDING_NOISE = 1e-4  # of f or its fall: more noise than this is not rounding
+VISIBLE = 100  # times the noise: a change in f that can be relied on
+LOST = 4  # times the noise: a gain that cannot
+MOST_DIRECTIONS, MOST_TRIALS, ROUNDS = 20, 12, 4
+ROUNDING_NOISE = 1e-4  # of f or its fall: more noise than this is not rounding
 
 
 class _Chord(NamedTuple):
@@ -77,7 +77,7 @@ class Examination:
                 return Finding.KINK
         if found is Finding.PRECISION and self.walled_in:
             return Finding.EDGE
-        is_noisy = self.noise > max(rounding, _ROUNDING_NOISE * max(abs(f), stop.f0 - f))
+        is_noisy = self.noise > max(rounding, ROUNDING_NOISE * max(abs(f), stop.f0 - f))
         if found is Finding.NOISE or (found is Finding.PRECISION and is_noisy):
             found, self.noise = Finding.NOISE, rounding  # it may be the gradient's error
         if found in (Finding.PRECISION, Finding.NOISE) and self.gradient_is_wrong():
@@ -102,12 +102,12 @@ class Examination:
                 )
         step = self._unit(direction) * self.eps ** (1 / 3) / 16
         errors, bends = list[float](), list[float]()  # each per unit of the step
-        for _ in range(_MOST_TRIALS):
+        for _ in range(MOST_TRIALS):
             if (chord := self._chord(step * direction)) is None:
                 return False
             seen = max(abs(chord.rise), abs(chord.before), abs(chord.after))
-            if seen < _VISIBLE * self.noise and not errors:
-                step *= 1.5 * min(1e3, math.sqrt(_VISIBLE * self.noise / seen) if seen else 1e3)
+            if seen < VISIBLE * self.noise and not errors:
+                step *= 1.5 * min(1e3, math.sqrt(VISIBLE * self.noise / seen) if seen else 1e3)
                 continue
             excused = 20 * self.noise + (0 if errors else 0.01 * abs(chord.curvature))
             errors.append(chord.mismatch / step)
@@ -117,16 +117,16 @@ class Examination:
             if len(errors) == 2 and not 0.5 < errors[1] / errors[0] < 2:
                 return False
             if len(errors) == 3:
-                error, again = _at_zero(*errors[:2]), _at_zero(*errors[1:])
+                error, again = at_zero(*errors[:2]), at_zero(*errors[1:])
                 # At a kink the mismatch is in proportion too, but the slope jumps to make it.
-                return 0.7 < again / error < 1.4 and abs(_at_zero(*bends[:2])) < abs(error)
+                return 0.7 < again / error < 1.4 and abs(at_zero(*bends[:2])) < abs(error)
             step *= 4
         return False
 
     def _slope_jumps(self, direction: Tensor) -> bool:
         """Whether a real slope turns round at once, and then grows no more with the step."""
         near = self._visible_chord(direction)[0]
-        if near is None or not 0 < near.after < -_VISIBLE * near.before:
+        if near is None or not 0 < near.after < -VISIBLE * near.before:
             return False
         far = self._chord(4 * near.s)
         return (
@@ -138,14 +138,14 @@ class Examination:
         )
 
     def _verdict_in(
-        self, weights: Tensor, stop: DefaultStop, directions: int = _MOST_DIRECTIONS
+        self, weights: Tensor, stop: DefaultStop, directions: int = MOST_DIRECTIONS
     ) -> Point | Finding:
         """Examine in variables scaled by ``weights``, raising the noise to what is seen."""
         f = self.point.f
         span = min(abs(f), abs(stop.f0 - f))  # how much f is known to vary, without its constant
-        for _ in range(_ROUNDS):
+        for _ in range(ROUNDS):
             step, gain = self._newton_step(weights, 1 if self.curved else directions, span)
-            if gain <= _LOST * self.noise:
+            if gain <= LOST * self.noise:
                 residual = self.point.residual(self.objective.region)
                 if gain and (stop.wants_smaller(residual) or self._unit(step) < 1 / FAR):
                     return self._flatter(step) or Finding.PRECISION
@@ -155,8 +155,8 @@ class Examination:
                 return lower
             if self._unit(step) > 100 / math.sqrt(self.eps):  # far shorter than a kink would give
                 return Finding.PRECISION
-            if stray <= _LOST * self.noise:
-                return Finding.KINK if gain > 4 * _LOST * self.noise else Finding.PRECISION
+            if stray <= LOST * self.noise:
+                return Finding.KINK if gain > 4 * LOST * self.noise else Finding.PRECISION
             if self.gradient_is_wrong(step):
                 return Finding.WRONG_GRADIENT
             self.noise = stray
@@ -193,7 +193,7 @@ class Examination:
         """
         met_edge = False
         step, grown, found = 10 * math.sqrt(self.eps) * self._unit(direction), False, None
-        for _ in range(_MOST_TRIALS if 0 < step < math.inf else 0):
+        for _ in range(MOST_TRIALS if 0 < step < math.inf else 0):
             chord = self._chord(step * direction)
             if chord is None:
                 met_edge = True
@@ -205,9 +205,9 @@ class Examination:
                 break
             found, seen = chord, max(abs(chord.before), abs(chord.curvature)) / self.noise
             bent = abs(chord.mismatch) > abs(chord.curvature) / 4 > abs(chord.before)
-            if seen < _VISIBLE:
-                step, grown = step * min(1e4, 3 * math.sqrt(_VISIBLE / max(seen, 1e-9))), True
-            elif bent and seen > _VISIBLE**3 and not grown:
+            if seen < VISIBLE:
+                step, grown = step * min(1e4, 3 * math.sqrt(VISIBLE / max(seen, 1e-9))), True
+            elif bent and seen > VISIBLE**3 and not grown:
                 step /= 100
             else:
                 break
@@ -216,12 +216,12 @@ class Examination:
     def _descend(self, step: Tensor) -> tuple[Point | None, float]:
         """Look for a lower point along ``step``. Also return the most that f strayed."""
         strays = [0.0]
-        for _ in range(_MOST_TRIALS):
+        for _ in range(MOST_TRIALS):
             chord = self._chord(step)
             if chord is not None:
                 if chord.rise < -self.noise:
                     return chord.end, 0.0
-                if abs(chord.before) <= _LOST * self.noise:
+                if abs(chord.before) <= LOST * self.noise:
                     break
                 # Over a long step, f may bend both ways, and stray for that reason alone.
                 if abs(chord.curvature) < 10 * abs(chord.before):
@@ -234,7 +234,7 @@ class Examination:
     def _flatter(self, step: Tensor) -> Point | None:
         """The end of ``step``, if the gradient shows a gain there that f is too coarse for."""
         chord, region = self._chord(step), self.objective.region
-        if chord is None or chord.rise > _LOST * self.noise:
+        if chord is None or chord.rise > LOST * self.noise:
             return None
         return chord.end if chord.end.residual(region) < self.point.residual(region) / 4 else None
 
@@ -254,7 +254,7 @@ class Examination:
         return 1 / relative if relative else math.inf
 
 
-def _at_zero(near: float, far: float) -> float:
+def at_zero(near: float, far: float) -> float:
     """The line through two values, at a step and at four times it, where the step is zero."""
     return (4 * near - far) / 3
 

@@ -19,7 +19,7 @@ from specgrad.errors import InputError
 Callback = Callable[[Iterate], object]
 Descent = Callable[[Point], Iterator[Point]]
 
-_MOST_RESCUES = 20
+MOST_RESCUES = 20
 _LABOURED_ITERATIONS, _LABOURED_EVALUATIONS = 3, 8  # so many in a row, each of more than so many
 
 
@@ -206,7 +206,7 @@ class SettlingLoop(Loop):
 
     def _settle(self, method: Descent, status: Status | None) -> Status:
         """Follow the method, and start it again from each better point that a look finds."""
-        for _ in range(_MOST_RESCUES):
+        for _ in range(MOST_RESCUES):
             if status is None:
                 self.objective.on_value = self.stop.count_value
             try:

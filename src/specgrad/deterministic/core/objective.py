@@ -15,7 +15,7 @@ from specgrad.deterministic.core.result import InverseHessian, Status, Stop
 from specgrad.deterministic.core.tensors import floats, largest, max_abs
 from specgrad.errors import InputError, check_count, check_number
 
-_UNBOUNDED_FACTOR = 1e20
+UNBOUNDED_FACTOR = 1e20
 # What a function raises outside its domain. NumPy's LinAlgError is a ValueError.
 DOMAIN_ERRORS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 
@@ -134,7 +134,7 @@ class Objective:
     def start(self, x0: Tensor) -> Point:
         """Evaluate the first point. An error there is raised as it is."""
         point = self.at(x0)
-        self.floor = -_UNBOUNDED_FACTOR * max(1.0, abs(point.f))
+        self.floor = -UNBOUNDED_FACTOR * max(1.0, abs(point.f))
         return point
 
     def at(self, x: Tensor) -> Point:

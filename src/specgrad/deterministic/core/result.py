@@ -26,7 +26,7 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
 
 
-_MESSAGES = {
+MESSAGES = {
     Status.CONVERGED: "The stopping test holds.",
     Status.MAX_ITER: "The iterations are spent. Raise max_iter, loosen tol or try another method.",
     Status.MAX_EVAL: "The evaluations are spent. Raise max_eval, loosen tol or try another method.",
@@ -175,7 +175,7 @@ class Result(Iterate):
     @property
     def message(self) -> str:
         """Why the run ended, and what to try if it failed."""
-        return self.detail or _MESSAGES[self.status]
+        return self.detail or MESSAGES[self.status]
 
     def __repr__(self) -> str:
         return (

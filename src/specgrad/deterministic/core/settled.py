@@ -15,9 +15,9 @@ from specgrad.deterministic.core.tensors import floats, max_abs
 
 DOUBLE_RESIDUAL = 1e-6  # in float64 the residual must also be this small, if it can be
 FAR = 1e-3  # a relative move that is worth making even if f cannot show it
-_SLOPE_LEFT = 1e-3  # of the steepest that a variable has had
+SLOPE_LEFT = 1e-3  # of the steepest that a variable has had
 _ZERO_SIZE = 1e-4  # of x₀: what stands in for the size of a variable that tends to zero
-_VANISHED = 1e-30  # of the fall in f
+VANISHED = 1e-30  # of the fall in f
 
 
 def is_double(eps: float) -> bool:
@@ -37,7 +37,7 @@ def sizes(x: Tensor, x0: Tensor) -> Tensor:
 
 def still_steep(g: Tensor, steepest: Tensor) -> Tensor:
     """For each variable, whether its slope is still near the steepest that it has had."""
-    return g.abs() > _SLOPE_LEFT * steepest
+    return g.abs() > SLOPE_LEFT * steepest
 
 
 class Gauges(NamedTuple):
@@ -69,7 +69,7 @@ def is_settled(found: Gauges, f: Any, fall: Any, eps: float) -> Any:
     tau = relative_tolerance(eps)
     level = (found.wide <= tau * abs(f)) & (found.wide <= tau * fall)
     zero = abs(f) <= (tau / 100 if is_double(eps) else tau) * found.narrow
-    return (found.steep == 0) & (level | zero | (found.wide <= _VANISHED * abs(fall)))
+    return (found.steep == 0) & (level | zero | (found.wide <= VANISHED * abs(fall)))
 
 
 def resolution(x: Tensor, g: Tensor, f: Any, eps: float) -> Tensor:
@@ -123,8 +123,8 @@ class DefaultStop:
         At a minimum a slope is zero or a rounding error. Here it is far smaller, but not zero.
         """
         span, size = min(abs(point.f), self.f0 - point.f), point.x.abs()
-        lost = (point.g != 0) & (point.g.abs() * size < _VANISHED * span)
-        return bool((lost & (self.steepest * size > _SLOPE_LEFT * span)).any())
+        lost = (point.g != 0) & (point.g.abs() * size < VANISHED * span)
+        return bool((lost & (self.steepest * size > SLOPE_LEFT * span)).any())
 
     @property
     def reference(self) -> Tensor:

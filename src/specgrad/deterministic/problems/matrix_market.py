@@ -14,7 +14,7 @@ import numpy as np
 from specgrad.deterministic.problems.harwell_boeing import is_harwell_boeing, read_harwell_boeing
 from specgrad.deterministic.problems.quadratic import NOT_SPD, Quadratic
 from specgrad.errors import InputError, check_count
-from specgrad.text import as_utf8, read_bytes
+from specgrad.files.text import as_utf8, read_bytes
 
 if TYPE_CHECKING:  # slow to import
     from scipy.sparse import csr_array

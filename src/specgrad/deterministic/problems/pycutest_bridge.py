@@ -19,8 +19,8 @@ from specgrad.deterministic.problems.sif.files import find_sif
 from specgrad.deterministic.problems.sif.load import open_deck
 from specgrad.deterministic.problems.sif.parameters import check_overrides
 from specgrad.errors import InputError, MissingExtraError, import_extra
-from specgrad.locations import cache_folder
-from specgrad.text import read_text
+from specgrad.files.locations import cache_folder
+from specgrad.files.text import read_text
 
 _SET_UP = (
     "pycutest needs gfortran, SIFDecode and CUTEst (github.com/ralna) installed, and MASTSIF set: "

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from specgrad.errors import InputError, check_count
+from specgrad.files.text import as_utf8, read_bytes
 from specgrad.regression.table.account import Account, LineError, Skipped
 from specgrad.regression.table.blocks import line_start, read_blocks
 from specgrad.regression.table.cells import Kind, is_a
@@ -18,7 +19,6 @@ from specgrad.regression.table.numbers import to_numbers
 from specgrad.regression.table.rows import MISSING_VALUE, Rows, RowSorter
 from specgrad.regression.table.summaries import find_summaries
 from specgrad.regression.table.workbook import is_workbook, read_sheets
-from specgrad.text import as_utf8, read_bytes
 
 MAX_BYTES = 2**27
 

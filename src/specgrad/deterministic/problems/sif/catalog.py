@@ -18,9 +18,9 @@ from specgrad import __version__
 from specgrad.deterministic.problems.sif import limits
 from specgrad.deterministic.problems.sif.load import load_sif
 from specgrad.errors import InputError
-from specgrad.locations import cache_folder
-from specgrad.storage import write_atomic
-from specgrad.text import read_text
+from specgrad.files.locations import cache_folder
+from specgrad.files.storage import write_atomic
+from specgrad.files.text import read_text
 
 _CLASSIFICATION = re.compile(r"(?im)^\*\s*classification\s+(?:C-C?)?([A-Z]{3}\d\S*)")
 _WITHOUT_CONSTRAINTS = "UXB"  # the classification's second letter

@@ -12,8 +12,8 @@ import numpy as np
 
 from specgrad.deterministic.problems.sif.codegen import write_kernel
 from specgrad.deterministic.problems.sif.model import Model
-from specgrad.locations import cache_folder
-from specgrad.storage import write_atomic
+from specgrad.files.locations import cache_folder
+from specgrad.files.storage import write_atomic
 
 MAX_COMPILED_OPERATIONS = 10_000  # past this, compiling takes minutes, and torch is used
 _SIGNATURE = "f8(f8[::1], f8[::1], u4[::1], f8[::1], f8[::1], i8[::1])"

@@ -16,7 +16,7 @@ from specgrad.deterministic.problems.sif.functions import refuse_external_routin
 from specgrad.deterministic.problems.sif.interpreter import run_data
 from specgrad.deterministic.problems.sif.parameters import check_overrides
 from specgrad.errors import InputError, check_choice
-from specgrad.text import read_text
+from specgrad.files.text import read_text
 
 
 def load_sif(

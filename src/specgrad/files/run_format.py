@@ -7,7 +7,7 @@ generators to the checkpoint. Format 1 knew one network, and one kind of data.
 from pathlib import Path
 from typing import Any
 
-from specgrad.storage import read_record
+from specgrad.files.storage import read_record
 
 FORMAT_VERSION = 2
 CHECKPOINT = Path("checkpoints", "last.ckpt")

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from specgrad.errors import InputError
-from specgrad.storage import read_record, to_json, write_atomic
+from specgrad.files.storage import read_record, to_json, write_atomic
 
 FORMAT_VERSION = 2
 STUDY = "study.json"

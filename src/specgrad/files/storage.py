@@ -56,6 +56,7 @@ def read_record(path: Path, known_format: int) -> dict[str, Any]:
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    """Write a table atomically, with cells that a spreadsheet will not run."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(columns)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import platformdirs
 
-_PACKAGE = Path(__file__).resolve().parent
+_PACKAGE = Path(__file__).resolve().parents[1]
 
 
 def bundled(folder: str) -> Path:
@@ -15,4 +15,5 @@ def bundled(folder: str) -> Path:
 
 
 def cache_folder() -> Path:
+    """$SPECGRAD_CACHE, else the platform's cache folder for this user."""
     return Path(os.environ.get("SPECGRAD_CACHE") or platformdirs.user_cache_dir("specgrad"))

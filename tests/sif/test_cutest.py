@@ -33,7 +33,7 @@ def test_table_1():
     exact = 0
     for cell in cells:
         counts = int(cell["iterations"]), int(cell["evaluations"])
-        result = minimize(load(cell["name"]), method=cell["method"], max_iter=counts[0])
+        result = minimize(load(cell["name"]), method=cell["method"], tol=1e-6, max_iter=counts[0])
         exact += result.success and (result.nit, result.nfev) == counts
     assert len(cells) == 78 and exact >= 0.9 * 78
 

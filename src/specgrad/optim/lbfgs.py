@@ -165,9 +165,9 @@ class LBFGS(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from ``state_dict``, on this optimizer's device."""
         first = state_dict["param_groups"][0]
-        check_format(first.get("format_version"), FORMAT_VERSION, "This optimizer state")
-        if first["kind"] != "LBFGS":
+        if first.get("kind", "LBFGS") != "LBFGS":
             raise InputError(f"This optimizer state is {first['kind']}'s, not LBFGS's.")
+        check_format(first.get("format_version"), FORMAT_VERSION, "This optimizer state")
         sizes = [_real(p).numel() for group in self.param_groups for p in group["params"]]
         for state in state_dict["state"].values():
             if any(sizes[k : k + 1] != [size] for k, size in state.get("problem", [])[1:]):

@@ -3,7 +3,7 @@
     python experiments/autobb/run.py [--out DIR] [--parts ...] [--methods ...] [--tasks ...]
 
 Each training run is stored in DIR as it ends, so the command can be stopped and run again.
-Everything takes about 90 minutes on one core.
+Everything takes about two hours on one core.
 """
 
 import argparse
@@ -25,7 +25,7 @@ SEEDS = (0, 1, 2)
 TUNED = ("adam", "soap", "muon", "sgd")
 FOR_PRETRAINED = ("autobb", "adam", "prodigy")  # the others cost too much there
 METHODS = ("autobb", "soap", "muon", "prodigy")
-PARTS = ("losses", "time", "ablation")
+LONGER = 10
 FIXED_POWERS = (-5, -4, -3)
 SETS = {
     "from scratch": lambda task: not task.pretrained,
@@ -36,16 +36,16 @@ SETS = {
 }
 
 
-def stored_run(out, task, name, seed, power=None):
-    """Rates are 10^(power/2)."""
+def stored_run(out, task, name, seed, power=None, length=1):
+    """Rates are 10^(power/2), and ``length`` multiplies the task's steps."""
     code = fingerprint(name not in PEERS, TASKS[task].pretrained)
     rate = None if power is None else 10 ** (power / 2)
 
     def compute():
         method = name if name in PEERS else variant(name, rate)
-        return train(TASKS[task], method, seed, rate) | {"rate": rate}
+        return train(TASKS[task], method, seed, rate, length) | {"rate": rate}
 
-    return stored(out / f"{task}.{name}.{power}.{seed}.{code}.json", compute)
+    return stored(out / f"{task}.{name}.{power}.{seed}.{length}.{code}.json", compute)
 
 
 def mean(runs, key="train_loss"):
@@ -53,14 +53,14 @@ def mean(runs, key="train_loss"):
     return geometric_mean(values) if math.inf not in values else math.inf
 
 
-def tuned_runs(out, task, name):
+def tuned_runs(out, task, name, seeds=SEEDS, length=1):
     """Walk the grid on one seed until both neighbours are worse; try the best two on all seeds."""
 
-    def runs(power, seeds=SEEDS):
-        return [stored_run(out, task, name, seed, power) for seed in seeds]
+    def runs(power, seeds=seeds):
+        return [stored_run(out, task, name, seed, power, length) for seed in seeds]
 
     def ranked(middle):  # among diverged runs, the way down is towards smaller rates
-        return sorted(range(middle - 1, middle + 2), key=lambda p: (mean(runs(p, SEEDS[:1])), p))
+        return sorted(range(middle - 1, middle + 2), key=lambda p: (mean(runs(p, seeds[:1])), p))
 
     middle = -6 if TASKS[task].pretrained else -4
     while (best := ranked(middle)[0]) != middle and -20 < best < 6:
@@ -161,17 +161,38 @@ def report_ablation(out, chosen, _):
     )
 
 
+def report_long(out, chosen, _):
+    """The tasks from scratch for ten times the steps, with Adam tuned anew. One seed."""
+    ratios = {"train_loss": {}, "test_loss": {}}
+    for task in [task for task in chosen if not TASKS[task].pretrained]:
+        adam = tuned_runs(out, task, "adam", SEEDS[:1], LONGER)[0]
+        ours = stored_run(out, task, "autobb", 0, length=LONGER)
+        for key, found in ratios.items():
+            found[task] = ours[key] / adam[key]
+    title = f"AutoBB over tuned Adam, in {LONGER} times the steps"
+    rows = [[task, *(found[task] for found in ratios.values())] for task in ratios["train_loss"]]
+    show(title, ["task", *ratios], rows)
+    show(title, ["figure", *SETS], [[key, *by_set(found)] for key, found in ratios.items()])
+
+
+PARTS = {
+    "losses": report_losses,
+    "time": report_time,
+    "ablation": report_ablation,
+    "long": report_long,
+}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("outputs/autobb"))
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--methods", nargs="+", choices=["autobb", *PEERS], default=METHODS)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     args = parser.parse_args()
     torch.set_num_threads(1)
-    for part, report in zip(PARTS, (report_losses, report_time, report_ablation), strict=True):
-        if part in args.parts:
-            report(args.out, args.tasks, args.methods)
+    for part in args.parts:
+        PARTS[part](args.out, args.tasks, args.methods)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from specgrad.optim import AutoBB
+from specgrad.optim.probe import Probe
 
 
 def run(params, loss, steps, **options):
@@ -143,6 +144,33 @@ def test_sigmoid_layers_with_targets_far_from_zero():
 
     run(list(model.parameters()), loss, 2500)
     assert loss(10**6, 2000) < 2
+
+
+@pytest.mark.parametrize("steps", [500, 5000])
+def test_noise_alone_moves_the_weights_no_further_in_a_longer_run(steps):
+    """On a flat loss, as of saturated units, the rate rises to its ceiling."""
+    torch.manual_seed(0)
+    params, noise = [torch.randn(8, 8) for _ in range(2)], torch.randn(steps, 2, 8, 8)
+    optimizer = AutoBB(params, steps, metric="diagonal")
+    for gradients in optimizer.batches(noise):
+        params[0].grad, params[1].grad = gradients
+        optimizer.step()
+    assert 4 < torch.stack(params).std() < 12
+
+
+def test_inputs_in_unlike_units_are_not_taken_for_a_normalisation():
+    torch.manual_seed(0)
+    units = torch.logspace(-3, 3, 12)
+    weights, gradient = torch.randn(30, 12) / units, torch.randn(30, 12) * units
+    along = (weights * gradient).sum(1, keepdim=True) / weights.square().sum(1, keepdim=True)
+
+    def normalised_size(gradient):
+        p = weights.clone()
+        probe = Probe(lambda: {p: gradient}, 1, is_check=False)
+        p -= 1e-3 * gradient.sign()
+        return probe.sample().normalised_size
+
+    assert not normalised_size(gradient) and normalised_size(gradient - along * weights)
 
 
 def test_says_when_a_network_has_collapsed():

@@ -74,7 +74,8 @@ def reference(xs, gradient, T, turns, decay, decoupled):
                 samples += 1
                 weight = max(0.1, samples**-0.75)
                 peak /= 1 - weight + weight * min(ratio, 10)
-            peak = min(peak, max(0.5 * first_size, 0.05 * np.median([rms(x) for x in xs[:2]])))
+            ceiling = max(0.5 * first_size, 0.05 * np.median([rms(x) for x in xs[:2]]))
+            peak = min(peak, ceiling * min(1, np.sqrt(500 / T)))
             ss = [s / excess for s in ss] if excess > 4 else ss
         xs = [x + s for x, s in zip(xs, ss, strict=True)]
         yield xs

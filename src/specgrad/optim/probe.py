@@ -15,7 +15,7 @@ from specgrad.optim.rate import Sample
 Gradients = dict[Tensor, Tensor]
 
 MOST_NORMALISED = 0.7  # of the descent
-ORTHOGONAL = 0.05  # of the squared cosine that chance gives
+ORTHOGONAL = 0.05  # of the alignment that chance gives
 
 
 class _Products(NamedTuple):
@@ -97,16 +97,13 @@ class Probe:
 
 
 def _alignment(weights: Tensor, gradient: Tensor) -> Tensor:
-    """The squared cosine between the rows of the two, over what chance gives.
+    """The squared inner products of the two's rows, over what random signs would give.
 
-    A normalisation makes the loss blind to the length of each row, so then it is zero.
+    A normalisation makes the loss blind to the length of each row, so then it is zero. The
+    inputs' units cancel in each term.
     """
     if weights.ndim < 2:
         return torch.tensor(math.nan)
-    weights, gradient = weights.flatten(1), gradient.flatten(1)
-    along = (weights * gradient).sum(1)
-    return (
-        weights.shape[1]
-        * dot(along, along)
-        / dot(weights.square().sum(1), gradient.square().sum(1))
-    )
+    terms = (weights * gradient).flatten(1)
+    along = terms.sum(1)
+    return dot(along, along) / dot(terms, terms)

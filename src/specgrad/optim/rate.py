@@ -19,6 +19,7 @@ LATE, LATE_AIM = 0.4, 2.0  # after this share of the run, only a gross excess lo
 TOO_LONG = 4.0  # a step with more excess is cut back
 CEILING_AT_START, CEILING = 0.5, 0.05  # of the weights' size, as they began and as they are
 FLOOR = 0.04  # of the size of normalised weights
+LONG_RUN = 500  # steps; in a longer run the ceiling and the floor are lower
 CHECK_EVERY = 16  # probes
 FADED, FADED_SAMPLES = 1e-3, 3
 
@@ -75,8 +76,10 @@ def absorb(run: Run, sample: Sample | None) -> float:
     # would raise it until the hidden units saturate. Under batch norm, a step of any useful
     # length is past its linear range, and would lower it without end.
     run["first_size"] = run["first_size"] or sample.size
-    ceiling = max(CEILING_AT_START * run["first_size"], CEILING * sample.size) or 1e30
-    run["rate"] = max(min(rate, ceiling), FLOOR * sample.normalised_size, 1e-30)
+    # Noise alone moves each weight by about the rate times √steps, so both bounds allow for that.
+    drift = math.sqrt(max(1.0, run["total_steps"] / LONG_RUN))
+    ceiling = max(CEILING_AT_START * run["first_size"], CEILING * sample.size) / drift or 1e30
+    run["rate"] = max(min(rate, ceiling), FLOOR * sample.normalised_size / drift, 1e-30)
     return 1 / excess if excess > TOO_LONG else 1.0
 
 

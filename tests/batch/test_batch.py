@@ -342,6 +342,7 @@ def test_an_interrupt_keeps_the_finished_chunks():
     torch.testing.assert_close(caught.value.result.x, f64([1, 2, 9, 9]))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="vmap cannot be compiled for any size")
 def test_compile_serves_every_size_of_batch_with_one_graph(monkeypatch):
     graphs = []
 

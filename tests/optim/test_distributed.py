@@ -13,6 +13,7 @@ from specgrad.errors import InputError
 from specgrad.optim import BB, AutoBB
 
 STEPS = 40
+SHARDS_ON_CPU = torch.__version__ >= "2.6"  # before, FSDP2 needs CUDA
 X = torch.randn(STEPS, 2, 8, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 MAKE = {
     "bb": lambda params, **_: BB(params, 0.05, 0.5, tau0=0.1, steps_per_epoch=5),
@@ -101,9 +102,10 @@ def work(rank, folder):
     for name, make in MAKE.items():
         model = DistributedDataParallel(Network())
         found[name, "ddp"] = train(model, make(model.parameters()), data)
-        found[name, "fsdp2"] = train(*sharded(make), data)
-        found[name, "fsdp2 closure"] = train(*sharded(make), data, "closure")
-        found[name, "fsdp2 resumed"] = resume_sharded(make, data, f"{folder}/{name}")
+        if SHARDS_ON_CPU:
+            found[name, "fsdp2"] = train(*sharded(make), data)
+            found[name, "fsdp2 closure"] = train(*sharded(make), data, "closure")
+            found[name, "fsdp2 resumed"] = resume_sharded(make, data, f"{folder}/{name}")
         flat = FullyShardedDataParallel(Network(), device_id=torch.device("cpu"))
         found[name, "refusals"] = [
             refusal(lambda make=make: ZeroRedundancyOptimizer(Network().parameters(), make)),
@@ -125,7 +127,7 @@ def check_all(folder):
         if key[0] in MAKE:
             alone = train(model := Network(), MAKE[key[0]](model.parameters()), X)
             torch.testing.assert_close(found, alone, rtol=0, atol=1e-7, msg=str(key))
-    assert len(ranks[0]) == 12
+    assert len(ranks[0]) == (12 if SHARDS_ON_CPU else 6)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs gloo's file store")

@@ -26,7 +26,7 @@ TUNED = ("adam", "soap", "muon", "sgd")
 FOR_PRETRAINED = ("autobb", "adam", "prodigy")  # the others cost too much there
 METHODS = ("autobb", "soap", "muon", "prodigy")
 LONGER = 10
-FIXED_POWERS = (-5, -4, -3)
+FIXED_POWERS = (-5, -4, -3, -2)
 SETS = {
     "from scratch": lambda task: not task.pretrained,
     "pretrained": lambda task: task.pretrained,

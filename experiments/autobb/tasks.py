@@ -1,4 +1,4 @@
-"""Small, unlike tasks trained from scratch. Those ``held_out`` had no part in the defaults."""
+"""Small, unlike tasks trained from scratch. Those ``held_out`` were set aside in the design."""
 
 import functools
 import itertools

@@ -20,9 +20,9 @@ import torch
 from timing import race, repeated
 
 from specgrad.deterministic import load_pycutest, load_sif
-from specgrad.deterministic.problems.sif import files
-from specgrad.deterministic.problems.sif.catalog import survey
 from specgrad.errors import MissingExtraError
+from specgrad.problems.sif import files
+from specgrad.problems.sif.catalog import survey
 
 SCALED = {"ARWHEAD": "N", "CURLY10": "N", "NONCVXU2": "N", "BROYDN3DLS": "N", "CRAGGLVY": "M"}
 

@@ -18,7 +18,7 @@ import scipy.optimize
 import torch
 
 from specgrad.deterministic import minimize
-from specgrad.deterministic.methods.auto import default_memory
+from specgrad.solvers.methods.auto import default_memory
 
 
 class Timed:

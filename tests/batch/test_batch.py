@@ -74,7 +74,7 @@ def test_limited_memory(n, options, dtype):
 
 @pytest.mark.parametrize("memory", [None, 2])
 def test_inverses_are_those_of_the_textbook(memory):
-    from specgrad.deterministic.batch.inverse import FullInverse, LimitedInverse
+    from specgrad.solvers.batch.inverse import FullInverse, LimitedInverse
 
     S, diagonal, g = draw(5, 4, 3), draw(4, 3, seed=1).exp(), draw(4, 3, seed=2)
     Y, used = S * draw(5, 4, 3, seed=3).exp(), draw(5, 3, seed=4) > -0.5
@@ -90,8 +90,8 @@ def test_inverses_are_those_of_the_textbook(memory):
 
 
 def test_the_step_on_a_face_minimises_the_model_there():
-    from specgrad.deterministic.batch.inverse import BoxInverse
-    from specgrad.deterministic.batch.runs import Runs
+    from specgrad.solvers.batch.inverse import BoxInverse
+    from specgrad.solvers.batch.runs import Runs
 
     g, diagonal = draw(4, 1), draw(4, 1, seed=1).exp()
     inverse = BoxInverse(g)

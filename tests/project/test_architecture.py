@@ -7,23 +7,18 @@ from helpers import ROOT, run_python
 
 PACKAGE = ROOT / "src" / "specgrad"
 BASE = {"errors", "files", "steps"}
-# What each part may import beside itself and the base.
-MAY_IMPORT = {
-    **dict.fromkeys(BASE | {"__init__", "exits"}, ()),
-    "optim": (),
-    "lightning": ("optim",),
-    "transformers": ("optim",),
-    "deterministic": ("optim",),
-    "report": (),
-    "regression": ("deterministic",),
-    "bench": ("deterministic", "regression"),
-    "training": ("optim", "report", "exits"),
-    "cli": ("optim", "training", "deterministic", "regression", "bench", "report", "exits"),
-    "__main__": ("cli",),
-}
-# A front door that loads peers and figures, but only when a call asks for them.
-MAY_REACH_UP = {"lbfgs.py": {"deterministic"}, "compare.py": {"bench", "report"}}
-SOLVER_LAYERS = ["core", "parts", "methods"]
+# A part may import the base and the parts in the rows above its own.
+LAYERS = [
+    {"solvers", "report", "exits", "__init__"},
+    {"optim", "problems"},
+    {"frontdoors", "lightning", "transformers", "training"},
+    {"regression"},
+    {"bench"},
+    {"deterministic"},
+    {"cli"},
+    {"__main__"},
+]
+SOLVER_LAYERS = [{"core"}, {"parts"}, {"methods", "batch", "implicit"}]
 
 
 def own_imports(path):
@@ -33,20 +28,27 @@ def own_imports(path):
                 yield [*node.module.split(".")[1:], name.name]
 
 
-@pytest.mark.parametrize("part", sorted({p.stem for p in PACKAGE.glob("[a-z]*") if p.stem != "py"}))
+def parts_of(folder):
+    return sorted(p.stem for p in folder.glob("[a-z]*") if p.stem != "py")
+
+
+def below(part, layers):
+    depth = next(depth for depth, layer in enumerate(layers) if part in layer)
+    return set().union(*layers[:depth])
+
+
+@pytest.mark.parametrize("part", parts_of(PACKAGE))
 def test_imports_run_one_way(part):
-    allowed = {part, "__version__", *BASE, *MAY_IMPORT[part]}
+    allowed = {part, "__version__"} | below(part, [{"errors"}, BASE, *LAYERS])
     for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
-        assert {names[0] for names in own_imports(path)} <= allowed | MAY_REACH_UP.get(
-            path.name, set()
-        ), path
+        assert {names[0] for names in own_imports(path)} <= allowed, path
 
 
-@pytest.mark.parametrize("depth", range(3))
-def test_the_solvers_layers_only_look_down(depth):
-    for path in (PACKAGE / "deterministic" / SOLVER_LAYERS[depth]).glob("*.py"):
-        inside = {names[1] for names in own_imports(path) if names[0] == "deterministic"}
-        assert inside <= set(SOLVER_LAYERS[: depth + 1]), path
+@pytest.mark.parametrize("part", parts_of(PACKAGE / "solvers"))
+def test_the_solvers_layers_only_look_down(part):
+    for path in (PACKAGE / "solvers" / part).glob("*.py"):
+        inside = {names[1] for names in own_imports(path) if names[0] == "solvers"}
+        assert inside <= {part} | below(part, SOLVER_LAYERS), path
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ def test_adding_a_method(tmp_path, monkeypatch):
     module, use = blocks(page, "python")
     (tmp_path / "mine.py").write_text(module, encoding="utf-8")
     (tmp_path / "mine.yaml").write_text(blocks(page, "yaml")[0], encoding="utf-8")
-    monkeypatch.setenv("MASTSIF", str(ROOT / "src/specgrad/deterministic/problems/sif/examples"))
+    monkeypatch.setenv("MASTSIF", str(ROOT / "src/specgrad/problems/sif/examples"))
     commands = [shlex.split(line) for line in blocks(page, "sh")[0].splitlines()]
     for arguments in (["-c", use], *(["-m", *command] for command in commands)):
         result = run_python(*arguments, cwd=tmp_path)

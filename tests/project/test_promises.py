@@ -18,8 +18,8 @@ import yaml
 from helpers import ROOT, read_rows
 from specgrad.cli.arguments import build_parser
 from specgrad.deterministic import Result, Status
-from specgrad.deterministic.core.registry import METHODS
 from specgrad.optim import BB, AutoBB
+from specgrad.solvers.core.registry import METHODS
 from specgrad.training import app
 from specgrad.training.mnist import SAMPLE
 

@@ -8,7 +8,7 @@ import torch
 
 from helpers import SHARED, fortran_mismatches, needs_shared, reference_params, reference_rows
 from specgrad.deterministic import load_sif, minimize
-from specgrad.deterministic.problems.sif.catalog import usual_sizes
+from specgrad.problems.sif.catalog import usual_sizes
 
 pytestmark = needs_shared
 VALUES = {row["name"]: row for row in reference_rows("sif-values.csv")}

@@ -11,10 +11,10 @@ from scipy.optimize import rosen, rosen_der
 
 from helpers import DEVICES, f64, run_python
 from specgrad.deterministic import load_pycutest, load_sif, minimize
-from specgrad.deterministic.problems.sif.catalog import survey
-from specgrad.deterministic.problems.sif.codegen import write_kernel
-from specgrad.deterministic.problems.sif.files import EXAMPLES
 from specgrad.errors import InputError
+from specgrad.problems.sif.catalog import survey
+from specgrad.problems.sif.codegen import write_kernel
+from specgrad.problems.sif.files import EXAMPLES
 
 VALLEYS = (EXAMPLES / "VALLEYS.SIF").read_text()
 both_evaluators = pytest.mark.parametrize("evaluator", ["compiled", "torch"])

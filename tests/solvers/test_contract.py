@@ -8,7 +8,7 @@ import torch
 
 from helpers import DEVICES, f64
 from specgrad.deterministic import Status, minimize
-from specgrad.deterministic.core.registry import METHODS
+from specgrad.solvers.core.registry import METHODS
 
 BUILT_IN = dict(METHODS)
 BOUNDED = [name for name, method in BUILT_IN.items() if method.bounds]

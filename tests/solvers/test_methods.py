@@ -9,9 +9,9 @@ import torch
 
 from helpers import f64
 from specgrad.deterministic import ball, classic_problem, half_space, minimize, simplex, solve_spd
-from specgrad.deterministic.methods.gonzaga_karas import EstimateSequence
-from specgrad.deterministic.problems.classic import CLASSICS
 from specgrad.optim import BB
+from specgrad.problems.classic import CLASSICS
+from specgrad.solvers.methods.gonzaga_karas import EstimateSequence
 
 D = np.linspace(1, 50, 8)
 X0 = np.cos(np.arange(8.0))

@@ -10,8 +10,8 @@ from torch.overrides import TorchFunctionMode
 
 from helpers import f64
 from specgrad.deterministic import Armijo, Box, ProjectedWolfe, Status, Stop, minimize
-from specgrad.deterministic.core.registry import Method
-from specgrad.deterministic.parts.quasi_newton import LimitedInverse
+from specgrad.solvers.core.registry import Method
+from specgrad.solvers.parts.quasi_newton import LimitedInverse
 
 
 def rosenbrock(x):

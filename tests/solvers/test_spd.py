@@ -12,7 +12,7 @@ import torch
 
 from helpers import DEVICES, SHARED, f64, needs_shared
 from specgrad.deterministic import Status, solve_spd
-from specgrad.deterministic.problems.matrix_market import (
+from specgrad.problems.matrix_market import (
     load_matrix_problem,
     matrix_files,
     read_matrix,

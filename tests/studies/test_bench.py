@@ -18,9 +18,9 @@ from specgrad.bench.solvers import find_solver
 from specgrad.bench.study import plan_study
 from specgrad.bench.user_code import fingerprint
 from specgrad.deterministic import classic_problem
-from specgrad.deterministic.core.objective import Budget
-from specgrad.deterministic.core.stopping import StoppingTest
-from specgrad.deterministic.problems.clustered import clustered_spectrum
+from specgrad.problems.clustered import clustered_spectrum
+from specgrad.solvers.core.objective import Budget
+from specgrad.solvers.core.stopping import StoppingTest
 
 SMALL = """
 problems: [{builtin: [beale, wood, hs5, tridia]}, VALLEYS]

@@ -11,7 +11,7 @@ import pytest
 
 from helpers import SHARED, needs_shared
 from specgrad.errors import InputError
-from specgrad.regression.table import blocks, read_columns
+from specgrad.files.table import blocks, read_columns
 
 X, Y = [0.5, 1250.25, -3.0], [2.0, -0.125, 1e-3]
 PLAIN = "größe,y\n0.5,2\n1250.25,-0.125\n-3,1e-3\n"

@@ -7,13 +7,14 @@ from collections.abc import Callable
 
 from specgrad.bench import history, sources
 from specgrad.bench.solvers import Solver, find_solver
-from specgrad.deterministic import Point, Problem, Result, Status
-from specgrad.deterministic.core.objective import Budget
-from specgrad.deterministic.core.regions import make_region
-from specgrad.deterministic.core.stopping import StoppingTest
-from specgrad.deterministic.problems.quadratic import Quadratic
 from specgrad.files.study_format import Job, Row
+from specgrad.problems.quadratic import Quadratic
 from specgrad.regression.polynomial import Regression
+from specgrad.solvers.core.objective import Budget, Point
+from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.regions import make_region
+from specgrad.solvers.core.result import Result, Status
+from specgrad.solvers.core.stopping import StoppingTest
 
 
 def run_job(job: Job, on_start: Callable[[], None]) -> Row:

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from specgrad.deterministic import Objective, Point, Problem, Result, Status
-from specgrad.deterministic.core.layout import Layout
-from specgrad.deterministic.core.loop import Loop
-from specgrad.deterministic.core.objective import Budget
-from specgrad.deterministic.core.regions import Box, make_region
-from specgrad.deterministic.core.result import Stop
-from specgrad.deterministic.core.stopping import StoppingTest
-from specgrad.deterministic.methods.auto import RESTARTS, default_memory
-from specgrad.deterministic.parts.projected_wolfe import MAX_TRIALS
 from specgrad.errors import check_count, import_extra
+from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.loop import Loop
+from specgrad.solvers.core.objective import Budget, Objective, Point
+from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.regions import Box, make_region
+from specgrad.solvers.core.result import Result, Status, Stop
+from specgrad.solvers.core.stopping import StoppingTest
+from specgrad.solvers.methods.auto import RESTARTS, default_memory
+from specgrad.solvers.parts.projected_wolfe import MAX_TRIALS
 
 _NEVER = 2**31 - 1
 _REMEMBERED_POINTS = 3

@@ -7,16 +7,18 @@ from functools import partial
 from typing import Any
 
 from specgrad.bench import peers
-from specgrad.deterministic import Problem, Result, minimize, minimize_sum, solve_spd
-from specgrad.deterministic.core.objective import Budget
-from specgrad.deterministic.core.registry import METHODS, Method, find_method
-from specgrad.deterministic.core.stopping import StoppingTest
-from specgrad.deterministic.finite_sum import SUM_METHODS
-from specgrad.deterministic.problems.classic import classic_problem
-from specgrad.deterministic.problems.quadratic import Quadratic
-from specgrad.deterministic.spd import SPD_METHODS
 from specgrad.errors import check_choice
+from specgrad.frontdoors.finite_sum import SUM_METHODS, minimize_sum
+from specgrad.frontdoors.minimize import minimize
+from specgrad.frontdoors.spd import SPD_METHODS, solve_spd
+from specgrad.problems.classic import classic_problem
+from specgrad.problems.quadratic import Quadratic
 from specgrad.regression.polynomial import Regression, slides_regression
+from specgrad.solvers.core.objective import Budget
+from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.registry import METHODS, Method, find_method
+from specgrad.solvers.core.result import Result
+from specgrad.solvers.core.stopping import StoppingTest
 
 # A study sets these itself, so they are not among a solver's options.
 _NOT_OPTIONS = (*asdict(Budget()), "tol", "norm", "history", "x0", "jac", "callback")

@@ -13,15 +13,17 @@ from typing import Any
 
 from specgrad.bench.user_code import fingerprint
 from specgrad.bench.yaml_file import as_list, as_mapping, as_text
-from specgrad.deterministic import Problem, classic_problem, load_pycutest, load_sif
-from specgrad.deterministic.core.registry import import_object
-from specgrad.deterministic.problems import matrix_market
-from specgrad.deterministic.problems.classic import CLASSICS
-from specgrad.deterministic.problems.clustered import clustered_quadratic
-from specgrad.deterministic.problems.sif import catalog, files
-from specgrad.deterministic.problems.sif.catalog import Entry, Filter
 from specgrad.errors import InputError, check_choice, check_count
+from specgrad.problems import matrix_market
+from specgrad.problems.classic import CLASSICS, classic_problem
+from specgrad.problems.clustered import clustered_quadratic
+from specgrad.problems.pycutest_bridge import load_pycutest
+from specgrad.problems.sif import catalog, files
+from specgrad.problems.sif.catalog import Entry, Filter
+from specgrad.problems.sif.load import load_sif
 from specgrad.regression.polynomial import slides_regression
+from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.registry import import_object
 
 MAX_GRID = 100_000
 Spec = dict[str, Any]

@@ -13,12 +13,12 @@ from specgrad.bench import sources
 from specgrad.bench.solvers import find_solver
 from specgrad.bench.user_code import fingerprint
 from specgrad.bench.yaml_file import MAX_BYTES, as_list, as_mapping, as_text, read_yaml
-from specgrad.deterministic.core.objective import Budget
-from specgrad.deterministic.core.stopping import StoppingTest
 from specgrad.errors import InputError, check_choice, check_count, check_number, unknown
 from specgrad.files.locations import bundled
 from specgrad.files.study_format import Plan
 from specgrad.files.text import read_text
+from specgrad.solvers.core.objective import Budget
+from specgrad.solvers.core.stopping import StoppingTest
 
 MAX_RUNS = 1_000_000
 _SETTINGS = {

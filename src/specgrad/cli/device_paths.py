@@ -16,10 +16,10 @@ from torch import Tensor, nn
 
 from specgrad import deterministic as solvers
 from specgrad import optim
-from specgrad.deterministic.batch.methods import METHODS as BATCH_METHODS
-from specgrad.deterministic.core.registry import METHODS
-from specgrad.deterministic.core.tensors import seeded
 from specgrad.optim.bb import RULES
+from specgrad.solvers.batch.methods import METHODS as BATCH_METHODS
+from specgrad.solvers.core.registry import METHODS
+from specgrad.solvers.core.tensors import seeded
 
 _STEPS = 24
 _CONSTANTS: dict[str, Any] = {"L": 4.0, "mu": 1.0}  # of the bowl

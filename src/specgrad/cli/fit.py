@@ -9,7 +9,7 @@ from typing import Any
 from specgrad.cli.arguments import solver_options
 from specgrad.exits import NOT_CONVERGED
 from specgrad.files.storage import to_json
-from specgrad.regression.table import Columns, read_columns
+from specgrad.files.table import Columns, read_columns
 from specgrad.report.table import Table
 
 _COLUMNS = ("degree", "train_mse", "validation_mse", "status", "nit")

@@ -4,10 +4,10 @@ import argparse
 import fnmatch
 import sys
 
-from specgrad.deterministic.problems.classic import CLASSICS
-from specgrad.deterministic.problems.sif import files
-from specgrad.deterministic.problems.sif.catalog import Entry, Filter, survey
 from specgrad.files.storage import to_json
+from specgrad.problems.classic import CLASSICS
+from specgrad.problems.sif import files
+from specgrad.problems.sif.catalog import Entry, Filter, survey
 from specgrad.report.table import Table
 
 _COLUMNS = ("name", "n", "bounds", "classification", "source", "params")

@@ -12,15 +12,15 @@ from specgrad import deterministic
 from specgrad.cli.arguments import solver_options
 from specgrad.cli.start_point import read_start
 from specgrad.deterministic import Comparison, Iterate, Problem, Result, compare
-from specgrad.deterministic.core.registry import METHODS
-from specgrad.deterministic.problems import matrix_market
-from specgrad.deterministic.problems.classic import CLASSICS
-from specgrad.deterministic.problems.quadratic import Quadratic
-from specgrad.deterministic.problems.sif.files import find_sif
-from specgrad.deterministic.spd import SPD_METHODS
 from specgrad.errors import InputError, check_choice
 from specgrad.exits import NOT_CONVERGED
 from specgrad.files.storage import to_json
+from specgrad.frontdoors.spd import SPD_METHODS
+from specgrad.problems import matrix_market
+from specgrad.problems.classic import CLASSICS
+from specgrad.problems.quadratic import Quadratic
+from specgrad.problems.sif.files import find_sif
+from specgrad.solvers.core.registry import METHODS
 
 _REPORTED = ("status", "success", "message", "fun", "residual", "nit", "nfev", "ngev", "seconds")
 _FOR_PYTHON_ONLY = ("fun", "x0", "methods", "jac", "bounds", "project", "callback", "args")

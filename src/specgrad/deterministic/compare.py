@@ -15,17 +15,17 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from specgrad.deterministic.core.layout import Nest
-from specgrad.deterministic.core.objective import Budget
-from specgrad.deterministic.core.problem import Problem
-from specgrad.deterministic.core.registry import METHODS, Steps, find_method
-from specgrad.deterministic.core.result import Result
-from specgrad.deterministic.core.stopping import StoppingTest
-from specgrad.deterministic.minimize import minimize
-from specgrad.deterministic.problems.quadratic import Quadratic
-from specgrad.deterministic.spd import SPD_METHODS, solve_spd
 from specgrad.errors import InputError, unknown
+from specgrad.frontdoors.minimize import minimize
+from specgrad.frontdoors.spd import SPD_METHODS, solve_spd
+from specgrad.problems.quadratic import Quadratic
 from specgrad.report.table import Cell, Table
+from specgrad.solvers.core.layout import Nest
+from specgrad.solvers.core.objective import Budget
+from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.registry import METHODS, Steps, find_method
+from specgrad.solvers.core.result import Result
+from specgrad.solvers.core.stopping import StoppingTest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

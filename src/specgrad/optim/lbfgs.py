@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from specgrad.deterministic.core.bounds import read_bounds
-from specgrad.deterministic.core.objective import Budget, Objective, Point
-from specgrad.deterministic.core.regions import Region, box_or_space
-from specgrad.deterministic.core.result import Status, Stop
-from specgrad.deterministic.core.tensors import max_abs
-from specgrad.deterministic.methods.auto import MOST_MEMORY, QuasiNewton
-from specgrad.deterministic.parts.projected_wolfe import ProjectedWolfe
 from specgrad.errors import InputError, check_choice, check_count, check_format, check_number
+from specgrad.solvers.core.bounds import read_bounds
+from specgrad.solvers.core.objective import Budget, Objective, Point
+from specgrad.solvers.core.regions import Region, box_or_space
+from specgrad.solvers.core.result import Status, Stop
+from specgrad.solvers.core.tensors import max_abs
+from specgrad.solvers.methods.auto import MOST_MEMORY, QuasiNewton
+from specgrad.solvers.parts.projected_wolfe import ProjectedWolfe
 
 FORMAT_VERSION = 1
 _FIRST_SEARCH = 25  # evaluations that a step's first iteration may take, as in torch

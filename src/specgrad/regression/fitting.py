@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from specgrad.deterministic import Result, minimize
-from specgrad.deterministic.core.registry import METHODS, find_method
-from specgrad.deterministic.finite_sum import SUM_METHODS
 from specgrad.errors import check_choice
+from specgrad.frontdoors.finite_sum import SUM_METHODS
+from specgrad.frontdoors.minimize import minimize
 from specgrad.regression.polynomial import Regression
+from specgrad.solvers.core.registry import METHODS, find_method
+from specgrad.solvers.core.result import Result
 
 _SOLVER_TOL, _SAMPLED_TOL = 1e-9, 1e-3
 _SAMPLED_STEPS = 300_000

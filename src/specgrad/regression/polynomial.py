@@ -10,8 +10,10 @@ import torch
 from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
-from specgrad.deterministic import Problem, Result, minimize_sum
 from specgrad.errors import InputError, check_choice, check_count, check_number
+from specgrad.frontdoors.finite_sum import minimize_sum
+from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.result import Result
 
 MAX_DEGREE = 30
 BASES = ("orthogonal", "raw")

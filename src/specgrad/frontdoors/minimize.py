@@ -1,0 +1,106 @@
+"""The front door. It checks the input and starts the loop; it holds no numerics."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from specgrad.errors import InputError
+from specgrad.solvers.core.bounds import Bounds
+from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
+from specgrad.solvers.core.layout import Layout, Nest
+from specgrad.solvers.core.loop import Callback, Loop, SettlingLoop
+from specgrad.solvers.core.objective import Budget, Objective
+from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.progress import make_progress
+from specgrad.solvers.core.regions import Region, make_region
+from specgrad.solvers.core.registry import METHODS, Steps, find_method
+from specgrad.solvers.core.result import Result
+from specgrad.solvers.core.stopping import PAPERS_TOL, StoppingTest
+from specgrad.solvers.core.tensors import as_vector
+from specgrad.solvers.implicit.single import check_differentiable, with_gradients
+
+
+def minimize(
+    fun: Callable[..., Value] | Problem,
+    x0: Nest | None = None,
+    method: str | Steps = "auto",
+    jac: Jacobian = None,
+    bounds: Bounds | None = None,
+    project: Callable[[Tensor], Tensor] | None = None,
+    tol: float | tuple[float, float, float] | None = None,
+    max_iter: int | None = 50_000,
+    max_eval: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    *,
+    args: tuple[object, ...] = (),
+    differentiable: bool = False,
+    stop: str = "gradient",
+    norm: float = math.inf,
+    history: bool = False,
+    verbose: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise ``fun(x, *args)`` from ``x0``.
+
+    Ctrl-C raises ``KeyboardInterrupt`` as usual; its attribute ``result`` has the best point.
+
+    Args:
+        fun: Maps x to a scalar; or a ``Problem``, which brings its start and bounds.
+        x0: A float32 or float64 tensor of any shape, or a dict, list or tuple of them. The run
+            stays on its device, and the result has its form.
+        method: A name, ``"module:function"``, or a generator of iterates.
+        jac: The gradient's function; True if ``fun`` returns both; None for autograd.
+        bounds: ``(lower, upper)``, each a number, None, or like ``x0``.
+        project: The projection onto a closed convex set, in place of bounds.
+        tol: A number stops at ‖P(x − g) − x‖∞ ≤ ``tol``. None stops when x is the answer, by a
+            test that follows the precision of f, and not the units of f or x.
+        max_eval: Caps the points at which the problem is evaluated.
+        max_time: Seconds, checked before each evaluation.
+        callback: Gets an ``Iterate`` after each iteration, and returns True to stop.
+        args: Further arguments of ``fun`` and ``jac``. Anything but a tuple is one argument.
+        differentiable: Whether ``x`` and ``fun`` of the result carry gradients to ``args``, by the
+            implicit function theorem. ``fun`` is then a tensor.
+        stop: The test for ``tol``: "gradient", or "wolfe" or "gill_murray" (by default at 1e-6).
+        norm: The stopping test's norm, 2 or inf.
+        history: Whether to fill ``Result.history``.
+        verbose: True prints the progress. By default, a long run shows a line on a terminal.
+        **options: The method's own.
+    """
+    chosen = find_method(method)
+    chosen.check_options(options)
+    # A constant such as L often comes straight from torch or NumPy.
+    options = {k: v.item() if getattr(v, "shape", None) == () else v for k, v in options.items()}
+    test = StoppingTest(PAPERS_TOL if tol is None else tol, stop, norm)
+    budget = Budget(max_iter, max_eval, max_time)
+    args = args if isinstance(args, tuple) else (args,)
+    if differentiable:
+        check_differentiable(fun, jac, bounds, project)
+    evaluate: Evaluator
+    if isinstance(fun, Problem):
+        if jac is not None or args:
+            raise InputError("A Problem brings its own gradient and data: leave jac and args out.")
+        x0 = as_vector("x0", fun.x0 if x0 is None else x0)
+        if x0.shape != fun.x0.shape:
+            raise InputError(f"x0 has shape {tuple(x0.shape)}; {fun.name} has {fun.n} variables.")
+        bounds = (fun.lower, fun.upper) if bounds is None else bounds
+        layout, evaluate = Layout(x0), fun.evaluator(x0)
+    elif x0 is None:
+        raise InputError("x0 is missing: only a Problem brings its own start.")
+    else:
+        layout = Layout(x0)
+        evaluate = FunctionEvaluator(fun, jac, layout, args)
+    region = make_region(layout, bounds, project)
+    if type(region) is not Region and not chosen.bounds:
+        able = ", ".join(name for name, other in METHODS.items() if other.bounds)
+        raise InputError(f"{chosen.name} takes no bounds or projection. These methods do: {able}.")
+
+    objective = Objective(evaluate, region, budget, layout.start, layout.eps)
+    kind = SettlingLoop if tol is None and stop == "gradient" else Loop
+    progress = make_progress(verbose, callback is not None)
+    loop = kind(objective, test, layout, callback, history, progress)
+    result = loop.run(partial(chosen, objective, **options))
+    return with_gradients(result, fun, args, loop) if differentiable else result

@@ -1,0 +1,141 @@
+"""The front door for a batch. It checks the input, and runs the loop on a chunk at a time."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+from tqdm import tqdm
+
+from specgrad.errors import InputError, check_count, check_number
+from specgrad.solvers.batch.columns import largest, take
+from specgrad.solvers.batch.function import BatchFunction
+from specgrad.solvers.batch.loop import BatchLoop
+from specgrad.solvers.batch.methods import find_method
+from specgrad.solvers.batch.result import BatchResult
+from specgrad.solvers.batch.runs import code, has_converged
+from specgrad.solvers.core.bounds import Bounds, read_flat_bounds, warn_if_ambiguous
+from specgrad.solvers.core.layout import Layout, Nest
+from specgrad.solvers.core.objective import Budget
+from specgrad.solvers.core.result import Status
+from specgrad.solvers.implicit.solution import Differentiator, check_setting
+
+_CPU_CHUNK, _DEVICE_CHUNK = 2**16, 2**19  # variables, of all a chunk's problems together
+
+
+def minimize_batch(
+    fun: Callable[..., Tensor],
+    x0: Nest,
+    method: str = "auto",
+    args: tuple[object, ...] = (),
+    bounds: Bounds | None = None,
+    tol: float | None = None,
+    differentiable: bool = False,
+    *,
+    max_iter: int | None = 50_000,
+    max_eval: int | None = None,
+    batched: bool = False,
+    chunk_size: int | None = None,
+    compile: bool = False,
+    verbose: bool | None = None,
+    **options: Any,
+) -> BatchResult:
+    """Minimise ``fun(x0[i], *(a[i] for a in args))`` for every i, all at once.
+
+    Each problem has its own steps, stopping test and status, which mean what they do in
+    ``minimize``. Ctrl-C raises ``KeyboardInterrupt``; its ``result`` has the finished chunks.
+
+    Args:
+        fun: Maps one problem's x and args to a scalar, by operations that ``torch.vmap`` takes.
+        x0: A float32 or float64 tensor with the batch first, or a dict, list or tuple of them.
+        method: "auto", which is quasi-Newton, or "spg", "abb" or "abbmin".
+        args: Tensors with the batch first. Anything with no dimension goes to all problems.
+        bounds: ``(lower, upper)``, each a number, None, like one problem's x, or like ``x0``.
+        tol: A number stops at ‖P(x − g) − x‖∞ ≤ ``tol``. None stops when x is the answer.
+        differentiable: Whether ``x`` and ``fun`` of the result carry gradients to ``args``.
+        max_iter: Caps the iterations of each problem.
+        max_eval: Caps the evaluations of each problem.
+        batched: Whether ``fun`` takes some of the problems together, and returns a value for each.
+        chunk_size: The most problems to work on at once. By default it follows their size.
+        compile: Whether to pass ``fun`` through ``torch.compile``, which takes seconds.
+        verbose: Whether to show a progress bar. By default, long work shows one on a terminal.
+        **options: The method's own.
+    """
+    started, start_method = time.perf_counter(), find_method(method, options)
+    budget = Budget(max_iter, max_eval)
+    if tol is not None:
+        check_number("tol", tol, "[0, inf)")
+    if differentiable:
+        check_setting(bounds)
+    layout, x, lower, upper = _read_start(x0, bounds)
+    n, count = x.shape
+    if chunk_size is None:
+        chunk_size = max(1, (_CPU_CHUNK if x.device.type == "cpu" else _DEVICE_CHUNK) // n)
+    check_count("chunk_size", chunk_size)
+    args = args if isinstance(args, tuple) else (args,)
+    function = BatchFunction(fun, layout, args, count, batched, compile)
+
+    f, g = x.new_full((count,), math.nan), torch.full_like(x, math.nan)
+    residual, (nit, nfev) = f.clone(), x.new_zeros(2, count, dtype=torch.int64)
+    outcome = torch.full_like(nit, code(Status.INTERRUPTED))
+
+    def result() -> BatchResult:
+        solution, grad = (function.unflatten(columns.T.contiguous()) for columns in (x, g))
+        seconds = time.perf_counter() - started
+        return BatchResult(solution, f, grad, residual, nit, nfev, seconds, _outcome=outcome)
+
+    hidden = None if verbose is None else not verbose
+    bar = tqdm(
+        total=count, unit=" problems", disable=hidden, delay=2 * (not verbose), leave=verbose
+    )
+    loop = BatchLoop(function, start_method, tol, budget, bar.update)
+    try:
+        for chunk in torch.arange(count, device=x.device).tensor_split(-(-count // chunk_size)):
+            runs = loop.run(chunk, take(x, chunk), take(lower, chunk), take(upper, chunk))
+            found = runs.x, runs.f, runs.g, runs.residual(), runs.nit, runs.nfev, runs.outcome
+            for whole, part in zip((x, f, g, residual, nit, nfev, outcome), found, strict=True):
+                whole[..., runs.problems] = part
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = result()  # type: ignore[attr-defined]
+        interrupt.add_note("Its .result has the chunks that were finished: sys.last_value.result")
+        raise
+    finally:
+        bar.close()
+    if not differentiable:
+        return result()
+    piece = min(chunk_size, function.piece or 1)
+    differentiator = Differentiator(function.values, lower.T, upper.T, loop.precision.eps)
+    solution = differentiator.attach(x.T.contiguous(), f, g.T, has_converged(outcome), piece)
+    x, f, g = solution.x.T, solution.f, solution.g.T
+    residual = largest(g.clamp(x.detach() - upper, x.detach() - lower))
+    return replace(result(), differentiable=solution.differentiable)
+
+
+def _read_start(x0: Nest, bounds: Bounds | None) -> tuple[Layout, Tensor, Tensor, Tensor]:
+    """The form of one problem's x; and x0 and its bounds, with a column for each problem."""
+    # A start that is NaN fails its own problem, and not the call.
+    finite = pytree.tree_map_only(Tensor, lambda leaf: leaf.detach().nan_to_num(), x0)
+    whole = Layout(finite)
+    counts = {shape[0] if shape else None for shape in whole.shapes}
+    if len(counts) > 1 or None in counts:
+        shapes = ", ".join(str(tuple(shape)) for shape in whole.shapes)
+        raise InputError(f"x0 must have the batch as its first dimension, but has shape {shapes}.")
+    count, sizes = whole.shapes[0][0], [shape.numel() for shape in whole.shapes]
+
+    def columns(flat: Tensor) -> Tensor:
+        return torch.cat([part.view(count, -1).T for part in flat.split(sizes)]).contiguous()
+
+    def shared_if_equal(side: Tensor) -> Tensor:
+        first = side[:, :1].clone().expand_as(side)
+        return first if first.equal(side) else side
+
+    if not whole.nested and count > 1 and len(whole.shapes[0]) > 1:
+        warn_if_ambiguous(bounds, sizes[0] // count)
+    sides = read_flat_bounds((None, None) if bounds is None else bounds, whole)
+    lower, upper = (shared_if_equal(columns(side)) for side in sides)
+    layout = Layout(pytree.tree_map(lambda leaf: leaf[0], whole.unflatten(whole.start)))
+    return layout, columns(whole.flatten("x0", x0).detach()), lower, upper

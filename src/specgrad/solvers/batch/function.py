@@ -1,0 +1,194 @@
+"""The caller's function, evaluated on any subset of the problems, a piece at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils import _pytree as pytree
+
+from specgrad.errors import InputError, is_out_of_memory
+from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.objective import DOMAIN_ERRORS
+
+_CACHE_BYTES, _MEMORY_BYTES = 12 * 2**20, 2**28
+_LEAST_PIECE = 256  # fewer would fit the cache, but waste a matrix that the problems share
+_SAMPLE = 8
+_OWN_DATA = "Give each problem's own data in args: fun sees only some of the problems at a time."
+
+
+class BatchFunction:
+    """``fun`` with its ``args``, for ``count`` problems whose x has the form ``layout``."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Tensor],
+        layout: Layout,
+        args: tuple[object, ...],
+        count: int,
+        batched: bool,
+        compile: bool,
+    ) -> None:
+        if not callable(fun):
+            raise InputError(f"fun must be a function, not {type(fun).__name__}.")
+        self.fun, self.layout, self.batched = fun, layout, batched
+        self.leaves, self.form = pytree.tree_flatten(args)
+        self.own = [k for k, leaf in enumerate(self.leaves) if getattr(leaf, "ndim", 0)]
+        for k in self.own:
+            leaf = self.leaves[k]
+            if not isinstance(leaf, Tensor):
+                raise InputError(f"args must hold tensors, not {type(leaf).__name__}.")
+            if len(leaf) != count:
+                raise InputError(
+                    f"x0 has {count} problems, but a tensor of args has shape {tuple(leaf.shape)}. "
+                    "Put the batch first; for data that all problems share, use a closure."
+                )
+        self.mapped = self._together if batched else torch.vmap(self._alone)
+        self.fast = torch.compile(self.mapped, dynamic=True) if compile else self.mapped
+        self.piece: int | None = None  # problems in one call; the first call measures it
+
+    def __call__(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+        """f and g at the columns of ``x``. Where ``fun`` raises a domain error, they are NaN."""
+        if self.piece is None:
+            return self._first_call(x, problems)
+        pieces = math.ceil(len(problems) / self.piece)
+        if pieces == 1:
+            return self._isolating(x, problems)
+        parts = zip(x.tensor_split(pieces, 1), problems.tensor_split(pieces), strict=True)
+        return _joined([self._isolating(*part) for part in parts])
+
+    def values(self, rows: Tensor, problems: Tensor) -> Tensor:
+        """f at the ``rows``, in a graph that reaches them, the args and all else that f uses."""
+        data = [self.leaves[k].index_select(0, problems) for k in self.own]
+        return self.mapped(rows.clone(), *data)
+
+    def _first_call(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+        """Measure one problem's memory. An error that a whole sample raises is the caller's bug."""
+        count, errors = len(problems), []
+        for k in range(0, count, math.ceil(count / _SAMPLE)):
+            try:
+                footprint = _Footprint(self.mapped)
+                known = self._evaluate(footprint, x[:, k : k + 1], problems[k : k + 1])
+                break
+            except DOMAIN_ERRORS as error:
+                if isinstance(error, InputError):
+                    raise
+                errors.append(error)
+        else:
+            raise errors[0]
+        size = footprint.bytes + sum(self.leaves[j][0].nbytes for j in self.own)
+        self.piece = max(1, _MEMORY_BYTES // size)
+        if x.device.type == "cpu" and self.fast is self.mapped:
+            self.piece = min(self.piece, max(_LEAST_PIECE, _CACHE_BYTES // size))
+        before = [self(x[:, :k], problems[:k])] if k else []
+        after = [self(x[:, k + 1 :], problems[k + 1 :])] if k + 1 < count else []
+        return _joined([*before, known, *after])
+
+    def _isolating(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+        """Halve a piece that raises, until only the problems at fault are left out."""
+        try:
+            # A batch of one would be compiled afresh.
+            return self._evaluate(self.fast if len(problems) > 1 else self.mapped, x, problems)
+        except DOMAIN_ERRORS as error:
+            if isinstance(error, InputError):
+                raise
+        if len(problems) == 1:
+            return x.new_full((1,), math.nan), torch.full_like(x, math.nan)
+        halves = zip(x.tensor_split(2, 1), problems.tensor_split(2), strict=True)
+        return _joined([self._isolating(*half) for half in halves])
+
+    def _evaluate(
+        self, mapped: Callable[..., Tensor], x: Tensor, problems: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        with torch.inference_mode(False), torch.enable_grad():
+            data = [_rows(self.leaves[k].detach(), problems) for k in self.own]
+            leaf, g = x.clone().requires_grad_(), None
+            try:
+                f = mapped(leaf.clone().T, *data)  # a copy, which fun may change
+            except RuntimeError as error:
+                self._blame_vmap(error, x[:, 0], [rows[0] for rows in data])
+                raise
+            if f.requires_grad:
+                (g,) = torch.autograd.grad(f, leaf, torch.ones_like(f), allow_unused=True)
+        if g is None:
+            raise InputError(
+                "Autograd cannot trace the objective back to x. Compute it with torch operations."
+            )
+        return f.detach().to(x.dtype), g.contiguous()
+
+    def _blame_vmap(self, error: RuntimeError, x: Tensor, data: list[Tensor]) -> None:
+        """Explain ``error`` if fun works on one problem without vmap."""
+        if self.batched or isinstance(error, DOMAIN_ERRORS) or is_out_of_memory(error):
+            return
+        if self.piece is not None:  # vmap has taken it before
+            return
+        self._alone(x.clone(), *data)
+        raise InputError(
+            "torch.vmap cannot take fun. It allows no `if` on a tensor's value (use torch.where), "
+            "no item(), NumPy or random numbers, no indexing by a mask, and no writing into a "
+            "tensor made inside fun (use torch.stack). Or write fun for the whole batch, with "
+            f"one value for each problem, and pass batched=True. vmap said: {error}"
+        ) from error
+
+    def _alone(self, x: Tensor, *data: Tensor) -> Tensor:
+        f = self._call(self.layout.unflatten(x), data)
+        if f.numel() != 1:
+            raise InputError(
+                f"fun must return a scalar for one problem, not shape {tuple(f.shape)}. "
+                f"If it takes the whole batch, pass batched=True. {_OWN_DATA}"
+            )
+        return f.reshape(()) if f.dim() else f
+
+    def _together(self, rows: Tensor, *data: Tensor) -> Tensor:
+        f = self._call(self.unflatten(rows.contiguous()), data)
+        if f.numel() != len(rows):
+            raise InputError(
+                f"With batched=True, fun must return one value for each of the {len(rows)} "
+                f"problems that it is given, not shape {tuple(f.shape)}. {_OWN_DATA}"
+            )
+        return f.reshape(-1)
+
+    def _call(self, x: object, data: tuple[Tensor, ...]) -> Tensor:
+        leaves = list(self.leaves)
+        for k, rows in zip(self.own, data, strict=True):
+            leaves[k] = rows
+        f = self.fun(x, *pytree.tree_unflatten(leaves, self.form))
+        if not isinstance(f, Tensor) or not f.is_floating_point():
+            found = f.dtype if isinstance(f, Tensor) else type(f).__name__
+            raise InputError(f"fun must return a real floating-point tensor, not {found}.")
+        return f
+
+    def unflatten(self, rows: Tensor) -> Any:
+        """Flat ``rows`` in the form of x0."""
+        if not self.layout.nested:
+            return rows.view(len(rows), *self.layout.shapes[0])
+        return torch.vmap(self.layout.unflatten)(rows)
+
+
+class _Footprint(TorchFunctionMode):
+    """Calls ``function``, and adds up the tensors that it makes."""
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.function, self.bytes = function, 1
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        with self:
+            return self.function(*arguments)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result._base is None:
+            self.bytes += result.numel() * result.element_size()
+        return result
+
+
+def _rows(values: Tensor, problems: Tensor) -> Tensor:
+    shared = values.stride(0) == 0  # made by expand
+    return values[: len(problems)] if shared else values.index_select(0, problems)
+
+
+def _joined(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    return torch.cat([f for f, _ in parts]), torch.cat([g for _, g in parts], 1)

@@ -1,0 +1,143 @@
+"""The caller's functions, wrapped so that a solver sees flat vectors and checked values."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from specgrad.errors import InputError, is_out_of_memory
+from specgrad.solvers.core.layout import Layout, Nest
+
+# f is a float, or a scalar still on x's device. The gradient may be left to a function.
+Evaluation: TypeAlias = tuple[float | Tensor, Tensor | Callable[[], Tensor]]
+Evaluator: TypeAlias = Callable[[Tensor], Evaluation]
+Value: TypeAlias = Tensor | float | tuple[Tensor | float, Nest]  # with jac=True, the pair
+Jacobian: TypeAlias = Callable[..., Nest] | bool | None
+
+_DATA = Tensor.data
+_FOR_NUMPY = (
+    "For a function of NumPy arrays, call "
+    'scipy.optimize.minimize(fun, x0, method=scipy_method("auto")).'
+)
+
+
+class FunctionEvaluator:
+    """``fun(x, *args)`` and its gradient. Each call gets a copy of x, which it may change."""
+
+    def __init__(
+        self, fun: Callable[..., Any], jac: Jacobian, layout: Layout, args: tuple[Any, ...] = ()
+    ) -> None:
+        if not callable(fun):
+            raise InputError(f"fun must be a function or a Problem, not {type(fun).__name__}.")
+        if not (jac is None or isinstance(jac, bool) or callable(jac)):
+            raise InputError(f"jac must be a function, True or None, not {jac!r}.")
+        self.fun, self.jac, self.layout, self.args = fun, jac, layout, args
+        self.has_worked = False
+
+    def __call__(self, x: Tensor) -> Evaluation:
+        if self.jac is True:
+            pair = self._call(self.fun, x)
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise InputError("With jac=True, fun must return (value, gradient).")
+            return _scalar(pair[0], x), self._gradient(pair[1], x)
+        if callable(jac := self.jac):
+            value = self._call(self.fun, x)
+            return _scalar(value, x), lambda: self._gradient(self._call(jac, x), x)
+        leaf = x.detach().requires_grad_()
+        with torch.enable_grad():
+            value = self._call(self.fun, leaf)
+        return _scalar(value, x), lambda: _differentiate(value, leaf)
+
+    def stays_in_autograd(self, x: Tensor) -> bool:
+        """Whether the gradient is autograd's, and nothing that depends on x leaves its graph."""
+        if self.jac:
+            return False
+        with _GraphWatch() as watch, torch.enable_grad():
+            self._call(self.fun, x.detach().requires_grad_())
+        return not watch.escaped
+
+    def _call(self, function: Callable[..., Any], x: Tensor) -> Any:
+        try:
+            result = function(self.layout.unflatten(x.clone()), *self.args)
+        except (TypeError, AttributeError, RuntimeError) as error:
+            if not self.has_worked and not is_out_of_memory(error) and self._takes_numpy(x):
+                raise InputError(
+                    f"fun works on arrays, but not on tensors. {_FOR_NUMPY}"
+                ) from error
+            raise
+        self.has_worked = True
+        return result
+
+    def _takes_numpy(self, x: Tensor) -> bool:
+        try:
+            value = self.fun(self.layout.unflatten(x.detach().cpu().clone()).numpy(), *self.args)
+        except Exception:  # the first error is the one to report
+            return False
+        return not isinstance(value, Tensor)
+
+    def _gradient(self, given: Any, x: Tensor) -> Tensor:
+        if isinstance(given, Tensor) and (given.shape, given.dtype) == (x.shape, x.dtype):
+            flat = given.detach() if given.requires_grad else given
+        else:
+            given = np.array(given) if isinstance(given, np.ndarray) else given  # if read-only
+            flat = self.layout.flatten("The gradient", given).detach()
+        # A copy, because the caller's function may fill the same buffer next time.
+        return flat.clone() if flat.device == x.device else flat.to(x.device)
+
+
+class _GraphWatch(TorchFunctionMode):
+    """Notices a tensor that needs a gradient being turned into something that carries none."""
+
+    escaped = False
+    _EXITS = (
+        "__float__",
+        "__int__",
+        "item",
+        "tolist",
+        "numpy",
+        "detach",
+        "tensor",
+        "new_tensor",
+        "as_tensor",
+        "__array__",
+    )
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        name = getattr(func, "__name__", "")
+        is_cut = isinstance(result, Tensor) and not torch.is_grad_enabled()
+        if name in self._EXITS or is_cut or (name == "__get__" and func.__self__ is _DATA):
+            given = [v for arg in args for v in (arg if isinstance(arg, list | tuple) else [arg])]
+            self.escaped |= any(isinstance(v, Tensor) and v.requires_grad for v in given)
+        return result
+
+
+def _scalar(value: Any, x: Tensor) -> float | Tensor:
+    if type(value) is float:
+        return value
+    if isinstance(value, Tensor) and value.numel() == 1 and not value.is_complex():
+        if value.device != x.device or not value.is_floating_point():
+            return float(value.item())
+        return value.detach().reshape(()) if value.dim() else value.detach()
+    if isinstance(value, int | float | np.number | np.ndarray) and np.size(value) == 1:
+        return float(np.ravel(value)[0])
+    found = f"shape {tuple(value.shape)}" if hasattr(value, "shape") else type(value).__name__
+    hint = " For (value, gradient), pass jac=True." if isinstance(value, tuple) else ""
+    raise InputError(f"The objective must return a real scalar, not {found}.{hint}")
+
+
+def _differentiate(value: Any, leaf: Tensor) -> Tensor:
+    gradient = None
+    if isinstance(value, Tensor) and value.requires_grad:
+        (gradient,) = torch.autograd.grad(value, leaf, allow_unused=True)
+    if gradient is None:
+        if not torch.as_tensor(value).isfinite():  # a plain inf, for "outside the domain"
+            return torch.full_like(leaf.detach(), torch.nan)
+        raise InputError(
+            "Autograd cannot trace the objective back to x. "
+            f"Compute it with torch operations, or pass jac. {_FOR_NUMPY}"
+        )
+    return gradient.contiguous()

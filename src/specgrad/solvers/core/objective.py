@@ -1,0 +1,222 @@
+"""The objective as a method sees it: every evaluation is counted and paid for here."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from specgrad.errors import InputError, check_count, check_number
+from specgrad.solvers.core.evaluator import Evaluation, Evaluator
+from specgrad.solvers.core.precision import Precision
+from specgrad.solvers.core.regions import Box, ConvexSet, Region
+from specgrad.solvers.core.result import InverseHessian, Status, Stop
+from specgrad.solvers.core.tensors import floats, largest, max_abs
+
+UNBOUNDED_FACTOR = 1e20
+# What a function raises outside its domain. NumPy's LinAlgError is a ValueError.
+DOMAIN_ERRORS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The limits of a run, checked when it is made. None is no limit."""
+
+    max_iter: int | None = None
+    max_eval: int | None = None
+    max_time: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("max_iter", 0), ("max_eval", 1)):
+            limit = getattr(self, name)
+            if limit is not None and limit != math.inf:
+                whole = isinstance(limit, float) and limit.is_integer()  # people write 1e4
+                check_count(name, int(limit) if whole else limit, least)
+        if self.max_time is not None:
+            check_number("max_time", self.max_time, "[0, inf]")
+
+
+class Point:
+    """A flat ``x``, its value ``f``, and its gradient ``g``, which is computed on first use.
+
+    Treat ``x`` and ``g`` as read-only: the loop may return them.
+    """
+
+    __slots__ = ("_gradient", "_largest", "_objective", "_residual", "f", "x")
+
+    def __init__(
+        self,
+        x: Tensor,
+        f: float,
+        gradient: Tensor | Callable[[], Tensor],
+        objective: "Objective | None" = None,
+    ) -> None:
+        self.x, self.f = x, f
+        self._gradient, self._objective = gradient, objective
+        self._largest: float | None = None
+        self._residual: float | None = None
+
+    @property
+    def g(self) -> Tensor:
+        """The flat gradient; NaN where the function refused x."""
+        objective, self._objective = self._objective, None
+        if objective is not None:
+            objective.ngev += 1
+        if callable(self._gradient):
+            try:
+                self._gradient = self._gradient()
+            except DOMAIN_ERRORS as error:
+                if objective is None:
+                    raise
+                self._gradient = objective._refused(error, self.x)
+        return self._gradient
+
+    @property
+    def largest_slope(self) -> float:
+        """‖g‖∞."""
+        if self._largest is None:
+            self._largest = max_abs(self.g)
+        return self._largest
+
+    @property
+    def finite(self) -> bool:
+        """Whether the value and the gradient both are."""
+        return math.isfinite(self.f) and math.isfinite(self.largest_slope)
+
+    def residual(self, region: Region) -> float:
+        """‖P(x − g) − x‖∞, which is zero just where x is stationary in the run's region."""
+        if type(region) is Region:
+            return self.largest_slope
+        if self._residual is None:
+            self._residual = max_abs(region.projected_gradient(self.x, self.g))
+        return self._residual
+
+
+class Objective:
+    """What a method evaluates through. It projects, counts, and ends the run on a spent budget.
+
+    ``region`` is the feasible set. A method that keeps a model of the inverse Hessian may put it
+    in ``hess_inv``, for the result.
+    """
+
+    def __init__(
+        self,
+        evaluate: Evaluator,
+        region: Region,
+        budget: Budget,
+        like: Tensor,
+        eps: float | None = None,
+    ) -> None:
+        self.evaluate, self.region, self.budget = evaluate, region, budget
+        self.precision = Precision(eps or torch.finfo(like.dtype).eps)
+        self.nfev = self.ngev = 0
+        self.floor = -math.inf  # below it, the problem counts as unbounded
+        self.hess_inv: InverseHessian | None = None
+        self.flattest: Point | None = None  # of the points measured, that with the least residual
+        self.refusal: str | None = None  # what the last evaluation that failed raised
+        self.on_value: Callable[[float], None] | None = None
+        self.max_time = math.inf if budget.max_time is None else budget.max_time
+        self.max_eval = math.inf if budget.max_eval is None else budget.max_eval
+        self._started = time.perf_counter()
+
+    @property
+    def eps(self) -> float:
+        """The relative precision in which f is really computed."""
+        return self.precision.eps
+
+    @property
+    def seconds(self) -> float:
+        """The time since the run began."""
+        return time.perf_counter() - self._started
+
+    def start(self, x0: Tensor) -> Point:
+        """Evaluate the first point. An error there is raised as it is."""
+        point = self.at(x0)
+        self.floor = -UNBOUNDED_FACTOR * max(1.0, abs(point.f))
+        return point
+
+    def at(self, x: Tensor) -> Point:
+        """Evaluate at the projection of ``x``, so that not even rounding leaves the region.
+
+        Where the function raises ``ValueError``, ``ArithmeticError`` or ``LinAlgError``, f is NaN.
+        """
+        x, (f, gradient) = self._evaluate(x)
+        point = Point(x, f if isinstance(f, float) else float(f), gradient, self)
+        self._note(point.f)
+        return point
+
+    def along(self, point: Point, direction: Tensor, step: float = 1.0) -> Point:
+        """Evaluate at the projection of x + ``step`` · ``direction``."""
+        return self.at(moved(point.x, direction, step))
+
+    def measure(
+        self, x: Tensor, wanted: Callable[[Point], Sequence[Tensor]]
+    ) -> tuple[Point, list[float]]:
+        """``at``, and the scalars that ``wanted`` computes from the new point's x and g.
+
+        They come with f and the residual in one wait for the device. If f is known at once not
+        to be finite, the list is empty.
+        """
+        x, (f, gradient) = self._evaluate(x)
+        point = Point(x, f if isinstance(f, float) else 0.0, gradient, self)
+        if not math.isfinite(point.f):
+            return point, []
+        scalars = [*wanted(point), largest(point.g)]
+        if isinstance(self.region, Box):
+            scalars.append(largest(self.region.projected_gradient(x, point.g)))
+        if isinstance(f, Tensor):
+            *found, point.f = floats(*scalars, f)
+        else:
+            found = floats(*scalars)
+        if isinstance(self.region, Box):
+            point._residual = found.pop()
+        point._largest = found.pop()
+        if point.finite and not isinstance(self.region, ConvexSet):
+            least = self.flattest.residual(self.region) if self.flattest else math.inf
+            self.flattest = point if point.residual(self.region) < least else self.flattest
+        self._note(point.f)
+        return point, found
+
+    def unbudgeted(self, x: Tensor) -> Point:
+        """Evaluate at ``x`` and count it, whatever the budget says: for one that was held back."""
+        self.nfev += 1
+        f, gradient = self.evaluate(x)
+        return Point(x, float(f), gradient, self)
+
+    def charge(self) -> None:
+        """Pay for one evaluation, or end the run if the budget does not allow it."""
+        if self.nfev >= self.max_eval:
+            raise Stop(Status.MAX_EVAL)
+        if self.nfev and self.seconds >= self.max_time:
+            raise Stop(Status.MAX_TIME)
+        self.nfev += 1
+
+    def noise(self, f: float) -> float:
+        """A change in ``f`` that rounding alone may explain."""
+        return 16 * self.eps * abs(f)
+
+    def _evaluate(self, x: Tensor) -> tuple[Tensor, Evaluation]:
+        self.charge()
+        x = self.region.project(x)
+        try:
+            return x, self.evaluate(x)
+        except DOMAIN_ERRORS as error:
+            return x, (math.nan, self._refused(error, x))
+
+    def _refused(self, error: Exception, x: Tensor) -> Tensor:
+        if isinstance(error, InputError) or self.nfev <= 1:
+            raise error
+        self.refusal = f"{type(error).__name__}: {error}"
+        return torch.full_like(x, math.nan)
+
+    def _note(self, f: float) -> None:
+        self.precision.see_value(f)
+        if self.on_value is not None:
+            self.on_value(f)
+
+
+def moved(x: Tensor, direction: Tensor, step: float) -> Tensor:
+    """x + step · direction, also for a step that torch refuses as too large for the dtype."""
+    return x.add(direction, alpha=step) if abs(step) < 1e38 else x + step * direction

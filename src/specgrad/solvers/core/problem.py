@@ -1,0 +1,66 @@
+"""An objective with its start and bounds."""
+
+from collections.abc import Callable
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
+from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
+from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.tensors import as_vector
+
+
+class Problem:
+    """A named objective with a start and bounds; the arguments are those of ``minimize``.
+
+    ``x0``, ``lower`` and ``upper`` are tensors of one shape, and an absent bound is infinite.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[[Tensor], Value],
+        x0: Tensor | ArrayLike,
+        jac: Jacobian = None,
+        bounds: Bounds | None = None,
+        name: str = "problem",
+    ) -> None:
+        self.name = name
+        self.x0 = as_vector("x0", x0)
+        sides = read_flat_bounds((None, None) if bounds is None else bounds, Layout(self.x0))
+        self.lower, self.upper = (side.contiguous().view(self.x0.shape) for side in sides)
+        self._fun, self._jac = fun, jac
+
+    @property
+    def n(self) -> int:
+        """The number of variables, fixed ones included."""
+        return self.x0.numel()
+
+    @property
+    def bounded(self) -> bool:
+        """Whether any bound is finite."""
+        return bool(self.lower.isfinite().any() or self.upper.isfinite().any())
+
+    def value(self, x: Tensor) -> Tensor:
+        """f(x) as a scalar tensor, through which autograd can go if the function allows it."""
+        value = self._fun(x)
+        return torch.as_tensor(
+            value[0] if isinstance(value, tuple | list) else value, dtype=x.dtype
+        )
+
+    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """f(x), and its gradient in the shape of x."""
+        value, gradient = self.evaluator(x)(x.detach().reshape(-1))
+        gradient = gradient if isinstance(gradient, Tensor) else gradient()
+        return torch.as_tensor(value, dtype=x.dtype, device=x.device), gradient.view(x.shape)
+
+    def evaluator(self, like: Tensor) -> Evaluator:
+        """What the solvers call: from a flat x, of ``like``'s dtype and device, to f and g.
+
+        A subclass overrides it where it has a quicker way.
+        """
+        return FunctionEvaluator(self._fun, self._jac, Layout(self.x0.to(like)))
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.name}: n={self.n}{', with bounds' if self.bounded else ''}>"

@@ -1,0 +1,124 @@
+"""The feasible set, as the methods see it: on flat vectors."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from specgrad.errors import InputError
+from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
+from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.tensors import largest
+
+_TANGENT_STEP = 0.01  # of ‖x‖∞
+
+
+def free_gradient(x: Tensor, g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """g, with zeros where it pushes x against a bound that x has reached, up to rounding."""
+    room = torch.where(g > 0, x - lower, upper - x)
+    return g * (room > 2 * torch.finfo(x.dtype).eps * x.abs())
+
+
+class Region:
+    """All of space. Subclasses restrict it; P is the projection onto the region."""
+
+    def project(self, x: Tensor) -> Tensor:
+        """P(x), the nearest feasible point."""
+        return x
+
+    def direction(self, x: Tensor, move: Tensor) -> Tensor:
+        """P(x + move) − x."""
+        return move
+
+    def projected_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        """x − P(x − g), which is zero just where x is stationary."""
+        return g
+
+    def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        """The part of g that the boundary does not hold back. It has the units of g."""
+        return g
+
+
+class ConvexSet(Region):
+    """A closed convex set, known only by the caller's projection."""
+
+    def __init__(self, projection: Callable[[Any], Any], layout: Layout) -> None:
+        self.projection, self.layout = projection, layout
+
+    def project(self, x: Tensor) -> Tensor:
+        image, layout = self.projection(self.layout.unflatten(x)), self.layout
+        if not layout.nested and (not isinstance(image, Tensor) or image.shape != layout.shapes[0]):
+            shape = tuple(layout.shapes[0])
+            raise InputError(f"project must return a tensor of x's shape {shape}.")
+        return layout.flatten("The projection", image).detach()
+
+    def direction(self, x: Tensor, move: Tensor) -> Tensor:
+        return self.project(x + move) - x
+
+    def projected_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        return x - self.project(x - g)
+
+    def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        step = _TANGENT_STEP * largest(x) / largest(g)
+        step = torch.where((step > 0) & step.isfinite(), step, 1.0)
+        return self.projected_gradient(x, step * g) / step
+
+
+class Box(Region):
+    """lower ≤ x ≤ upper, as two flat tensors in which an absent bound is infinite.
+
+    A method that treats bounds specially tests ``isinstance(objective.region, Box)``.
+    """
+
+    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+        self.lower, self.upper = lower, upper
+        # torch clamps to two numbers much faster than to two tensors that repeat them.
+        uniform = lower.stride() == upper.stride() == (0,)
+        self._limits: Any = (lower[0].item(), upper[0].item()) if uniform else (lower, upper)
+
+    @cached_property
+    def movable(self) -> Tensor:
+        """1 where the bounds differ, and 0 for a fixed variable."""
+        return (self.lower < self.upper).to(self.lower.dtype)
+
+    def project(self, x: Tensor) -> Tensor:
+        return x.clamp(*self._limits)
+
+    def direction(self, x: Tensor, move: Tensor) -> Tensor:
+        return (x + move).clamp_(*self._limits).sub_(x)
+
+    def projected_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        # In x − P(x − g) as written, a large x would round g away and fake convergence.
+        least = x - self.upper
+        return torch.clamp(g, least, x - self.lower, out=least)
+
+    def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        return free_gradient(x, g, self.lower, self.upper)
+
+    def multipliers(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+        """Non-negative λ and μ with g − λ + μ = 0 on the bounds that x − g reaches."""
+        at_lower, at_upper = g >= x - self.lower, g <= x - self.upper
+        return torch.where(at_lower, g, 0.0), torch.where(at_upper, -g, 0.0)
+
+
+def box_or_space(lower: Tensor, upper: Tensor) -> Region:
+    """A ``Box`` on flat bounds, or all of space if none of them is finite."""
+    return Box(lower, upper) if ((lower > -math.inf) | (upper < math.inf)).any() else Region()
+
+
+def make_region(
+    x0: Tensor | Layout, bounds: Bounds | None, project: Callable[[Any], Any] | None
+) -> Region:
+    """Check the ``bounds`` and ``project`` of ``minimize``, and return the set they describe."""
+    layout = x0 if isinstance(x0, Layout) else Layout(x0)
+    region = Region() if bounds is None else box_or_space(*read_flat_bounds(bounds, layout))
+    if project is None:
+        return region
+    if isinstance(region, Box):
+        raise InputError("Give bounds or project, not both: fold the bounds into the projection.")
+    if not callable(project):
+        raise InputError("project must be a function from a tensor to its projection.")
+    return ConvexSet(project, layout)

@@ -1,0 +1,52 @@
+"""``differentiable=True`` for ``minimize``: its problem, as a batch of one."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from specgrad.errors import InputError
+from specgrad.solvers.core.bounds import read_bounds
+from specgrad.solvers.core.loop import Loop
+from specgrad.solvers.core.objective import Point
+from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.regions import Box
+from specgrad.solvers.core.result import Result
+from specgrad.solvers.implicit.solution import Differentiator, check_setting
+
+
+def check_differentiable(fun: object, jac: object, bounds: object, project: object) -> None:
+    """Refuse, before the solve, what autograd cannot see through."""
+    if isinstance(fun, Problem) or jac:
+        raise InputError(
+            "differentiable=True takes all derivatives by autograd, so it needs a function of "
+            "torch operations: neither jac nor a Problem."
+        )
+    if project is not None:
+        raise InputError("differentiable=True works with bounds, but not with project.")
+    check_setting(bounds)
+
+
+def with_gradients(result: Result, fun: Any, args: tuple[object, ...], loop: Loop) -> Result:
+    """The ``result`` of ``loop``, with an x and a fun that carry gradients."""
+    layout, region, point = loop.layout, loop.objective.region, loop.point
+
+    def values(rows: Tensor, _: Tensor) -> Tensor:
+        f = fun(layout.unflatten(rows[0].clone()), *args)
+        return torch.as_tensor(f).reshape(1)
+
+    lower, upper = (
+        (region.lower, region.upper) if isinstance(region, Box) else read_bounds(None, point.x)
+    )
+    f, converged = point.x.new_tensor([point.f]), point.x.new_tensor([result.success]).bool()
+    differentiator = Differentiator(values, lower[None], upper[None], loop.objective.eps)
+    (x,), (f,), (g,), _ = differentiator.attach(point.x[None], f, point.g[None], converged, 1)
+    refined = Point(x.detach(), point.f, g)
+    return replace(
+        result,
+        x=layout.unflatten(x.clone()),
+        fun=f,
+        grad=layout.unflatten(g),
+        residual=loop.test.residual(region, refined),
+    )

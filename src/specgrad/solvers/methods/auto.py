@@ -1,0 +1,207 @@
+"""The default solver: spectral steps find the active bounds, and L-BFGS moves the rest."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from specgrad.errors import check_count
+from specgrad.solvers.core.objective import Objective, Point
+from specgrad.solvers.core.regions import Box, ConvexSet, Region
+from specgrad.solvers.core.registry import method
+from specgrad.solvers.core.result import InverseHessian, Status, Stop
+from specgrad.solvers.core.tensors import floats, largest, max_abs, norm2
+from specgrad.solvers.methods.spectral import abbmin
+from specgrad.solvers.parts.line_search import LineSearch, line_search
+from specgrad.solvers.parts.quasi_newton import LimitedInverse, Scale, SpectralScaling
+
+_SMALL_N, _LONG_MEMORY, _SHORT_MEMORY = 300, 100, 12
+MOST_MEMORY, RESTARTS = 10_000, 50
+_IDLE_EVALUATIONS, _IDLE_SHARE = 40, 0.5  # without a gain: so many, and this share of the run
+_QUADRATIC_ERROR, _QUADRATIC_STREAK = 1e-3, 3
+_FAILURES = (Status.STALLED, Status.NON_FINITE)
+
+
+def default_memory(n: int) -> int:
+    """The secant pairs that ``auto`` keeps for ``n`` variables: many, while they cost little."""
+    return _LONG_MEMORY if n <= _SMALL_N else _SHORT_MEMORY
+
+
+@method(bounds=True)
+def auto(
+    objective: Objective,
+    point: Point,
+    *,
+    memory: int | None = None,
+    search: str | LineSearch | None = None,
+) -> Iterator[Point]:
+    """Projected L-BFGS from a spectral initial matrix. With ``project=``, it is ABBmin.
+
+    The direction is −Hg on the free variables, with H from Nocedal's (1980) update of the last
+    secant pairs. A variable that the spectral step would take to a bound goes there instead.
+
+    ``memory`` is the number of secant pairs: by default 100 up to n = 300, and 12 above.
+    ``search`` is by default "wolfe", or ABBmin's own.
+    """
+    if memory is not None:
+        check_count("memory", memory, 1, MOST_MEMORY)
+    if isinstance(objective.region, ConvexSet):
+        if memory is not None:
+            warnings.warn(
+                "memory has no effect with project=, where auto runs abbmin and keeps no secant "
+                'pairs. For the memory of its line search, pass method="abbmin".',
+                stacklevel=2,
+            )
+        return abbmin(objective, point, search=search or "interpolation")
+    memory = memory or default_memory(len(point.x))
+    return QuasiNewton(point.x, memory, line_search(search or "wolfe")).descend(objective, point)
+
+
+class QuasiNewton:
+    """The state of ``auto``, which outlives a run so that an optimizer can keep it."""
+
+    def __init__(
+        self, like: Tensor, memory: int, search: LineSearch, first_length: float = 1.0
+    ) -> None:
+        self.inverse, self.scaling = LimitedInverse(like, memory), SpectralScaling(like)
+        self.search, self.first_length = search, first_length
+        self.scale: Scale | None = None
+        self.base: Point | None = None  # where to search from, if not from the last iterate
+        self.last_sy = 0.0
+        self.streak = 0  # steps in a row on which f was a quadratic
+
+    def state(self) -> dict[str, Any]:
+        """What has been learnt, as numbers and tensors. The tensors are not copied."""
+        return {
+            "inverse": self.inverse.state(),
+            "scaling": dict(vars(self.scaling)),
+            "scale": self.scale,
+            "base": self.base and [self.base.x, self.base.f, self.base.g],
+            "last_sy": self.last_sy,
+            "streak": self.streak,
+        }
+
+    def load_state(self, state: dict[str, Any], same_function: bool) -> None:
+        """Go on from ``state``. Of another function, only the curvature is taken over."""
+
+        def here(value: Any) -> Any:
+            return value.to(self.scaling.diagonal) if isinstance(value, Tensor) else value
+
+        self.inverse.load_state({key: here(value) for key, value in state["inverse"].items()})
+        vars(self.scaling).update({key: here(value) for key, value in state["scaling"].items()})
+        self.scale = here(state["scale"])
+        if same_function:
+            self.base = state["base"] and Point(*map(here, state["base"]))
+            self.last_sy, self.streak = state["last_sy"], state["streak"]
+
+    def descend(self, objective: Objective, point: Point) -> Iterator[Point]:
+        """Yield iterates, restarting after a failed search, until restarts gain nothing."""
+        region, restarts = objective.region, 0
+        level, least = point.f, point.residual(region)
+        searches = gained_at = 0
+
+        def work() -> int:  # a search that only meets known points evaluates nothing
+            return max(objective.nfev, searches)
+
+        def idle() -> bool:
+            return work() - gained_at > _IDLE_EVALUATIONS + _IDLE_SHARE * gained_at
+
+        if self.scale is None:
+            self.scale = _unit_step(region, point) * self.first_length
+        while True:
+            base, searches = self.base or point, work() + 1
+            direction, free = _direction(region, base, self.inverse, self.scale)
+            try:
+                point = self.search(objective, base, direction)
+            except Stop as stop:
+                restarts += self.base is None
+                if stop.status not in _FAILURES or idle() or restarts > RESTARTS:
+                    raise
+                self._restart(region, point, restarts)
+                continue
+            del direction
+            self._learn(objective, base, point, free)
+            if point.f < level - objective.noise(level):
+                level, restarts, gained_at = point.f, 0, work()
+                least = min(least, point.residual(region))
+            elif point.residual(region) < least:
+                least, gained_at = point.residual(region), work()
+            del base, free
+            yield point
+            if idle():
+                return
+
+    def _restart(self, region: Region, point: Point, restarts: int) -> None:
+        """Doubt one thing at a time: the shortcut, then the pairs, then the scaling."""
+        if self.base is not None:
+            self.base, self.streak = None, 0
+        elif self.inverse.pairs:
+            self.inverse = LimitedInverse(point.x, self.inverse.memory)
+        else:
+            self.scale = _unit_step(region, point) * 0.1 ** (restarts - 1)
+
+    def _learn(self, objective: Objective, old: Point, new: Point, free: Tensor | None) -> None:
+        """Take in the secant pair of a step, with one wait for the device."""
+        s, change = new.x - old.x, new.g - old.g
+        # The secant leaves out the variables that rested on a bound.
+        y = change if free is None else s.sign().abs_().maximum(free).mul_(change)
+        products = [old.g.dot(s), s.dot(y)]
+        fit = self.scaling.fit(s, y, products[1])
+        if free is not None and self.streak + 1 >= _QUADRATIC_STREAK:
+            ahead = old.x.addcmul(s, products[0] / products[1], value=-1)
+            products.append(largest(objective.region.project(ahead).sub_(ahead)))
+        found = floats(*fit.scalars, *products)
+        values, (slope, sy, *outside) = found[: len(fit.scalars)], found[len(fit.scalars) :]
+        # Straight after an exact solution, a pair is made of rounding errors alone.
+        least, self.last_sy = objective.eps**1.5 * max(0.0, self.last_sy), sy
+        if least < sy < math.inf:
+            self.inverse.update(s, y, sy)
+            self.scale = self.scaling.update(fit, values, sy)
+            self._publish(objective, new.x, self.scale)
+        self.base = None
+        if (t := self._shortcut(objective, new.f - old.f, new.f, slope, sy)) and not any(outside):
+            f = new.f + (t - 1) * (slope + sy) / 2
+            self.base = Point(old.x.add(s, alpha=t), f, old.g.add(change, alpha=t))
+
+    def _shortcut(
+        self, objective: Objective, rise: float, f: float, slope: float, sy: float
+    ) -> float | None:
+        """An exact line search for nothing, while f behaves like a quadratic: its step, or None.
+
+        There the line's minimiser, its value and its gradient follow from the two ends of a step.
+        Going on from that point gives the iterates of conjugate gradients, at one evaluation each.
+        It is never reported as an iterate, and the next evaluation corrects its error.
+        """
+        mismatch = abs(rise - slope - sy / 2)
+        fits = sy > 0 and mismatch <= _QUADRATIC_ERROR * sy + 6 * objective.noise(f)
+        self.streak = self.streak + 1 if fits else 0
+        return t if self.streak >= _QUADRATIC_STREAK and 0.1 < (t := -slope / sy) < 10 else None
+
+    def _publish(self, objective: Objective, like: Tensor, scale: Scale) -> None:
+        """Offer H for the result, unless an H from before a restart rests on more pairs."""
+        rank, known = min(self.inverse.pairs, self.inverse.memory), objective.hess_inv
+        if known is None or rank >= min(known.rank, 2 * like.numel()):
+            times = partial(self.inverse.times, scale=scale)
+            objective.hess_inv = InverseHessian(times, like, rank, self.inverse.secants)
+
+
+def _unit_step(region: Region, point: Point) -> Scale:
+    moving = point.g * (region.projected_gradient(point.x, point.g) != 0)
+    size = max_abs(moving)
+    return 1 / (size * norm2(moving / size)) if size else 1.0
+
+
+def _direction(
+    region: Region, point: Point, inverse: LimitedInverse, scale: Scale
+) -> tuple[Tensor, Tensor | None]:
+    """A variable that the spectral step takes to a bound goes there; the others are free."""
+    if not isinstance(region, Box):
+        return inverse.times(point.g, scale).neg_(), None
+    spectral = point.g * scale
+    clipped = region.projected_gradient(point.x, spectral)
+    free = torch.eq(spectral, clipped, out=spectral).mul_(region.movable)
+    return clipped.lerp_(inverse.times(point.g * free, free * scale), free).neg_(), free

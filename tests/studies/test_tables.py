@@ -272,6 +272,41 @@ def test_eight_digits_are_dates_if_all_of_them_are(read):
     assert read(text, dates="no").x[2] == read(text + "20240230,4").x[2] == 20240301
 
 
+def test_six_digits_are_months_and_other_parts_of_a_year_are_in_doubt(read):
+    def series(*xs):
+        return read("t,v\n" + "".join(f"{x},{i}\n" for i, x in enumerate(xs)))
+
+    months = series(202211, 202212, 202301, 202302)
+    assert months.x.tolist() == [0, 30, 61, 92] and "--dates no" in months.describe()
+    for xs in ([20223, 20224, 20231], [202251, 202252, 202301], [2022364, 2022365, 2023001]):
+        assert series(*xs).x.tolist() == xs and "it jumps" in series(*xs).describe()
+    for xs in ([202301, 202302, 202303], [190001, 200001, 210001], [190000, 195075, 200000]):
+        assert series(*xs).x.tolist() == xs and not series(*xs).notes
+
+
+@pytest.mark.parametrize("mark", ",;\t")
+@pytest.mark.parametrize("years", [(2000, 2001), (2020, 2010), (1990, 2000, 2015)])
+def test_years_in_the_first_row_are_in_doubt_however_well_they_fit(read, mark, years):
+    rows = [["Source", "WDI"], [], ["Updated", "2020-01-25"], [], ["Name", "Code", *years]]
+    rows += [["Land", "L", *(300 * i + year for year in years)] for i in range(-5, 6) if i]
+    text = "".join("".join(f'"{cell}"{mark}' for cell in row) + "\n" for row in rows)
+    with pytest.raises(InputError, match=r"line 5.*--skip 4 with --header"):
+        read(text, "3", "4")
+    for skip in (0, 4):
+        assert len(read(text, *map(str, years[:2]), skip=skip, header=True).x) == 10
+    assert len(read(text, "3", "4", skip=4, header=False).x) == 11
+    assert len(read("2000,2001\n2001,2500\n2002,1700").x) == 3
+
+
+def test_further_columns_keep_to_the_rows_of_x_and_y(read):
+    text = table("n;err;t;v\na;;1;2", "r{i};0,{i};{x};{y}", "Total;9;650;1312")
+    columns = read(text, more=["err"])
+    assert columns.x.tolist() == XS and skipped_lines(columns) == [2, 15]
+    assert columns.more[0].tolist() == [float(f"0.{i}") for i in range(1, 13)]
+    with pytest.raises(InputError, match="column 4 is chosen twice"):
+        read(text, "t", "v", more=["4"])
+
+
 @pytest.mark.parametrize("curve", [np.sin, np.exp, np.sqrt, np.zeros_like, lambda x: 1e3 / (1 + x)])
 def test_plain_measurements_lose_no_row(read, curve):
     rng = np.random.default_rng(0)

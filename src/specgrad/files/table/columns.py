@@ -24,19 +24,19 @@ class Column:
         return f"{place} ({self.name!r})" if self.name else place
 
 
-def choose_columns(layout: Layout, x: str | None, y: str | None) -> tuple[Column, Column]:
-    """Those given; or else those named x and y; or else the only ones that can be meant."""
-    given = [None if name is None else _given(name, layout) for name in (x, y)]
+def choose_columns(layout: Layout, *names: str | None) -> list[Column]:
+    """x, y and any more: those given; or else those named x and y; or the only ones possible."""
+    given = [None if name is None else _given(name, layout) for name in names]
     chosen = list(given)
     for role, name in enumerate("xy"):
         named = [c for c in find_name(name, layout.names) if c not in chosen]
         if chosen[role] is None and len(named) == 1 and _may_be_chosen(named[0], layout):
             chosen[role] = named[0]
     rest = iter(_only_choice(layout, chosen) if None in chosen else ())
-    first, second = (next(rest) if index is None else index for index in chosen)
-    if first == second:
-        raise LineError(layout.start, f"x and y are both column {first + 1}")
-    return _column(layout, first, given[0] is not None), _column(layout, second, True)
+    found = [next(rest) if index is None else index for index in chosen]
+    if found.count(twice := max(found, key=found.count)) > 1:
+        raise LineError(layout.start, f"column {twice + 1} is chosen twice")
+    return [_column(layout, c, c != found[0] or given[0] is not None) for c in found]
 
 
 def _may_be_chosen(column: int, layout: Layout) -> bool:

@@ -34,13 +34,23 @@ def to_days(cells: Cells, order: str | None, account: Account) -> tuple[np.ndarr
     return _since_the_earliest(stamps)
 
 
-def compact_days(numbers: np.ndarray) -> tuple[np.ndarray, str] | None:
-    """As ``to_days``, if every number is a date like 20240301, in the years 1800 to 2199."""
-    if not 1800_00_00 < numbers.min() < numbers.max() < 2200_00_00 or (numbers % 1).any():
+def compact_days(numbers: np.ndarray, account: Account) -> tuple[np.ndarray, str] | None:
+    """As ``to_days``, if every number is a date like 20240301 or a month like 202403."""
+    digits = len(f"{numbers.max():.0f}") - 4  # after the year
+    if digits not in (1, 2, 3, 4) or numbers.min() < 1800 * 10**digits or (numbers % 1).any():
         return None
-    whole = numbers.astype(np.int32)
-    days, is_date = _calendar(whole // 10_000, whole // 100 % 100 - 1, whole % 100 - 1)
-    return _since_the_earliest(days * _DAY) if is_date.all() else None
+    year, rest = np.divmod(numbers.astype(np.int32), 10**digits)
+    if year.max() >= 2200 or not (np.ptp(numbers) if digits == 4 else np.ptp(year) * np.ptp(rest)):
+        return None
+    month, day = np.divmod(rest, 100) if digits == 4 else (rest, 1)
+    days, is_date = _calendar(year, month - 1, day - 1)
+    like = f"An x like {numbers[0]:.0f}"
+    if digits % 2 == 0 and is_date.all():
+        account.notes.append(f"{like} is read as a date; --dates no keeps the number.")
+        return _since_the_earliest(days * _DAY)
+    if digits < 4 and rest.min() > 0 and rest.max() <= (4, 53, 366)[digits - 1]:
+        account.notes.append(f"{like} is read as a number: if it starts with a year, it jumps.")
+    return None
 
 
 def _since_the_earliest(stamps: np.ndarray) -> tuple[np.ndarray, str]:

@@ -3,10 +3,27 @@
 import numpy as np
 
 from specgrad.files.table.account import Account, LineError
-from specgrad.files.table.layout import Layout, count_up
+from specgrad.files.table.cells import is_a
+from specgrad.files.table.layout import Layout, Row, count_up
 
 _FILLERS = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, 9.9e37, 9.91e37)
 _NEIGHBOURS, _TRIALS = 5, 8
+_YEAR = r"(?:18|19|20)\d\d|2100"
+
+
+def check_years(layout: Layout) -> None:
+    """Years in a row are likely the names of columns that have none, however well they fit."""
+    first, names = layout.data[0], {layout.names[column] for column in layout.kinds}
+    years = [[is_a(_YEAR, row.at(column)) for column in layout.kinds] for row in layout.data]
+    if len(names - {""}) < len(layout.kinds) and all(years[0]) and not np.all(years, 0).any():
+        steps = np.diff([int(first.at(column)) for column in layout.kinds])
+        if len(steps) and (0 < steps.min() <= 25 or -25 <= steps.max() < 0):
+            raise _names_or_data(first, "has years")
+
+
+def _names_or_data(row: Row, cause: str) -> LineError:
+    advice = f"--skip {row.line - 1} with " * (row.line > 1) + "--header or --no-header"
+    return LineError(row.line, f"{row.text:.40} {cause}, and may be names or data; pass {advice}")
 
 
 def check_first_row(
@@ -26,11 +43,7 @@ def check_first_row(
             or ('"' in first.text and not any('"' in row.text for row in rest))
             or first.cells == [str(len(x) - 1), str(layout.width)]
         ):
-            raise LineError(
-                first.line,
-                f"{', '.join(cells):.40} may be names or a row of data, and is out of line with "
-                "the rest; pass --header or --no-header",
-            )
+            raise _names_or_data(first, "is out of line with the rest")
     if is_doubtful:
         account.notes.append(f"Line {lines[0]} is read as data; if it holds names, pass --header.")
 

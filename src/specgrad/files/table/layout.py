@@ -77,7 +77,8 @@ def find_layout(
     delimiter, rows = _sample(text, skip, delimiters)
     if has_header is None and _starts_with_numbered_names(rows):
         has_header = True
-    below = rows[1:] if has_header else rows
+    top = _after_titles(rows) if has_header else 0
+    below = rows[top + 1 :] if has_header else rows
     marked_ids = _has_marked_ids(below)
     plain = [row for row in below if marked_ids or not row.is_commented]
     plain = _from_named_row(plain, wanted) if has_header is None else plain
@@ -92,7 +93,7 @@ def find_layout(
     data = [row for row in data if row.line >= start]
     before = [row for row in rows if row.line < start]
     width = max(usual, len(data[0].cells))
-    stack = before if has_header else _rows_of_names(before, kinds, delimiter, width)
+    stack = before[top:] if has_header else _rows_of_names(before, kinds, delimiter, width)
     header = stack[0] if has_header else _pick_header(stack, kinds, wanted)
     names = _align(header, delimiter, data, kinds, width, account) if header else None
     if header is None or names is None:
@@ -158,6 +159,13 @@ def _starts_with_numbered_names(rows: list[Row]) -> bool:
         return False
     names = rows[0].cells[1:]
     return names == ["0"] or (len(names) > 1 and count_up(names))
+
+
+def _after_titles(rows: list[Row]) -> int:
+    """Where a header of numbers stands, if narrower rows and then a gap lie above it."""
+    top = next((i for i, row in enumerate(rows) if len(row.values) >= 2), 0)
+    is_wider = all(len(row.cells) < len(rows[top].cells) for row in rows[:top])
+    return top if top and is_wider and rows[top].line > rows[top - 1].line + 1 else 0
 
 
 def count_up(cells: list[str]) -> bool:

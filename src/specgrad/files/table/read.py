@@ -12,7 +12,7 @@ from specgrad.files.table.blocks import line_start, read_blocks
 from specgrad.files.table.cells import Kind, is_a
 from specgrad.files.table.columns import Column, choose_columns
 from specgrad.files.table.dates import compact_days, to_days, to_seconds
-from specgrad.files.table.doubts import check_fillers, check_first_row
+from specgrad.files.table.doubts import check_fillers, check_first_row, check_years
 from specgrad.files.table.layout import DELIMITERS, Layout, find_layout
 from specgrad.files.table.numbers import to_numbers
 from specgrad.files.table.rows import MISSING_VALUE, Rows, RowSorter
@@ -29,8 +29,9 @@ class Columns:
 
     x: np.ndarray
     y: np.ndarray
-    sources: tuple[Column, Column]
-    units: tuple[str, str]  # of dates and times, such as "days since 2024-03-01"
+    more: list[np.ndarray]
+    sources: list[Column]  # of x, y and the others
+    units: list[str]  # of dates and times, such as "days since 2024-03-01"
     skipped: list[Skipped]
     notes: list[str]
 
@@ -39,17 +40,17 @@ class Columns:
         """For a plot's axes."""
         x, y = (
             (source.name or role) + (f" ({unit})" if unit else "")
-            for source, role, unit in zip(self.sources, "xy", self.units, strict=True)
+            for source, role, unit in zip(self.sources, "xy", self.units, strict=False)
         )
         return x, y
 
     def describe(self) -> str:
         """A line on what was read, one for each reason to skip rows, and any assumptions."""
-        x, y = (
+        x, y, *more = (
             f"{source}, in {unit}" if unit else str(source)
             for source, unit in zip(self.sources, self.units, strict=True)
         )
-        read = f"Read {len(self.x)} rows: x is {x}; y is {y}."
+        read = f"Read {len(self.x)} rows: x is {x}; y is {'; also '.join([y, *more])}."
         return "\n".join([read, *map(str, self.skipped), *self.notes])
 
 
@@ -64,6 +65,7 @@ def read_columns(
     skip: int = 0,
     header: bool | None = None,
     sheet: str | None = None,
+    more: Sequence[str] = (),
 ) -> Columns:
     """Read two columns of a text table or a workbook. What is in doubt raises ``InputError``.
 
@@ -75,6 +77,7 @@ def read_columns(
         skip: How many lines to leave out at the top.
         header: Whether the first row after those holds names. By default, its cells decide.
         sheet: A workbook's sheet, by name or number. By default, the first with a table.
+        more: Further columns, named as ``x`` is. A row that lacks one of them is skipped.
     """
     check_count("--skip", skip, 0)
     try:
@@ -86,24 +89,25 @@ def read_columns(
                 break
         else:
             raise InputError(f"{path} has no row with two numbers, or with a date and a number.")
-        sources = choose_columns(layout, x, y)
+        if header is None:
+            check_years(layout)
+        sources = choose_columns(layout, x, y, *more)
         start = line_start(text, layout.start - skip - 1)
         blocks = read_blocks(text, start, layout.start, layout.delimiter, layout.width)
         del text  # the blocks let go of it once they are read
         rows = RowSorter(layout, sources, missing or (), account).sort(blocks)
-        if not rows.x.lines:
-            raise LineError(layout.start, f"no row has values in {sources[0]} and {sources[1]}")
+        if not rows.lines:
+            raise LineError(layout.start, f"no row has values in {' and '.join(map(str, sources))}")
         values, units = _convert(rows, sources, layout, decimal, dates, account)
         lines = _drop_what_is_no_data(values, rows, sources, layout, missing, account)
         if header is None and layout.header is None:
             check_first_row(layout, values[0], values[1], lines, account)
     except LineError as error:
         raise InputError(f"{path}, line {error.line}: {error.cause}.") from None
-    if not units[0] and dates != "no" and (compact := compact_days(values[0])):
+    if not units[0] and dates != "no" and (compact := compact_days(values[0], account)):
         values[0], units[0] = compact
-        account.notes.append("An x like 20240301 is read as a date; --dates no keeps the number.")
     skipped = sorted(account.skipped.values(), key=lambda entry: entry.lines)
-    return Columns(values[0], values[1], sources, (units[0], units[1]), skipped, account.notes)
+    return Columns(values[0], values[1], values[2:], sources, units, skipped, account.notes)
 
 
 def _texts(path: Path, sheet: str | None) -> Iterator[tuple[bytes, tuple[str, ...], Account]]:
@@ -127,7 +131,7 @@ def _convert(
     dates: str | None,
     account: Account,
 ) -> tuple[list[np.ndarray], list[str]]:
-    pairs = list(zip((rows.x, rows.y), sources, strict=True))
+    pairs = list(zip(rows.columns, sources, strict=True))
     numeric = [cells for cells, source in pairs if source.kind is Kind.NUMBER]
     numbers = iter(to_numbers(numeric, layout.delimiter, decimal, account))
     values, units = [], []
@@ -152,8 +156,8 @@ def _drop_what_is_no_data(
     account: Account,
 ) -> np.ndarray:
     """Take summaries and numbers that mark a missing value out of ``values``; return the lines."""
-    lines = np.concatenate(rows.x.lines)
-    rows.x.lines.clear()
+    lines = np.concatenate(rows.lines)
+    rows.lines.clear()
     numeric = [i for i, source in enumerate(sources) if source.kind is Kind.NUMBER]
     lacks_label = not rows.last[0] and all(row.cells[0] for row in layout.data[:-1])
     dropped = np.zeros(len(lines), bool)
@@ -167,9 +171,9 @@ def _drop_what_is_no_data(
         values[:], lines = [column[~dropped] for column in values], lines[~dropped]
     if not len(lines):
         raise LineError(layout.start, "every row has a missing value")
-    found = find_summaries([values[i] for i in numeric], lines, labels, lacks_label, account)
-    if found:
-        for i in range(2):  # one at a time, to spare memory
+    summed = [values[i] for i in numeric if i < 2]
+    if found := find_summaries(summed, lines, labels, lacks_label, account):
+        for i in range(len(values)):  # one at a time, to spare memory
             values[i] = np.delete(values[i], found)
         lines = np.delete(lines, found)
     for i in numeric if missing is None else ():

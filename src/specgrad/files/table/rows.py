@@ -32,10 +32,10 @@ MISSING_VALUE = "a value is missing"
 
 @dataclass
 class Rows:
-    """The rows in which x and y look like values, and the labels that may mark one as a total."""
+    """The rows whose chosen cells look like values, and the labels that may mark a total."""
 
-    x: Cells
-    y: Cells
+    columns: list[Cells]
+    lines: list[np.ndarray]  # which the columns share
     labels: dict[int, str] = field(default_factory=dict)  # by line
     last: list[str] = field(default_factory=list)
 
@@ -49,7 +49,7 @@ class RowSorter:
         self._layout, self._columns, self._account = layout, columns, account
         self._marks = pa.array(marks, pa.string())
         lines: list[np.ndarray] = []
-        self._rows = Rows(Cells([], lines), Cells([], lines))
+        self._rows = Rows([Cells([], lines) for _ in columns], lines)
         self._footer: list[int] = []
         self._fault_if_data_follows: LineError | None = None
         self._label_columns = [
@@ -75,19 +75,19 @@ class RowSorter:
         if len(lines) < block.lines[-1] - lines[0]:
             skip(CONTINUED, np.setdiff1d(range(lines[0], block.lines[-1]), lines))
         cells = [_cells(block, column) for column in self._columns]
-        (x_ok, x_missing), (y_ok, y_missing) = map(self._classify, cells, self._columns)
-        comment = self._comments(block, x_ok | y_ok)
+        sound, absent = np.stack(list(map(self._classify, cells, self._columns)), axis=1)
+        comment = self._comments(block, sound.any(0))
         misshapen = np.zeros(len(lines), bool)
         for column in range(self._layout.width, len(block.columns)):
             misshapen |= block.filled(column)
         if self._layout.delimiter == " ":
             misshapen |= ~as_mask(block.column(self._least_width - 1).is_valid())
-        data = x_ok & y_ok & ~comment & ~misshapen
+        data = sound.all(0) & ~comment & ~misshapen
         labelled = self._labels(block, data)
         if not data.all():
             blank = ~np.any([block.filled(c) for c in range(len(block.columns))], axis=0)
-            missing = (x_ok | x_missing) & (y_ok | y_missing) & ~misshapen & ~labelled
-            missing &= ~data & ~comment & ~blank & ~self._lone_text(block, x_missing & y_missing)
+            missing = (sound | absent).all(0) & ~misshapen & ~labelled
+            missing &= ~data & ~comment & ~blank & ~self._lone_text(block, absent.all(0))
             skip("a comment", lines[comment])
             skip(MISSING_VALUE, lines[missing])
             last_data = lines[data].max(initial=0)
@@ -96,9 +96,9 @@ class RowSorter:
         if data.any():
             if self._fault_if_data_follows and self._fault_if_data_follows.line < lines[data][-1]:
                 raise self._fault_if_data_follows
-            for kept, piece in zip((self._rows.x, self._rows.y), cells, strict=True):
+            for kept, piece in zip(self._rows.columns, cells, strict=True):
                 kept.pieces.append(piece.filter(data))
-            self._rows.x.lines.append(lines[data])
+            self._rows.lines.append(lines[data])
             self._rows.last = block.row(int(np.flatnonzero(data)[-1]))
 
     def _classify(self, cells: pa.Array, column: Column) -> tuple[np.ndarray, np.ndarray]:

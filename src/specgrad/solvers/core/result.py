@@ -24,6 +24,7 @@ class Status(StrEnum):
     UNBOUNDED = "unbounded"
     CALLBACK = "callback"
     INTERRUPTED = "interrupted"
+    INFEASIBLE = "infeasible"
 
 
 MESSAGES = {
@@ -45,6 +46,7 @@ MESSAGES = {
     Status.UNBOUNDED: "The value fell without limit. Check the objective's sign, or add bounds.",
     Status.CALLBACK: "The callback stopped the run. To go on, start again from x.",
     Status.INTERRUPTED: "Ctrl-C stopped the run. To go on, start again from x, the best so far.",
+    Status.INFEASIBLE: "No point near x meets the constraints. Check them, or try another start.",
 }
 
 
@@ -158,7 +160,9 @@ class Result(Iterate):
     ``history`` has the lists ``fun``, ``residual``, ``nfev`` and ``seconds``, from the start on.
     ``multipliers`` has the KKT multipliers of the lower and of the upper bounds. ``hess_inv`` is
     the inverse Hessian of a method that estimates one, as ``auto`` does. ``detail`` is a message
-    more exact than the status's own.
+    more exact than the status's own. ``nhev`` counts products with the Hessian, each of which
+    costs about one more gradient. With constraints, ``violation`` is the largest violation, and
+    ``constraint_multipliers`` has a tensor for each ``Constraint``.
     """
 
     status: Status
@@ -166,6 +170,9 @@ class Result(Iterate):
     multipliers: tuple[Tensor, Tensor] | None = None
     hess_inv: InverseHessian | None = None
     detail: str | None = None
+    nhev: int = 0
+    violation: float = 0.0
+    constraint_multipliers: list[Tensor] | None = None
 
     @property
     def success(self) -> bool:

@@ -25,6 +25,10 @@ def read_rows(path):
         return list(csv.DictReader(file))
 
 
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
 def reference_rows(name):
     return read_rows(SHARED / "reference" / name) if SHARED.is_dir() else []
 

@@ -13,7 +13,7 @@ import scipy.optimize
 import scipy.sparse
 import torch
 
-from helpers import ROOT, SHARED, read_rows, reference_rows, run_python
+from helpers import ROOT, SHARED, contents, read_rows, reference_rows, run_python
 from specgrad.bench.solvers import find_solver
 from specgrad.bench.study import plan_study
 from specgrad.bench.user_code import fingerprint
@@ -135,18 +135,36 @@ def test_ray_gives_the_same_table(small, tmp_path):
     assert table(tmp_path) == table(small / "out")
 
 
-def test_a_format_2_study_opens_whole(cli, tmp_path, undrawn):
-    shutil.copytree(ROOT / "tests/fixtures/format2/study", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_study_opens_whole_and_grows_in_any_order(cli, tmp_path, undrawn, version):
+    shutil.copytree(ROOT / f"tests/fixtures/format{version}/study", tmp_path, dirs_exist_ok=True)
     before = read_rows(tmp_path / "results.csv")
-    assert cli("bench", tmp_path / "study.yaml", "--out", tmp_path)[0] == 0
+    assert cli("report", tmp_path)[0] == 0
     assert read_rows(tmp_path / "results.csv") == before
     assert (tmp_path / "figures/data_profile_1e-03.pdf").exists()
+    grown = "problems: [hs5, booth, beale]\nmethods: [abb, cg_descent, spg]\nseeds: [1, 0]"
+    (tmp_path / "study.yaml").write_text(grown)
+    status, _, errors = cli("bench", tmp_path / "study.yaml", "--out", tmp_path, "--workers", 1)
+    after = read_rows(tmp_path / "results.csv")
+    assert status == 0 and len(after) == len(list(tmp_path.glob("runs/*"))) == 18
+    assert all(row in after for row in before) and "today's code" not in errors  # times and all
 
 
-def test_a_folder_with_another_study_is_refused(small, cli, tmp_path):
-    (tmp_path / "other.yaml").write_text(SMALL + "tol: 1e-3\n")
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("traces: []", "tol: 1e-3", "tol"),
+        ("1e-1", "1e-2", "the method q_gradient"),
+        ("wood", "booth", "the problem wood"),
+        ("[0, 1]", "[0, 2]", "the seed 1"),
+    ],
+)
+def test_another_study_is_refused_and_changes_nothing(small, cli, tmp_path, old, new, cause):
+    (tmp_path / "other.yaml").write_text(SMALL.replace(old, new))
+    before = contents(small)
     status, _, errors = cli("bench", tmp_path / "other.yaml", "--out", small / "out")
-    assert status == 2 and "different study: it differs in tol" in errors
+    assert status == 2 and f"different study: it differs in {cause}." in errors
+    assert contents(small) == before
 
 
 def test_an_unruly_method_costs_one_row(cli, tmp_path, undrawn):

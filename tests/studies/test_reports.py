@@ -5,9 +5,11 @@ import pytest
 from matplotlib.figure import Figure
 
 from specgrad.bench.history import progress, trace
+from specgrad.files.study_format import Plan, StudyFolder
 from specgrad.report import comparisons
 from specgrad.report.figures import draw_line, log_ticks, new_figure
 from specgrad.report.profiles import costs_to_accuracy, performance_ratios, profile
+from specgrad.report.study_results import read_study
 from specgrad.report.traces import trace_figure
 
 
@@ -88,6 +90,24 @@ def test_the_best_of_a_problem_has_solved_it():
         ("out of evaluations", None, False),
         ("1,300", 1300, False),
     ]
+
+
+def test_under_constraints_solved_means_feasible_and_near_the_best(tmp_path):
+    ends = {"a": (0.0, 1.00005), "b": (1e-7, 1.0), "c": (0.0, 1.1), "d": (0.1, 0.0), "e": (None, 0)}
+    methods = [{"name": name, "method": name, "options": {}, "code": ""} for name in ends]
+    spec = {"n": 2, "source": "sif", "target": "", "params": {}, "digest": "", "code": ""}
+    problems = [spec | {"name": "P", "traced": False}]
+    problems.append(problems[0] | {"name": "Q", "best_f": 0.5})
+    plan, folder = (
+        Plan("", None, {"tol": 1e-6}, [0], methods, problems, [], []),
+        StudyFolder(tmp_path),
+    )
+    folder.claim(plan, {})
+    for job in plan.jobs():
+        violation, value = ends[job["method"]["name"]]
+        folder.store(job, {"status": "stalled", "violation": violation, "fun": value})
+    solved = [(r["problem"], r["method"]) for r in read_study(tmp_path).rows if r["solved"]]
+    assert solved == [("P", "a"), ("P", "b")]
 
 
 def test_the_published_cells_are_counted():

@@ -24,7 +24,7 @@ _PACKAGES = ("specgrad", "torch", "numpy", "scipy", "numba", "pycgdescent", "pyc
 def run_study(plan: Plan, out: Path, workers: int | None = None, ray: str | None = None) -> None:
     """Store each missing run in ``out`` as it ends. ``ray`` is an address, or "local"."""
     with sole_writer(out):
-        folder, jobs = StudyFolder(out), list(plan.jobs())
+        folder = StudyFolder(out)
         setup = {"workers": workers or "all", "ray": ray is not None}
         if changed := folder.claim(plan, _environment() | setup):
             print(
@@ -32,6 +32,7 @@ def run_study(plan: Plan, out: Path, workers: int | None = None, ray: str | None
                 "and will not be used.",
                 file=sys.stderr,
             )
+        jobs = list(plan.jobs())
         pending = [job for job in jobs if folder.row(job) is None]
         if not pending:
             return

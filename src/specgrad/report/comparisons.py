@@ -6,7 +6,7 @@ from statistics import geometric_mean
 from typing import Any
 
 from specgrad.files.study_format import Plan, Row
-from specgrad.report.study_results import Instance, heading, status_in_words
+from specgrad.report.study_results import Instance, failure_in_words, heading
 from specgrad.report.table import Cell, Table
 
 LARGE_N = 1000
@@ -34,10 +34,10 @@ def solved_counts(methods: list[str], parts: dict[str, list[Instance]]) -> Table
     """How many of each part each method solves, and how its other runs ended."""
     rows = []
     for method in methods:
-        statuses = Counter(instance[method]["status"] for instance in parts["all"])
-        del statuses["converged"]
+        runs = (instance[method] for instance in parts["all"])
+        failures = Counter(failure_in_words(run) for run in runs if not run["solved"])
         solved = [sum(instance[method]["solved"] for instance in part) for part in parts.values()]
-        rest = ", ".join(f"{count} {status_in_words(key)}" for key, count in statuses.most_common())
+        rest = ", ".join(f"{count} {words}" for words, count in failures.most_common())
         rows.append([method, *solved, rest or None])
     header = ["method", *(f"{name} ({len(part)})" for name, part in parts.items()), "not solved"]
     return Table(header, rows)
@@ -86,7 +86,7 @@ def by_problem(methods: list[str], instances: list[Instance]) -> Table:
         cells = [
             Cell(f"{run['nfev']:,}", run["nfev"], run["nfev"] == fewest)
             if run["solved"]
-            else Cell(status_in_words(run["status"]))
+            else Cell(failure_in_words(run))
             for run in runs
         ]
         rows.append([*(runs[0][key] for key in keys), *cells])

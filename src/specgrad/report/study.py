@@ -15,7 +15,7 @@ from specgrad.report.profiles import (
     profile_figure,
     ratio_label,
 )
-from specgrad.report.study_results import StudyResults, heading
+from specgrad.report.study_results import NEAR_BEST, StudyResults, heading
 from specgrad.report.table import Cell, Table
 from specgrad.report.traces import trace_figure
 
@@ -151,13 +151,19 @@ def _notes(study: StudyResults) -> list[str]:
         f"Solved means that the {measure} of the projected gradient, P(x − g) − x, is at most "
         f"{settings['tol']:g}" + (f", within {' and '.join(limits)}." if limits else ".")
     ]
+    plain = [i for i in study.instances if not any("violation" in row for row in i.values())]
+    if len(plain) < len(study.instances):
+        notes.append(
+            f"With constraints it means a violation of at most {settings['tol']:g}, and an f "
+            f"within {NEAR_BEST:g} · max(1, |f|) of the least known at such a point."
+        )
     if plan.preset:
         notes.append(f"The study ran with its preset {plan.preset}.")
     if len(study.rows) < (total := len(plan.problems) * len(plan.methods) * len(plan.seeds)):
         notes.append(
             f"UNFINISHED: {len(study.rows)} of {total} runs. Only finished problems are compared."
         )
-    if older := sum(study.progress(instance) is None for instance in study.instances):
+    if older := sum(study.progress(instance) is None for instance in plain):
         notes.append(
             f"The profiles at several tolerances leave out {older} of {len(study.instances)} "
             "problems, whose runs were stored by a release that kept no record of their progress."

@@ -18,12 +18,14 @@ _STATUSES = {
     "max_eval": "out of evaluations",
     "max_time": "out of time",
     "non_finite": "not finite",
+    "converged": "worse or infeasible",  # under constraints, by the solver's own test alone
 }
+NEAR_BEST = 1e-4  # relative to max(1, |f|)
 
 
-def status_in_words(status: str) -> str:
-    """A status of ``results.csv``, in words."""
-    return _STATUSES.get(status, status.replace("_", " "))
+def failure_in_words(row: Row) -> str:
+    """How a run that is not solved ended."""
+    return _STATUSES.get(row["status"], row["status"].replace("_", " "))
 
 
 def heading(key: str) -> str:
@@ -59,7 +61,7 @@ class StudyResults:
 
     @staticmethod
     def progress(instance: Instance) -> list[Mapping[str, Sequence[float]]] | None:
-        """Each method's falling values, or None if a run is of format 1, which kept none."""
+        """Each method's falling values, or None if a run kept none: constrained, or of format 1."""
         if any(row["nit"] is not None and "progress" not in row for row in instance.values()):
             return None
         return [row.get("progress", {"nfev": [], "fun": []}) for row in instance.values()]
@@ -78,7 +80,20 @@ def read_study(path: Path) -> StudyResults:
             solved = {"solved": stored["status"] == "converged"}
             rows.append(dict.fromkeys(_ALWAYS) | known | stored | solved)
             grouped.setdefault((problem["name"], seed), {})[method] = rows[-1]
+    known_best = {problem["name"]: problem.get("best_f") for problem in plan.problems}
+    for (name, _), instance in grouped.items():
+        _judge_constrained(list(instance.values()), plan.settings["tol"], known_best[name])
     instances = [instance for instance in grouped.values() if len(instance) == len(plan.methods)]
     if not instances:
         raise InputError(f"No problem in {path} has all its runs yet. Run specgrad bench again.")
     return StudyResults(path, plan, environments, rows, instances)
+
+
+def _judge_constrained(rows: list[Row], tol: float, known_best: float | None) -> None:
+    """Solvers stop by tests of their own here: solved is feasible, and near the best such f."""
+    judged = [row for row in rows if "violation" in row]
+    finite = [row for row in judged if None not in (row["violation"], row["fun"])]
+    feasible = [row for row in finite if row["violation"] <= tol]
+    best = min([np.inf if known_best is None else known_best, *(row["fun"] for row in feasible)])
+    for row in judged:
+        row["solved"] = row in feasible and row["fun"] <= best + NEAR_BEST * max(1, abs(best))

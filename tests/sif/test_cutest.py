@@ -48,12 +48,6 @@ def test_hessian_vector_products(name):
     torch.testing.assert_close(product, (ahead - behind) / 2e-6, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["HS21", "ANTWERP"])
-def test_general_constraints_are_refused(name):
-    with pytest.raises(ValueError, match=rf"{name}.SIF, line \d+: .* is a general constraint"):
-        load_sif(SHARED / "sif-unsupported" / f"{name}.SIF")
-
-
 def test_the_command_line_finds_problems_in_mastsif(cli, monkeypatch):
     monkeypatch.setenv("MASTSIF", str(SHARED / "sif"))
     status, out, _ = cli("solve", "TORSION1", "-p", "Q=37", "--json")

@@ -151,7 +151,6 @@ def test_reads_the_same_however_it_was_saved(load_text, content):
         ("X(I+1)    1.0", "Y(I+1)    1.0", "'Y2' is used but not defined"),
         ("0.01", "0.O1", "not a number"),
         ("0.01", "0.00", "scale is zero"),
-        (" XN PULL", " XE PULL", "PULL1 is a general constraint"),
         ("CONSTANTS", "CONSTANT", "no section's name"),
         (" FR VALLEYS", " FQ VALLEYS", "no meaning"),
         (" FR VALLEYS", "\tFR VALLEYS", "column 1|tab"),

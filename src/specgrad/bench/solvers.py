@@ -44,6 +44,8 @@ class Solver:
 
     def takes(self, problem: Problem) -> bool:
         """Whether it can run on this kind of problem, with its bounds."""
+        if problem.constraints is not None:
+            return False
         return isinstance(problem, self.needs) and (self.bounds or not problem.bounded)
 
     def rehearse(self, options: Mapping[str, Any]) -> None:

@@ -73,8 +73,9 @@ def load(spec: Spec) -> Problem:
 def _filter(entry: dict[str, Any]) -> Filter:
     for key in ("min_n", "max_n"):
         check_count(key, entry.get(key, 0), 0)
-    if not isinstance(entry.get("bounds", False), bool):
-        raise InputError(f"bounds must be true or false, not {entry['bounds']!r}.")
+    for key in ("bounds", "constraints"):
+        if not isinstance(entry.get(key, False), bool):
+            raise InputError(f"{key} must be true or false, not {entry[key]!r}.")
     if not isinstance(entry.get("classification", ""), str):
         raise InputError("classification must be text, such as SUR2 or ?B.")
     return Filter(**{key: entry[key] for key in _FILTER_KEYS if key in entry})
@@ -100,7 +101,7 @@ def _names(value: Any) -> list[str]:
 def _by_loading(names: list[str], entry: dict[str, Any], load: Callable[..., Problem]) -> Found:
     for name, params in itertools.product(names, _grid(entry)):
         problem = load(name, params)
-        yield name, params, Entry(_label(name, params), problem.n, problem.bounded)
+        yield name, params, Entry(_label(name, params), problem.n, problem.bounded, m=problem.m)
 
 
 def _find_builtin(value: Any, entry: dict[str, Any], folder: Path) -> Found:
@@ -137,7 +138,10 @@ def _find_sif(value: Any, entry: dict[str, Any], folder: Path) -> Found:
         paths = files.sif_files(within or files.collection())
         if not paths:
             raise InputError(f"{within or 'MASTSIF'} holds no SIF file. {files.HOW_TO_GET}")
-        for path, params, facts in catalog.survey(paths.values(), usual):
+        constraints = entry.get(
+            "constraints", False
+        )  # only on request, so that studies keep theirs
+        for path, params, facts in catalog.survey(paths.values(), usual, None, constraints):
             yield str(path.resolve()), params, facts
         return
     for name, given in itertools.product(_names(value), _grid(entry)):

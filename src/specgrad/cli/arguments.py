@@ -97,6 +97,9 @@ def _problems(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("pattern", nargs="?", default="*", help="a name, which may hold * and ?")
     parser.add_argument("--min-n", type=int)
     parser.add_argument("--max-n", type=int)
+    parser.add_argument(
+        "--constraints", action=argparse.BooleanOptionalAction, help="with general ones, or without"
+    )
     parser.add_argument("--bounds", action=argparse.BooleanOptionalAction, help="with or without")
     parser.add_argument("--classification", help="the start of CUTEst's code, such as SUR2 or ?B")
     parser.add_argument("--usual-sizes", action="store_true", help="as studies load them")

@@ -10,7 +10,7 @@ from specgrad.problems.sif import files
 from specgrad.problems.sif.catalog import Entry, Filter, survey
 from specgrad.report.table import Table
 
-_COLUMNS = ("name", "n", "bounds", "classification", "source", "params")
+_COLUMNS = ("name", "n", "bounds", "constraints", "classification", "source", "params")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -27,13 +27,13 @@ def run(args: argparse.Namespace) -> int:
     collection = files.sif_files(files.collection())
     for source, paths in (("example", files.sif_files(files.EXAMPLES)), ("MASTSIF", collection)):
         chosen = [path for name, path in paths.items() if named(name)]
-        for _, params, entry in survey(chosen, args.usual_sizes):
+        for _, params, entry in survey(chosen, args.usual_sizes, None, args.constraints):
             found.append(
                 (entry, source, " ".join(f"{key}={value}" for key, value in params.items()))
             )
-    wanted = Filter(args.min_n, args.max_n, args.bounds, args.classification)
+    wanted = Filter(args.min_n, args.max_n, args.bounds, args.classification, args.constraints)
     rows = [
-        (entry.name, entry.n, entry.bounded, entry.classification, source, params)
+        (entry.name, entry.n, entry.bounded, entry.m, entry.classification, source, params)
         for entry, source, params in found
         if wanted.admits(entry)
     ]

@@ -81,6 +81,8 @@ def minimize(
         check_differentiable(fun, jac, bounds, project)
     evaluate: Evaluator
     if isinstance(fun, Problem):
+        if fun.constraints is not None:
+            raise InputError(f"{fun.name} has general constraints, which no method takes.")
         if jac is not None or args:
             raise InputError("A Problem brings its own gradient and data: leave jac and args out.")
         x0 = as_vector("x0", fun.x0 if x0 is None else x0)

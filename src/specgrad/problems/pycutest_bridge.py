@@ -20,7 +20,7 @@ from specgrad.problems.sif import limits
 from specgrad.problems.sif.files import find_sif
 from specgrad.problems.sif.load import open_deck
 from specgrad.problems.sif.parameters import check_overrides
-from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.problem import Constraint, Problem
 
 _SET_UP = (
     "pycutest needs gfortran, SIFDecode and CUTEst (github.com/ralna) installed, and MASTSIF set: "
@@ -35,18 +35,40 @@ def load_pycutest(
     file = find_sif(path)
     text = _with_parameters(file, params or {})
     built = _build(file, text)
-    if built.m:
-        raise InputError(f"{file} has {built.m} general constraint(s), which are not supported.")
 
     def value_and_gradient(x: Tensor) -> tuple[float, Tensor]:
-        value, gradient = built.obj(x.detach().cpu().double().contiguous().numpy(), gradient=True)
+        value, gradient = built.obj(_array(x), gradient=True)
         return value, torch.from_numpy(gradient)
 
-    lower = np.where(built.bl <= -limits.INFINITE_BOUND, -np.inf, built.bl)
-    upper = np.where(built.bu >= limits.INFINITE_BOUND, np.inf, built.bu)
-    problem = Problem(value_and_gradient, built.x0, True, (lower, upper), file.stem)
+    bounds, constraints = _sides(built.bl, built.bu), _constraints(built) if built.m else None
+    problem = Problem(value_and_gradient, built.x0, True, bounds, file.stem, constraints)
     problem.pycutest = built  # type: ignore[attr-defined]
     return problem
+
+
+def _constraints(built: Any) -> Constraint:
+    def jacobian(x: Tensor) -> Tensor:
+        found = built.scons(_array(x), gradient=True)[1]
+        places = torch.from_numpy(np.stack([found.row, found.col]))
+        return torch.sparse_coo_tensor(places, found.data, found.shape, check_invariants=True).to(x)
+
+    def values(x: Tensor) -> Tensor:
+        c = torch.from_numpy(built.cons(_array(x))).to(x)
+        # The added term is zero, and gives autograd the Fortran's first derivatives.
+        return c + jacobian(x) @ (x - x.detach()) if x.requires_grad else c
+
+    return Constraint(values, *_sides(built.cl, built.cu), jac=jacobian)
+
+
+def _array(x: Tensor) -> np.ndarray:
+    return x.detach().cpu().double().contiguous().numpy()
+
+
+def _sides(*sides: np.ndarray) -> list[Tensor]:
+    return [
+        torch.tensor(np.where(abs(s) < limits.INFINITE_BOUND, s, np.copysign(np.inf, s)))
+        for s in sides
+    ]
 
 
 def _with_parameters(file: Path, params: Mapping[str, Any]) -> str:

@@ -6,5 +6,6 @@ Groups or elements with the same formula share a type, and a line of the file is
 
 Text becomes ``cards``. The data part runs (``interpreter``, ``parameters``, ``sections``) into
 ``declarations``; the function parts parse (``functions``, ``expressions``) into a ``graph``.
-Both make a ``model``, which ``torch_evaluator`` and ``compiled`` evaluate.
+Both make a ``model``, which ``torch_evaluator`` and ``compiled`` evaluate. Groups that are
+equalities or inequalities are the ``constraints``.
 """

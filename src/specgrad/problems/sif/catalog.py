@@ -35,6 +35,7 @@ class Entry:
     bounded: bool
     classification: str = ""
     digest: str = ""  # of the file's text
+    m: int = 0  # the general constraints
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Filter:
     max_n: int | None = None
     bounds: bool | None = None
     classification: str | None = None  # a prefix, which may hold * and ?
+    constraints: bool | None = None
 
     def admits(self, entry: Entry) -> bool:
         """Whether the entry meets every condition."""
@@ -52,6 +54,7 @@ class Filter:
             entry.n >= (self.min_n or 0)
             and (self.max_n is None or entry.n <= self.max_n)
             and self.bounds in (None, entry.bounded)
+            and self.constraints in (None, entry.m > 0)
             and fnmatch.fnmatchcase(entry.classification, (self.classification or "").upper() + "*")
         )
 
@@ -81,27 +84,32 @@ def _describe(path: Path, params: Mapping[str, float], text: str) -> Entry:
     key = hashlib.sha256(repr((__version__, digest, sorted(params.items()))).encode())
     cached = cache_folder() / "catalog" / key.hexdigest()[:32]
     try:
-        n, bounded = json.loads(cached.read_bytes())
+        n, bounded, m = json.loads(cached.read_bytes())
     except (OSError, ValueError, TypeError):
         problem = load_sif(path, params)
-        n, bounded = problem.n, problem.bounded
+        n, bounded, m = problem.n, problem.bounded, problem.m
         with contextlib.suppress(OSError):  # the cache only saves time
-            write_atomic(cached, json.dumps([n, bounded]))
-    return Entry(path.stem, n, bounded, _classification(text), digest)
+            write_atomic(cached, json.dumps([n, bounded, m]))
+    return Entry(path.stem, n, bounded, _classification(text), digest, m)
 
 
 def survey(
-    paths: Iterable[Path], usual: bool, skipped: list[str] | None = None
+    paths: Iterable[Path],
+    usual: bool,
+    skipped: list[str] | None = None,
+    constraints: bool | None = False,
 ) -> Iterator[tuple[Path, dict[str, int], Entry]]:
-    """Each file that has no general constraints, with its parameters and its facts.
+    """Each file with its parameters and its facts. ``constraints`` is as in a ``Filter``.
 
     Why a file failed goes to standard error, or else into ``skipped`` if that is given.
     """
     for path in tqdm(list(paths), "reading SIF files", delay=2, leave=False, disable=None):
         try:
             text, params = read_text(path, limits.FILE_BYTES), base_params(path, usual)
-            if _classification(text)[1:2] in _WITHOUT_CONSTRAINTS:
-                yield path, params, _describe(path, params, text)
+            if constraints is not False or _classification(text)[1:2] in _WITHOUT_CONSTRAINTS:
+                entry = _describe(path, params, text)
+                if Filter(constraints=constraints).admits(entry):
+                    yield path, params, entry
         except InputError as error:
             if skipped is None:
                 tqdm.write(f"Left out: {error}", sys.stderr)

@@ -50,12 +50,23 @@ class Kernel:
 
 def write_kernel(model: Model) -> Kernel:
     """Write one loop for each block of the model, forward for f and backward for g."""
-    return _Writer(model).kernel()
+    return _Writer().kernel(model)
+
+
+def write_table(blocks: list[Block]) -> Kernel:
+    """Write a kernel that fills g with every use's value, and then with each block's slopes."""
+    writer, first, rest = _Writer(), 0, sum(map(len, blocks))
+    for block in blocks:
+        positions, (lines, outputs) = writer.positions(block), writer.formula(block, "x[j{}]")
+        starts = [first, *range(rest, rest + block.variables.size, len(block))]
+        saves = [f"g[u({writer.size(s)} + i)] = {o}" for s, o in zip(starts, outputs, strict=True)]
+        writer.loop(len(block), [*positions, *lines, *saves])
+        first, rest = first + len(block), rest + block.variables.size
+    return writer.finish("0.0")
 
 
 class _Writer:
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self) -> None:
         self.lines: list[str] = []
         self.sizes: list[int] = []
         self.pools: dict[str, list[np.ndarray]] = {"ints": [], "reals": []}
@@ -80,8 +91,8 @@ class _Writer:
     def loop(self, count: int, body: list[str]) -> None:
         self.lines += [f"for i in range({self.size(count)}):", *(f"    {line}" for line in body)]
 
-    def kernel(self) -> Kernel:
-        model, n = self.model, len(self.model.x0)
+    def kernel(self, model: Model) -> Kernel:
+        self.model, n = model, len(model.x0)
         count = len(model.linear) - n
         # work holds the inner elements' values, then f's derivatives in those, then their slopes.
         self.reserve(count)
@@ -101,8 +112,12 @@ class _Writer:
             self.loop(len(block), body)
         for block in model.outer:
             self.outer_elements(block)
+        return self.finish("f")
+
+    def finish(self, result: str) -> Kernel:
         sizes = [f"s{i} = sizes[{i}]" for i in range(len(self.sizes))]
-        source = _HEADER + "".join(f"    {line}\n" for line in (*sizes, *self.lines, "return f"))
+        lines = (*sizes, *self.lines, f"return {result}")
+        source = _HEADER + "".join(f"    {line}\n" for line in lines)
         ints, reals = (np.concatenate([np.zeros(0, int), *pool]) for pool in self.pools.values())
         work = np.zeros(self.work)
         return Kernel(source, (ints.astype(np.uint32), reals, work, np.array(self.sizes, np.int64)))

@@ -12,7 +12,7 @@ import numpy as np
 
 from specgrad.files.locations import cache_folder
 from specgrad.files.storage import write_atomic
-from specgrad.problems.sif.codegen import write_kernel
+from specgrad.problems.sif.codegen import Kernel
 from specgrad.problems.sif.model import Model
 
 MAX_COMPILED_OPERATIONS = 10_000  # past this, compiling takes minutes, and torch is used
@@ -21,19 +21,21 @@ _SIGNATURE = "f8(f8[::1], f8[::1], u4[::1], f8[::1], f8[::1], i8[::1])"
 
 def is_compilable(model: Model) -> bool:
     """Whether Numba would finish in good time. Each block's loop counts as 20 operations."""
-    blocks = (*model.inner, *model.outer, *model.groups)
+    blocks = [*model.inner, *model.outer, *model.groups]
+    if model.constraints is not None:
+        blocks += [*model.constraints.elements, *model.constraints.groups]
     return sum(20 + len(block.formula.program()) for block in blocks) <= MAX_COMPILED_OPERATIONS
 
 
 class CompiledEvaluator:
     """Its scratch array is safe under threads because the kernel holds the GIL."""
 
-    def __init__(self, model: Model) -> None:
-        self.kernel = write_kernel(model)
+    def __init__(self, kernel: Kernel, size: int) -> None:
+        self.kernel, self.size = kernel, size
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        gradient = np.empty(len(x))
-        return _compile(self.kernel.source)(x, gradient, *self.kernel.arrays), gradient
+        filled = np.empty(self.size)
+        return _compile(self.kernel.source)(x, filled, *self.kernel.arrays), filled
 
 
 @functools.cache

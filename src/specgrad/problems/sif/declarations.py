@@ -70,9 +70,11 @@ class Declarations:
         self.variables: dict[str, int] = {}
         self.groups: dict[str, int] = {}
         self.elements: dict[str, int] = {}
+        self.kinds: dict[int, str] = {}  # of the groups that are constraints: E, G or L
+        self.has_integers = False
         self.linear = Entries()  # group, variable
         self.weights = Entries()  # group, element
         self.quadratic = Entries()  # variable, variable
-        self.constants, self.scales = Vector(0.0), Vector(1.0)
+        self.constants, self.scales, self.ranges = Vector(0.0), Vector(1.0), Vector(math.inf)
         self.lower, self.upper, self.start = Vector(0.0), Vector(math.inf), Vector(0.0)
         self.element_uses, self.group_uses = Uses("element"), Uses("group")

@@ -34,7 +34,7 @@ def read_functions(cards: list[Card], uses: Uses) -> dict[str, Formula]:
             bodies.append([card])
         elif card.section == "INDIVIDUALS" and bodies and card.code in tuple("RAIEFGH"):
             bodies[-1].append(card)
-        else:
+        elif card.section != "ELEMENTS" or card.code not in ("EV", "IV", "EP"):  # a mere reminder
             raise card.error(f"the code {card.code!r} has no meaning here")
     return {
         head.f2: _read_type(head, body, uses.types[head.f2], shared.fork())

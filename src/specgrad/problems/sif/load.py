@@ -26,7 +26,7 @@ def load_sif(
     *,
     evaluator: str = "auto",
 ) -> Problem:
-    """Load an unconstrained or bound-constrained SIF problem, with no Fortran.
+    """Load a SIF problem, with its bounds and constraints, and with no Fortran.
 
     SIF, the Standard Input Format, is the text format of the CUTEst collection of test problems
     (Conn, Gould and Toint, "The SIF Reference Report").

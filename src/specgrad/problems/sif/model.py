@@ -4,7 +4,8 @@ With z = (x, the values of the inner elements), the objective is
 
     constant + linear · z + Σ weight · outer element + Σ weight · group(matrix z − offset).
 
-Outer elements are those that reach f only through trivial groups.
+Outer elements are those that reach f only through trivial groups. With elements of their own in
+z, the constraints are weight · group(matrix z − offset), a row each.
 """
 
 from collections.abc import Iterator
@@ -35,6 +36,20 @@ class Block:
 
 
 @dataclass
+class ConstraintModel:
+    """Rows in the file's order. A block of ``groups`` lists its rows as its variables."""
+
+    names: list[str]
+    lower: np.ndarray
+    upper: np.ndarray
+    elements: list[Block]
+    groups: list[Block]
+    matrix: scipy.sparse.csr_array
+    offsets: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass
 class Model:
     """The terms of the formula above, with the start point and the bounds."""
 
@@ -48,6 +63,8 @@ class Model:
     groups: list[Block]
     matrix: scipy.sparse.csr_array  # its rows follow the blocks of ``groups``
     offsets: np.ndarray
+    constraints: ConstraintModel | None
+    has_integers: bool
 
 
 def build_model(deck: Deck, declared: Declarations) -> Model:
@@ -61,15 +78,30 @@ def build_model(deck: Deck, declared: Declarations) -> Model:
     linear = _sparse(declared.linear, (count, n))
     weights = _sparse(declared.weights, (count, len(declared.elements)))
     trivial = declared.group_uses.type_index.dense(count) < 0
-    trivial_weights = np.where(trivial, 1 / scales, 0.0)
+    is_constraint = np.zeros(count, bool)
+    is_constraint[list(declared.kinds)] = True
+    trivial_weights = np.where(trivial & ~is_constraint, 1 / scales, 0.0)
 
     group_types = _Types(deck, declared.group_uses, declared.groups)
-    groups, rows = group_types.blocks(~trivial, 1 / scales)
+    groups, rows = group_types.blocks(~trivial & ~is_constraint, 1 / scales)
     element_types = _Types(deck, declared.element_uses, declared.elements)
     direct = trivial_weights @ weights
     is_inner = np.bincount(weights[rows].indices, minlength=len(direct)) > 0
     inner, columns = element_types.blocks(is_inner, direct)
     outer, _ = element_types.blocks(~is_inner & (direct != 0), direct)
+
+    constraints = None
+    if len(chosen := np.flatnonzero(is_constraint)):
+        is_used = np.bincount(weights[chosen].indices, minlength=len(direct)) > 0
+        elements, used = element_types.blocks(is_used, direct)
+        functions, members = group_types.blocks(~trivial & is_constraint, scales)
+        places = np.searchsorted(chosen, members)[:, None]
+        for block in functions:
+            block.variables, places = places[: len(block)], places[len(block) :]
+        matrix = scipy.sparse.hstack([linear[chosen], weights[chosen][:, used]], format="csr")
+        constraints = ConstraintModel(
+            *_sides(declared), elements, functions, matrix, offsets[chosen], 1 / scales[chosen]
+        )
 
     lower, upper = _as_in_cutest(declared.lower, n), _as_in_cutest(declared.upper, n)
     lower[lower <= -limits.INFINITE_BOUND], upper[upper >= limits.INFINITE_BOUND] = -np.inf, np.inf
@@ -90,7 +122,18 @@ def build_model(deck: Deck, declared: Declarations) -> Model:
         groups=groups,
         matrix=scipy.sparse.hstack([linear[rows], weights[rows][:, columns]], format="csr"),
         offsets=offsets[rows],
+        constraints=constraints,
+        has_integers=declared.has_integers,
     )
+
+
+def _sides(declared: Declarations) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The constraints' names and bounds. As in CUTEst, an equality ignores its range."""
+    names, kinds = list(declared.groups), np.array(list(declared.kinds.values()))
+    ranges = np.abs(_as_in_cutest(declared.ranges, len(names)))[list(declared.kinds)]
+    ranges[ranges >= limits.INFINITE_BOUND] = np.inf
+    lower, upper = np.where(kinds == "L", -ranges, 0.0), np.where(kinds == "G", ranges, 0.0)
+    return [names[group] for group in declared.kinds], lower, upper
 
 
 def _as_in_cutest(vector: Vector, n: int) -> np.ndarray:

@@ -37,8 +37,8 @@ _FUNCTIONS: dict[str, Callable[[float], float]] = {
     "HYPCOS": math.cosh,
     "HYPTAN": math.tanh,
 }
-# After a blank comes the start of a misaligned number, which CUTEst's decoder leaves out.
-_ARRAY_NAME = re.compile(r"([^(]*)\(([^()]*)\)(\S*).*")
+# CUTEst's decoder leaves out whatever follows the indices, so A(I) and A(I)B are one name.
+_ARRAY_NAME = re.compile(r"([^(]*)\(([^()]*)\).*")
 
 
 def _integer_quotient(a: int, b: int) -> int:
@@ -84,15 +84,15 @@ class Parameters:
         match = _ARRAY_NAME.fullmatch(text) if is_array else None
         if match is None:
             return lambda: text
-        head, tail, values = match[1], match[3], self.integers
+        head, values = match[1], self.integers
         indices = [index.strip() for index in match[2].split(",") if index.strip()]
         if len(indices) == 1:
             (i,) = indices
-            return lambda: f"{head}{values[i]}{tail}"
+            return lambda: f"{head}{values[i]}"
         if len(indices) == 2:
             i, j = indices
-            return lambda: f"{head}{values[i]},{values[j]}{tail}"
-        return lambda: head + ",".join([str(values[index]) for index in indices]) + tail
+            return lambda: f"{head}{values[i]},{values[j]}"
+        return lambda: head + ",".join([str(values[index]) for index in indices])
 
     def real(self, text: str, is_array: bool = True) -> Callable[[], float]:
         """What looks up a real parameter, whose name may have indices."""

@@ -5,13 +5,16 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C._functorch import is_functorch_wrapped_tensor
 
 from specgrad.errors import InputError
+from specgrad.problems.sif.codegen import write_kernel
 from specgrad.problems.sif.compiled import CompiledEvaluator
+from specgrad.problems.sif.constraints import SifConstraints
 from specgrad.problems.sif.model import Model
 from specgrad.problems.sif.torch_evaluator import TorchEvaluator
 from specgrad.solvers.core.evaluator import Evaluator
-from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.problem import Constraint, Problem
 from specgrad.solvers.core.tensors import check_has_float64
 
 
@@ -24,12 +27,24 @@ class SifProblem(Problem):
             torch.from_numpy(values).to(device) for values in (model.x0, model.lower, model.upper)
         )
         super().__init__(self.value, x0, bounds=(lower, upper), name=name)
+        self.relaxed = model.has_integers  # as in CUTEst, integer variables are taken as real
         self._model, self._use_compiled = model, compiled
         self._by_device: dict[torch.device, TorchEvaluator] = {}
+        if (rows := model.constraints) is not None:
+            functions = SifConstraints(rows, self.n, self._takes_compiled)
+            sides = (torch.from_numpy(side).to(device) for side in (rows.lower, rows.upper))
+            self.constraints = Constraint(
+                functions.values, *sides, jac=functions.jacobian, name=rows.names
+            )
+
+    @property
+    def m(self) -> int:
+        """The number of general constraints."""
+        return len(self._model.constraints.names) if self._model.constraints else 0
 
     @cached_property
     def _compiled(self) -> CompiledEvaluator:
-        return CompiledEvaluator(self._model)
+        return CompiledEvaluator(write_kernel(self._model), self.n)
 
     def value(self, x: Tensor) -> Tensor:
         """f(x), through which autograd can go."""
@@ -58,6 +73,8 @@ class SifProblem(Problem):
         # Checked on every call, because the kernel does not check its indices.
         if not isinstance(x, Tensor) or x.shape != self.x0.shape or not x.is_floating_point():
             raise InputError(f"{self.name} takes a floating-point tensor of shape ({self.n},).")
+        if is_functorch_wrapped_tensor(x):  # under torch.func's transforms, x has no storage
+            return False
         return self._use_compiled and x.is_cpu and x.dtype is torch.float64 and not x.requires_grad
 
     def _run_compiled(self, x: Tensor) -> tuple[float, Tensor]:

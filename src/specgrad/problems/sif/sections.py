@@ -67,6 +67,7 @@ class Sections:
             "VARIABLES": self._variables,
             "GROUPS": self._groups,
             "CONSTANTS": self._constants,
+            "RANGES": self._constants,
             "BOUNDS": self._bounds,
             "START POINT": self._start_point,
             "QUADRATIC": self._quadratic,
@@ -78,11 +79,13 @@ class Sections:
 
     def actions(self, card: Card) -> Actions:
         """What the card does, by the rules of its section."""
-        if card.section in ("RANGES", "OBJECT BOUND"):  # neither changes the objective
+        if card.section == "OBJECT BOUND":  # advice to a solver
+            return iter(())
+        if card.section == "NAME" and not card.f3:  # a stray word, which CUTEst passes over
             return iter(())
         if card.section not in self.readers:
             raise _unknown_code(card)
-        if card.section in ("CONSTANTS", "BOUNDS", "START POINT"):
+        if card.section in ("CONSTANTS", "RANGES", "BOUNDS", "START POINT"):
             return self._first_vector_only(card)
         return self.readers[card.section](card)
 
@@ -109,7 +112,7 @@ class Sections:
                 yield name, _constant(card.number(text, blank))
 
     def _first_vector_only(self, card: Card) -> Actions:
-        """Of several start points, or sets of bounds or constants, the first one counts.
+        """Of several start points, or sets of bounds, constants or ranges, the first one counts.
 
         As in CUTEst's decoder, it ends at the first card of another.
         """
@@ -124,11 +127,14 @@ class Sections:
         if _split_code(card)[1]:
             raise _unknown_code(card)
         declared = self.declared
+        if card.f3 == "'MARKER'":  # MPS's bracket around integer variables, which declares none
+            declared.has_integers = True
+            return
         yield (variable := self._lookup(declared.variables, card, card.f2, new=True))
         for name, value in self._pairs(card):
-            if name.strip("'") in ("INTEGER", "ZERO-ONE", "MARKER") and name not in declared.groups:
-                raise card.error(f"{card.f2} is an integer variable, which is not supported")
-            if name != _SCALE:  # a variable's scale is advice to a solver, and leaves f alone
+            if name.strip("'") in ("INTEGER", "ZERO-ONE") and name not in declared.groups:
+                declared.has_integers = True
+            elif name != _SCALE:  # a variable's scale is advice to a solver, and leaves f alone
                 group = self._lookup(declared.groups, card, name)
                 yield _adder(declared.linear, group, variable, value)
 
@@ -138,7 +144,7 @@ class Sections:
             raise _unknown_code(card)
         group = self._lookup(declared.groups, card, card.f2, new=True)
         if kind != "N":
-            yield self._constraint(card)
+            yield self._constraint(kind, group)
         elif not card.f3:
             yield group
         for name, value in self._pairs(card):
@@ -153,17 +159,14 @@ class Sections:
                 variable = self._lookup(declared.variables, card, name)
                 yield _adder(declared.linear, group, variable, value)
 
-    def _constraint(self, card: Card) -> Action:
-        name = self.parameters.name(card.f2, _split_code(card)[0])
+    def _constraint(self, kind: str, group: Index) -> Action:
+        groups, kinds = self.declared.groups, self.declared.kinds
 
-        def refuse() -> None:
-            if name() not in self.declared.groups:  # a group keeps the kind of its first card
-                raise card.error(
-                    f"{name()} is a general constraint; only unconstrained and "
-                    "bound-constrained problems are supported"
-                )
+        def declare() -> None:
+            if len(groups) == group():  # it is new: a group keeps the kind of its first card
+                kinds[len(groups) - 1] = kind
 
-        return refuse
+        return declare
 
     def _combination(self, card: Card, group: Index, source: Index, factor: Value) -> Action:
         linear = self.declared.linear
@@ -184,9 +187,9 @@ class Sections:
     def _constants(self, card: Card) -> Actions:
         if _split_code(card)[1] not in ("", "N", "E", "G", "L"):
             raise _unknown_code(card)
+        vector = self.declared.ranges if card.section == "RANGES" else self.declared.constants
         for name, value in self._pairs(card):
-            index = self._or_default(self.declared.groups, card, name)
-            yield _setter(self.declared.constants, index, value)
+            yield _setter(vector, self._or_default(self.declared.groups, card, name), value)
 
     def _bounds(self, card: Card) -> Actions:
         is_array, rest = _split_code(card)

@@ -37,7 +37,7 @@ class _Linear:
         return terms if self.one_per_row else v.new_zeros(self.size).index_add_(0, self.rows, terms)
 
 
-class _TorchBlock:
+class TorchBlock:
     def __init__(self, block: Block, device: torch.device) -> None:
         parameters = torch.tensor(block.parameters, device=device)
         self.count = len(block)
@@ -76,7 +76,7 @@ class TorchEvaluator:
 
     def __init__(self, model: Model, device: torch.device) -> None:
         self.inner, self.outer, self.groups = (
-            [_TorchBlock(block, device) for block in blocks]
+            [TorchBlock(block, device) for block in blocks]
             for blocks in (model.inner, model.outer, model.groups)
         )
         self.constant = torch.tensor(model.constant, dtype=torch.float64, device=device)

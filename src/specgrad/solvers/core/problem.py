@@ -1,6 +1,8 @@
-"""An objective with its start and bounds."""
+"""An objective with its start, its bounds and its constraints."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
@@ -8,15 +10,38 @@ from torch import Tensor
 
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
-from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.tensors import as_vector
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """``lower`` ≤ ``fun(x)`` ≤ ``upper``, entry by entry. Where the two are equal, an equality.
+
+    Args:
+        fun: Maps x, in the form of ``x0``, to a tensor of any shape or a nest of them.
+        lower, upper: Each a number, None for no limit, or like what ``fun`` returns.
+        jac: Gives the Jacobian, dense or sparse, with a row for each entry of ``fun`` and a column
+            for each of x. By default it comes from autograd.
+        name: For messages: one name, or one for each entry.
+    """
+
+    fun: Callable[..., Any]
+    lower: Nest | None = None
+    upper: Nest | None = None
+    _: KW_ONLY
+    jac: Callable[..., Any] | None = None
+    name: str | Sequence[str] | None = None
 
 
 class Problem:
     """A named objective with a start and bounds; the arguments are those of ``minimize``.
 
     ``x0``, ``lower`` and ``upper`` are tensors of one shape, and an absent bound is infinite.
+    ``constraints`` is None, or one ``Constraint``.
     """
+
+    constraints: Constraint | None = None
 
     def __init__(
         self,
@@ -25,8 +50,9 @@ class Problem:
         jac: Jacobian = None,
         bounds: Bounds | None = None,
         name: str = "problem",
+        constraints: Constraint | None = None,
     ) -> None:
-        self.name = name
+        self.name, self.constraints = name, constraints
         self.x0 = as_vector("x0", x0)
         sides = read_flat_bounds((None, None) if bounds is None else bounds, Layout(self.x0))
         self.lower, self.upper = (side.contiguous().view(self.x0.shape) for side in sides)
@@ -36,6 +62,13 @@ class Problem:
     def n(self) -> int:
         """The number of variables, fixed ones included."""
         return self.x0.numel()
+
+    @property
+    def m(self) -> int:
+        """The number of general constraints."""
+        if self.constraints is None:
+            return 0
+        return self.constraints.fun(self.x0.clamp(self.lower, self.upper)).numel()
 
     @property
     def bounded(self) -> bool:
@@ -63,4 +96,5 @@ class Problem:
         return FunctionEvaluator(self._fun, self._jac, Layout(self.x0.to(like)))
 
     def __repr__(self) -> str:
-        return f"<Problem {self.name}: n={self.n}{', with bounds' if self.bounded else ''}>"
+        has = " and ".join(["bounds"] * self.bounded + ["constraints"] * bool(self.constraints))
+        return f"<Problem {self.name}: n={self.n}{has and ', with '}{has}>"

@@ -1,0 +1,77 @@
+"""The Jacobian of values that autograd has already recorded, in the mode that suits its shape."""
+
+import warnings
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from specgrad.errors import is_out_of_memory
+
+_FEW_PASSES = 4  # up to here, a loop is as quick as vmap
+_ENTRIES_AT_ONCE = 2**19
+
+
+@torch.enable_grad()
+def jacobian(values: Tensor, leaf: Tensor) -> Tensor:
+    """∂values/∂leaf: (m, n) for vectors, and (batch, m, n) for rows that do not affect each other.
+
+    It takes min(m, n) passes through the graph, which it keeps. A tall Jacobian comes a column at
+    a time, as the derivative of Jᵀu by u. That is forward mode without a second call of the
+    function, which may therefore branch on values. If a backward cannot be differentiated, it
+    comes a row at a time.
+    """
+    if values.requires_grad and values.shape[-1] > leaf.shape[-1]:
+        try:
+            if (columns := _columns(values, leaf)) is not None:
+                return columns.mT
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+    return _rows(values, leaf)
+
+
+def has_custom_node(values: Tensor) -> bool:
+    """Whether the graph of ``values`` holds an ``autograd.Function``."""
+    seen, waiting = set(), [values.grad_fn]
+    while waiting:
+        if isinstance(node := waiting.pop(), BackwardCFunction):
+            return True
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting.extend(parent for parent, _ in node.next_functions)
+    return False
+
+
+def _columns(values: Tensor, leaf: Tensor) -> Tensor | None:
+    weights = torch.arange(values.shape[-1], device=values.device).to(values.dtype).cos()
+    u = weights.expand_as(values).requires_grad_()
+    (pulled,) = torch.autograd.grad(values, leaf, u, create_graph=True, materialize_grads=True)
+    columns = _rows(pulled, u).to(leaf.dtype)
+    if has_custom_node(values):  # autograd takes what it cannot trace in a backward for a constant
+        terms = columns * weights
+        allowed = torch.finfo(values.dtype).eps ** 0.5 * terms.abs().sum(-1)
+        if ((terms.sum(-1) - pulled).abs() > allowed).any():
+            return None
+    return columns
+
+
+def _rows(outputs: Tensor, inputs: Tensor) -> Tensor:
+    """A backward pass for each entry of the outputs' last dimension."""
+    count = outputs.shape[-1]
+    if not outputs.requires_grad:
+        return inputs.new_zeros(*outputs.shape, inputs.shape[-1])
+    places = torch.arange(count, device=outputs.device)
+
+    def row(place: Tensor) -> Tensor:
+        unit = (places == place).to(outputs.dtype).expand_as(outputs)
+        (found,) = torch.autograd.grad(outputs, inputs, unit, retain_graph=True, allow_unused=True)
+        return torch.zeros_like(inputs) if found is None else found
+
+    at_once = _ENTRIES_AT_ONCE // max(inputs.numel(), outputs.numel())
+    if min(count, at_once) > _FEW_PASSES:
+        with suppress(RuntimeError), warnings.catch_warnings():  # vmap cannot take every backward
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            return torch.vmap(row, out_dims=-2, chunk_size=at_once)(places)
+    return torch.stack([row(place) for place in places], -2)

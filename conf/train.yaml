@@ -12,6 +12,7 @@ momentum_reading: velocity
 seed: 0
 epochs: 50
 batch_size: 128
+validation: null # a share of the training set to hold out, such as 0.1; a sweep then chooses by it
 resume: false
 progress: true
 
@@ -40,6 +41,7 @@ stack:
   tau_max: null
 
 hydra:
+  output_subdir: null # a job writes .hydra/ itself, once nothing can refuse it
   run:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
   sweep:

@@ -15,7 +15,8 @@ The public names. `python docs/write_reference.py` makes this page from their do
 def signature(function):
     """Without annotations, whose text depends on the release of torch."""
     found = inspect.signature(function).parameters.values()
-    plain = [p.replace(annotation=p.empty) for p in found if p.name not in ("self", "cls")]
+    public = [p for p in found if p.name not in ("self", "cls") and p.name[0] != "_"]
+    plain = [p.replace(annotation=p.empty) for p in public]
     return re.sub(r" at 0x\w+", "", str(inspect.Signature(plain)))
 
 

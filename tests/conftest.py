@@ -1,4 +1,7 @@
+import contextlib
+import json
 import os
+import sys
 
 import pytest
 import torch
@@ -33,3 +36,21 @@ def cli(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Figures are built but not rendered, which is nearly all of a report's cost."""
+    monkeypatch.setattr("specgrad.report.figures._render", lambda figure, kind: b"")
+
+
+@pytest.fixture
+def no_workers(monkeypatch):
+    """A study's runs happen in this process, which has loaded torch already."""
+    from specgrad.bench import job, runner
+
+    def slot(spec):
+        return json.loads(json.dumps(job.run_job(json.loads(json.dumps(spec)), lambda: None)))
+
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(runner, "local_pool", lambda workers: contextlib.nullcontext([slot]))

@@ -106,7 +106,7 @@ def resume(folder, monkeypatch):
     return exit_.value.code
 
 
-def test_a_format_1_run_reports_and_resumes(tmp_path, cli, monkeypatch):
+def test_a_format_1_run_reports_and_resumes(tmp_path, cli, monkeypatch, undrawn):
     shutil.copytree(FIXTURES / "format1" / "run", tmp_path, dirs_exist_ok=True)
     before = read_rows(tmp_path / "metrics.csv")
     assert cli("report", tmp_path)[0] == 0
@@ -116,7 +116,7 @@ def test_a_format_1_run_reports_and_resumes(tmp_path, cli, monkeypatch):
     assert kept == before and float(new["train_risk"]) < float(before[-1]["train_risk"])
 
 
-def test_a_format_1_study_reports_and_resumes(tmp_path, cli):
+def test_a_format_1_study_reports_and_resumes(tmp_path, cli, undrawn, no_workers):
     shutil.copytree(FIXTURES / "format1" / "study", tmp_path, dirs_exist_ok=True)
     before = read_rows(tmp_path / "results.csv")
     assert cli("report", tmp_path)[0] == 0

@@ -7,12 +7,10 @@ from specgrad.training.mnist import SAMPLE
 
 
 @pytest.fixture
-def train(monkeypatch, capsys, tmp_path):
+def train(monkeypatch, capsys, tmp_path, undrawn):
     """Run train.py in this process, on the bundled sample; return its status, output and errors."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
-    # Rendering is nearly all of a report's cost. The tests of the launchers include it.
-    monkeypatch.setattr("specgrad.report.figures._render", lambda figure, kind: b"")
 
     def run(*arguments, root=SAMPLE):
         data = ["data.download=false", *([f"data.root={root}"] if root else [])]

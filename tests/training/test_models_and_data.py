@@ -247,6 +247,8 @@ def test_bad_arrays_are_named(tmp_path, arrays, cause):
     [
         ("+learning_rate=0.5", "mean optimizer.lr?"),
         ("lr=0.5", "mean optimizer.lr?"),
+        ("colour_map=1", "option colour_map. See"),
+        ("validation=1", "validation"),
         ("+optimizer.momentum=0.5", "mean optimizer.velocity?"),
         ("optimizer=sgd +optimizer.tau_max=5", "belongs to optimizer=bb"),
         ("optimizer=adam +optimizer.eps=-1", "epsilon"),
@@ -281,7 +283,7 @@ def test_keys_that_something_reads_may_be_added(train, tmp_path):
     assert summary(tmp_path / "a")["epochs"] == 1
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_run_opens_and_resumes_on_its_own_model_only(train, tmp_path, version):
     shutil.copytree(ROOT / f"tests/fixtures/format{version}/run", tmp_path / "run")
     before = read_rows(tmp_path / "run/metrics.csv")
@@ -291,7 +293,7 @@ def test_a_stored_run_opens_and_resumes_on_its_own_model_only(train, tmp_path, v
     assert hits.item() == pytest.approx(float(before[-1]["test_accuracy"]), abs=0.003)
     options = ["epochs=4", "resume=true", "hydra.run.dir=run"]
     own = ["optimizer=bb_scaled", "optimizer.tau_max=30", "model.hidden=2", "model.dropout=0.1"]
-    own = own if version == 2 else []
+    own = {1: [], 2: own, 3: ["model.hidden=2", "validation=0.1"]}[version]
     assert "model.activation=sigmoid, not relu" in train(*options, *own, "model.activation=relu")[2]
     assert train(*options, *own)[0] == 0
     assert read_rows(tmp_path / "run/metrics.csv")[:-1] == before

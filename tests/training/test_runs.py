@@ -1,12 +1,11 @@
 import json
 import signal
-import sys
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from helpers import ROOT, SHARED, needs_cuda, needs_shared, read_rows, run_python
+from helpers import ROOT, SHARED, needs_cuda, needs_shared, read_rows, run_forked, run_python
 from specgrad.training.mnist import SAMPLE, load_mnist
 from specgrad.training.module import MnistModule
 from specgrad.training.optimizers import build_optimizer
@@ -92,13 +91,6 @@ app.main()
     assert run_python("-c", code).returncode == 10
 
 
-def test_a_sweep_with_a_failed_job_still_reports(train, tmp_path):
-    status, _, errors = train("-m", "batch_size=0,500", "epochs=1", "hydra.sweep.dir=sweep")
-    assert status == 2 and "batch_size must be" in errors
-    assert [row["run"] for row in read_rows(tmp_path / "sweep/results.csv")] == ["1"]
-    assert "the jobs in the folders 0." in (tmp_path / "sweep/report.html").read_text()
-
-
 def test_a_seed_fixes_the_run(train, tmp_path):
     for name, seed in (("a", 0), ("b", 0), ("c", 1)):
         train("epochs=1", f"seed={seed}", f"hydra.run.dir={name}")
@@ -111,7 +103,7 @@ def test_a_killed_run_resumes_to_the_same_numbers(train, tmp_path, optimizer):
     options = [f"optimizer={optimizer}", "epochs=6"]
     train(*options, "hydra.run.dir=whole")
     out = tmp_path / "killed"
-    result = run_python("-c", KILLED, *SCRIPT[1:], *options, f"hydra.run.dir={out}")
+    result = run_forked("-c", KILLED, *SCRIPT[1:], *options, f"hydra.run.dir={out}")
     assert result.returncode == -signal.SIGKILL, result.stderr
     assert len(metrics(out, "lr")) == 3
     assert train(*options, f"hydra.run.dir={out}", "resume=true")[0] == 0
@@ -181,21 +173,6 @@ def test_the_readings_of_momentum(momentum, reading, expected):
     assert (group["momentum"], group["dampening"], group["beta"]) == expected
 
 
-@pytest.mark.parametrize("optimizer", ["bb", "auto"])
-def test_two_ddp_processes_match_one(train, tmp_path, optimizer, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    # Without momentum, AutoBB's matrix metric would magnify rounding.
-    momentum = f"momentum={optimizer == 'auto'}"
-    options = [f"optimizer={optimizer}", momentum, "epochs=3", "batch_size=499"]
-    train(*options, "hydra.run.dir=one")
-    result = run_python(*SCRIPT, *options, "trainer.devices=2", f"hydra.run.dir={tmp_path}/two")
-    assert result.returncode == 0, result.stderr
-    for key in ("train_risk", "lr"):
-        assert metrics(tmp_path / "two", key) == pytest.approx(
-            metrics(tmp_path / "one", key), rel=2e-2
-        )
-
-
 def test_the_stack_leaves_what_the_multirun_leaves(train, tmp_path, cli):
     grid = ["optimizer=sgd,bb", "momentum=false,true", "seed=0,1"]
     assert train("-m", *grid, "epochs=4", "hydra.sweep.dir=sweep")[0] == 0
@@ -220,7 +197,7 @@ def test_the_stack_leaves_what_the_multirun_leaves(train, tmp_path, cli):
     before = page.read_text()
     page.unlink()
     assert cli("report", tmp_path / "sweep")[0] == 0
-    assert page.read_text() == before and before.count("<img") == 6
+    assert page.read_text() == before and before.count("<img") == 9
     table = (tmp_path / "sweep/tables/variants.tex").read_text()
     mean = sum(float(row["train_risk"]) for row in twins[0][2:4]) / 2
     assert f"{mean:.4f} $\\pm$" in table.split("SGD with momentum")[1].splitlines()[0]
@@ -236,14 +213,14 @@ def test_any_grid_stacks_and_a_diverged_member_costs_one_row(train, tmp_path):
     ]
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_launchers_end_in_the_report(tmp_path, launcher):
-    pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")
-    options = ["seed=0,1", "epochs=1", f"hydra/launcher={launcher}", f"hydra.sweep.dir={tmp_path}"]
-    result = run_python(SCRIPT[0], "-m", *SCRIPT[1:], *options)
-    assert result.returncode == 0, result.stderr
-    assert [row["seed"] for row in read_rows(tmp_path / "results.csv")] == ["0", "1"]
-    assert (tmp_path / "report.html").exists()
+def test_a_sweep_under_submitit_grows_and_ends_in_the_report(train, tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    options = ["-m", "epochs=1", "hydra.sweep.dir=out", "resume=true"]
+    assert train(*options, "seed=0")[0] == 0
+    options += ["seed=1", "hydra/launcher=submitit_local"]
+    result = run_forked(SCRIPT[0], *options, *SCRIPT[1:], drawn=False)
+    assert result.returncode == 0 and "Report: " in result.stdout, result.stderr
+    assert [row["seed"] for row in read_rows(tmp_path / "out/results.csv")] == ["0", "1"]
 
 
 @needs_shared

@@ -44,6 +44,15 @@ def to_json(value: Any) -> str:
     return json.dumps(finite(value), indent=1) + "\n"
 
 
+def canonical(value: Any) -> str:
+    """A text for comparing values: the same before and after they are stored, and for 1 as 1.0."""
+
+    def number(digits: str) -> float | int:
+        return float(digits) if len(digits) < 16 else int(digits)
+
+    return json.dumps(json.loads(to_json(value), parse_int=number), sort_keys=True)
+
+
 def read_record(path: Path, known_format: int) -> dict[str, Any]:
     """Read a JSON object that carries a ``format_version``."""
     try:

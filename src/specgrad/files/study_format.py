@@ -7,14 +7,13 @@ rows, and ``progress`` to runs. A run of format 1 has none, and is left out of t
 
 import hashlib
 import itertools
-import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from specgrad.errors import InputError
-from specgrad.files.storage import read_record, to_json, write_atomic
+from specgrad.files.storage import canonical, read_record, to_json, write_atomic
 
 FORMAT_VERSION = 3
 STUDY = "study.json"
@@ -46,8 +45,8 @@ class Plan:
 
     def parts(self) -> dict[str, str]:
         """What decides the rows, the user's code apart: each part's identity, and its name."""
-        parts = {_text([key, value]): key for key, value in self.settings.items()}
-        parts |= {_text(seed): f"the seed {seed}" for seed in self.seeds}
+        parts = {canonical([key, value]): key for key, value in self.settings.items()}
+        parts |= {canonical(seed): f"the seed {seed}" for seed in self.seeds}
         parts |= {_method_identity(m): f"the method {m['name']}" for m in self.methods}
         return parts | {_problem_identity(p): f"the problem {p['name']}" for p in self.problems}
 
@@ -132,21 +131,12 @@ class StudyFolder:
 
 def _method_identity(method: dict[str, Any]) -> str:
     names = [_ALIASES.get(method[key], method[key]) for key in ("name", "method")]
-    return _text([*names, method["options"]])
+    return canonical([*names, method["options"]])
 
 
 def _problem_identity(problem: dict[str, Any]) -> str:
     """A file counts by its content, and not by its path."""
-    return _text([problem[key] for key in ("name", "n", "source", "params", "digest")])
-
-
-def _text(value: Any) -> str:
-    """The same before and after a plan is stored, and for 1 as for 1.0."""
-    return json.dumps(json.loads(to_json(value), parse_int=_number), sort_keys=True)
-
-
-def _number(digits: str) -> float | int:
-    return float(digits) if len(digits) < 16 else int(digits)
+    return canonical([problem[key] for key in ("name", "n", "source", "params", "digest")])
 
 
 def _migrate_format_1(plan: Plan) -> None:

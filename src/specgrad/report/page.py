@@ -1,5 +1,7 @@
 """A report from its sections: one self-contained HTML page, and the same parts for a paper."""
 
+import contextlib
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -33,6 +35,11 @@ def write_report(
     """Write ``figures/``, ``tables/``, ``report.tex`` and ``report.html``; return the last."""
     sections = [section for section in sections if section.figures or section.tables]
     figures = {name: figure for section in sections for name, figure in section.figures.items()}
+    with contextlib.suppress(FileNotFoundError):  # an outdated figure must not reach a paper
+        for name in re.findall(
+            r"{figures/([\w-]+)\.pdf}", (folder / "report.tex").read_text("latin-1")
+        ):
+            (folder / "figures" / f"{name}.pdf").unlink(missing_ok=True)
     for name, figure in figures.items():
         save_figure(figure, folder / "figures" / f"{name}.pdf")
         figure.set_layout_engine(None)  # laid out now, which is half of a rendering's cost

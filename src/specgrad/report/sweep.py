@@ -1,186 +1,248 @@
-"""``results.csv``, ``report.html``, PDF figures and a LaTeX table for a folder of training runs.
+"""``results.csv``, ``report.html``, PDF figures and LaTeX tables for a folder of training runs."""
 
-Epochs count from 1 throughout, where ``metrics.csv`` and the thesis's k count from 0.
-"""
-
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from specgrad.files.run_format import VAL_SCORES
 from specgrad.files.storage import write_csv
-from specgrad.report.figures import (
-    add_legend_below,
-    draw_line,
-    line_style,
-    log_ticks,
-    new_figure,
-    whole_ticks,
-)
 from specgrad.report.page import Section, write_report
+from specgrad.report.sweep_figures import (
+    by_rate_figure,
+    curves_figure,
+    draw_curves,
+    safeguard_figure,
+)
 from specgrad.report.sweep_results import (
     COUNTS,
     OUTCOMES,
+    WORDS,
     Run,
     Variants,
     by_variant,
+    deciding_score,
     failed_jobs,
     finished,
+    grouped,
+    ranked,
     rates_kept,
     read_runs,
+    run_folders,
+    scale_of,
+    spread,
     variant_table,
+    winners,
 )
 from specgrad.report.table import Cell, Table
 from specgrad.report.wording import (
     data_in_words,
     model_in_words,
+    model_name,
     safeguard_notice,
+    setback_notice,
     source_in_words,
+    values_in_words,
 )
-from specgrad.steps import tau_band
 
-_WORDS = {
-    "train_risk": "training risk",
-    "test_accuracy": "test accuracy (%)",
-    "bb_rates_kept": "BB rates kept",
-    "bb_rates": "BB rates",
-    "test_loss": "test loss",
-}
-_CURVES = ("train_risk", "test_accuracy")
-_MOST_RATE_FIGURES = 12
+__all__ = ["draw_curves", "report_sweep"]
+_MOST_LINES = 7  # as many as there are colours
+_MOST_PANELS = 12
 
 
 def report_sweep(folder: Path) -> str:
-    """Write the report, and return its table and its warnings as text."""
+    """Write the report, and return its table, its choice and its warnings as text."""
     runs = read_runs(folder)
     columns = list(dict.fromkeys(key for run in runs for key in run.row))
     write_csv(folder / "results.csv", columns, [run.row for run in runs])
 
     variants = by_variant(runs)
-    good = {name: finished(group) for name, group in variants.items()}
-    best = {name: sorted(group, key=_final_risk)[:1] for name, group in good.items()}
-    spectral = [name for name, group in variants.items() if "tau_max" in group[0].options]
-    table = variant_table(variants)
+    table, choice, warnings = (
+        variant_table(variants),
+        _choice(variants),
+        _warnings(folder, variants),
+    )
     sections = [
         Section(
             "Final results",
-            "Mean ± standard deviation over finished runs, the best in bold. The training risk is "
-            "the mean loss on the whole training set.",
+            "Mean ± standard deviation over finished runs. The training risk is the mean loss on "
+            "the whole training set. Bold marks the best among variants on the same data and, for "
+            f"the risk, with the same loss. {' '.join(choice)}",
             tables={"variants": table},
         ),
-        Section(
-            "Mean and spread",
-            "At the end of each epoch, counted from 1. Bands span the least to the greatest run.",
-            {f"{key}_mean": _curves(good, key) for key in _CURVES if any(good.values())},
-        ),
-        Section(
-            "Each variant's best run",
-            "As in the thesis's Figures 10 and 11. Best means the least final training risk.",
-            {f"{key}_best": _curves(best, key) for key in _CURVES if any(good.values())},
-        ),
-        Section(
-            "Rates and the safeguard",
-            "BB proposes a rate from epoch 3 on. The safeguard keeps it inside the grey band, "
-            "τmin / epoch to τmax / epoch, and otherwise uses τ₀ / epoch.",
-            {
-                f"rates_{number}": _rates(name, variants[name])
-                for number, name in enumerate(spectral[:_MOST_RATE_FIGURES], 1)
-            },
-        ),
+        *_figures(runs, variants),
         Section("All runs", tables={"runs": _runs(variants)}),
     ]
     sources = dict.fromkeys(source_in_words(run.row["data"]) for run in runs)
-    warnings = _warnings(folder, variants)
-    facts = [data_in_words(run.summary["data"]) for run in runs]
-    facts += [model_in_words(run.summary["settings"]["model"]) for run in runs]
-    notes = [*dict.fromkeys(facts), *warnings]
-    page = write_report(folder, f"Training on {' and '.join(sources)}", notes, sections)
-    return "\n".join([table.as_text(), *warnings, f"Report: {page}"])
+    title = f"Training on {' and '.join(sources)}"
+    page = write_report(folder, title, [*_facts(runs), *warnings], sections)
+    return "\n".join([table.as_text(), *choice, *warnings, f"Report: {page}"])
 
 
-def draw_curves(axes: Axes, variants: Variants, key: str) -> None:
-    """Draw a column of ``metrics.csv`` by epoch: each variant's mean, in a band of its runs."""
-    scale, means = 100 if key == "test_accuracy" else 1, []
-    for index, (name, group) in enumerate(variants.items()):
-        if group:
-            values = scale * np.stack([run.curves[key] for run in group])
-            epochs, colour = 1 + group[0].curves["epoch"], line_style(index)["color"]
-            lone: dict[str, Any] = {"markevery": None} if len(epochs) == 1 else {}
-            draw_line(axes, index, epochs, values.mean(0), name, **lone)
-            axes.fill_between(epochs, values.min(0), values.max(0), color=colour, alpha=0.15, lw=0)
-            means.append(values.mean(0))
-    whole_ticks(axes.xaxis)
-    if key == "test_accuracy":
-        # The first epochs would squeeze together the ends, which are what readers compare.
-        low, top = min(mean[len(mean) // 10 :].min() for mean in means), max(map(max, means))
-        axes.set_ylim(low - 0.1 * (top - low) - 0.1, top + 0.1 * (top - low) + 0.1)
-    elif any(mean.max() > 0 for mean in means):
-        axes.set_yscale("log")
-        log_ticks(axes.yaxis)
+def _figures(runs: list[Run], variants: Variants) -> Iterator[Section]:
+    """A figure holds a few lines: of a large grid the best of each family, with the rest apart."""
+    score = deciding_score(variants)
+    measure = WORDS[score].removesuffix(" (%)")
+    by_rate = by_variant(runs, apart_from="lr")
+    varies_rate = len(by_rate) < len(variants)
+    family_of = {id(run): name for name, group in by_rate.items() for run in group}
+    families = grouped(
+        variants, lambda n: family_of[id(variants[n][0])] if varies_rate else n.partition(",")[0]
+    )
+    order, note = ranked(variants, score), ""
+    if len(variants) > _MOST_LINES:
+        firsts = {min(n, key=order.index) for f in families.values() if (n := set(f) & set(order))}
+        order = [name for name in order if name in firsts or len(families) == 1][:_MOST_LINES]
+        kind = "variants, each at its best rate" if varies_rate else "variant of each optimizer"
+        kind = kind if len(families) > 1 else "variants"
+        note = f" Shown: the best {kind} by {measure}, {len(order)} of {len(variants)}."
+    shown = {name: finished(group) for name, group in variants.items() if name in order}
+    best = {name: [_best_run(group, score)] for name, group in shown.items()}
+    judged = ["train_risk", *["val_accuracy"] * (score == "val_accuracy"), "test_accuracy"]
+
+    yield Section(
+        "By initial rate",
+        "The mean at the last epoch. A line has a gap where a run diverged. An optimizer that has "
+        "no rate is a level line.",
+        {
+            f"{key}_by_rate{suffix}": by_rate_figure(part, key, title)
+            for key in (judged[:2] if varies_rate else ())
+            for suffix, title, part in _panels(by_rate, key)
+        },
+    )
+    yield Section(
+        "Mean and spread",
+        f"At the end of each epoch. Bands span the least to the greatest run.{note}",
+        _curves(shown, [*judged, "test_loss"], "mean"),
+    )
+    yield Section(
+        "Against wall time",
+        "The time includes each epoch's scoring. A stack's is shared evenly among its runs.",
+        _curves(shown, judged[:2], "by_time", by_time=True),
+    )
+    yield Section(
+        "Each variant's best run",
+        f"As in the thesis's Figures 10 and 11. Best is by the final {measure}.",
+        _curves(best, ["train_risk", "test_accuracy"] * (best != shown), "best"),
+    )
+    members = (
+        curves_figure(part, "train_risk", title)
+        for names in (families.values() if note else ())
+        for _, title, part in _panels({n: finished(variants[n]) for n in names}, "train_risk")
+    )
+    yield Section(
+        "The other variants",
+        f"Related variants together, in at most {_MOST_PANELS} figures.",
+        {f"variants_{i}": figure for i, figure in enumerate(islice(members, _MOST_PANELS), 1)},
+    )
+    spectral = [
+        name for name in (shown if note else variants) if "tau_max" in variants[name][0].row
+    ]
+    yield Section(
+        "Rates and the safeguard",
+        "BB proposes a rate from epoch 3 on. The safeguard keeps it inside the grey band, "
+        "τmin / epoch to τmax / epoch, and otherwise uses τ₀ / epoch.",
+        {f"rates_{i}": safeguard_figure(n, variants[n]) for i, n in enumerate(spectral, 1)},
+    )
+    auto = {n: finished(g) for n, g in variants.items() if g[0].row["optimizer"] == "auto"}
+    yield Section(
+        "AutoBB's rate",
+        "At the end of each epoch, with its schedule. AutoBB rescales the gradient, so this rate "
+        "is not on the scale of SGD's.",
+        _curves(auto, ["lr"], "auto"),
+    )
 
 
-def _final_risk(run: Run) -> float:
-    return run.row["train_risk"]
+def _best_run(group: list[Run], score: str) -> Run:
+    return group[int(ranked({str(i): [run] for i, run in enumerate(group)}, score)[0])]
 
 
-def _curves(variants: Variants, key: str) -> Figure:
-    figure, axes = new_figure("epoch", _WORDS[key])
-    draw_curves(axes, variants, key)
-    add_legend_below(figure)
-    return figure
+def _panels(variants: Variants, key: str) -> Iterator[tuple[str, str, Variants]]:
+    """A file's suffix, a title and the lines of each. Different losses never share an axis."""
+    names, number = [name for name in variants if variants[name]], 0
+    losses = grouped(
+        names, lambda n: key.endswith(("risk", "loss")) and variants[n][0].row["model.loss"]
+    )
+    for loss, own in losses.items():
+        for start in range(0, len(own), _MOST_LINES):
+            part = {name: variants[name] for name in own[start : start + _MOST_LINES]}
+            if len(variants) <= _MOST_LINES:  # a variant keeps its colour from figure to figure
+                part = {name: part.get(name, []) for name in variants}
+            if (number := number + 1) <= _MOST_PANELS:
+                yield f"_{number}" * (number > 1), loss if len(losses) > 1 else "", part
 
 
-def _rates(name: str, group: list[Run]) -> Figure:
-    figure, axes = new_figure("epoch", "learning rate", name)
-    for index, run in enumerate(group):
-        epochs, raw, replaced = (
-            1 + run.curves["epoch"],
-            run.curves["raw_lr"],
-            run.curves["replaced"],
-        )
-        for values, label, style, colour in (
-            (run.curves["lr"], "rate in use", "-", "#0072B2"),
-            (np.where(replaced == 0, raw, np.nan), "BB rate, kept", ".", "#0072B2"),
-            (np.where(replaced == 1, raw, np.nan), "BB rate, replaced", "x", "#D55E00"),
-        ):
-            once: dict[str, Any] = {"label": label} if index == 0 else {}
-            axes.plot(epochs, values, style, color=colour, lw=0.8, ms=4, alpha=0.8, **once)
-    options = group[0].options
-    tau_max = options["tau_max"] or 1e30  # an infinite one is stored as null
-    ks = range(2, max(3, options["epochs"]))
-    low, high = np.transpose([tau_band(k, options["tau_min"], tau_max) for k in ks])
-    axes.update_datalim([(1, options["lr"])])  # a run may have stored no epoch
-    axes.set_yscale("log")
-    axes.set_ylim(axes.get_ylim())  # the rates set the limits, and not the band
-    axes.fill_between(np.add(ks, 1), low, high, color="grey", alpha=0.18, lw=0)
-    whole_ticks(axes.xaxis)
-    log_ticks(axes.yaxis)
-    add_legend_below(figure)
-    return figure
+def _curves(
+    lines: Variants, keys: list[str], kind: str, by_time: bool = False
+) -> dict[str, Figure]:
+    return {
+        f"{key}_{kind}{suffix}": curves_figure(part, key, title, by_time)
+        for key in keys
+        for suffix, title, part in _panels(lines, key)
+    }
+
+
+def _choice(variants: Variants) -> list[str]:
+    if chosen := winners(variants, "val_accuracy"):
+        return [
+            f"Chosen by validation accuracy: {name}. Its test accuracy is "
+            f"{spread(variants[name], 'test_accuracy')} %."
+            for name in chosen
+        ]
+    rivals = grouped(
+        (group[0].row for group in variants.values() if "val_accuracy" not in group[0].row),
+        lambda row: (row["optimizer"], row["momentum"], row["data.checksum"]),
+    )
+    is_tuned = any(len(rows) > 1 for rows in rivals.values())
+    return ["To choose a variant without using the test set, add validation=0.1."] * is_tuned
+
+
+def _facts(runs: list[Run]) -> list[str]:
+    summaries = [run.summary for run in runs]
+    models = grouped((summary["settings"]["model"] for summary in summaries), model_name)
+    sizes = (
+        {"batch size": run.options["batch_size"], "epochs": run.options["epochs"]} for run in runs
+    )
+    seeds = ", ".join(map(str, sorted({run.row["seed"] for run in runs})))
+    return [
+        *dict.fromkeys(data_in_words(summary["data"]) for summary in summaries),
+        *map(model_in_words, models.values()),
+        f"Training: {values_in_words(sizes, ' ')}; seeds {seeds}.",
+        f"Versions: {values_in_words((summary['versions'] for summary in summaries), ' ')}.",
+    ]
 
 
 def _runs(variants: Variants) -> Table:
-    keys = ("seed", *OUTCOMES, *COUNTS)
-    rows = []
-    for name, group in variants.items():
-        for run in group:
-            row = dict(run.row)
-            if (accuracy := row["test_accuracy"]) is not None:
-                row["test_accuracy"] = Cell(f"{100 * accuracy:.2f}", accuracy)
-            rows.append([row["run"], name, *(row[key] for key in keys)])
-    return Table(["folder", "variant", *(_WORDS.get(key, key) for key in keys)], rows)
+    present = {key for group in variants.values() for run in group for key in run.row}
+    keys = [key for key in ("seed", *OUTCOMES, *VAL_SCORES, *COUNTS) if key in present]
+
+    def cell(run: Run, key: str) -> object:
+        value = run.row.get(key)
+        return (
+            Cell(f"{100 * value:.2f}", value) if value is not None and scale_of(key) > 1 else value
+        )
+
+    rows = [
+        [run.row["run"], name, *(cell(run, key) for key in keys)]
+        for name, group in variants.items()
+        for run in group
+    ]
+    return Table(["folder", "variant", *(WORDS.get(key, key) for key in keys)], rows)
 
 
 def _warnings(folder: Path, variants: Variants) -> list[str]:
-    warnings = [run.summary["warning"] for group in variants.values() for run in group]
-    affected: dict[str, list[str]] = {}
+    runs = [run for group in variants.values() for run in group]
+    warnings = [run.summary["warning"] for run in runs]
+    affected: dict[str | None, dict[str, None]] = {}
     for name, group in variants.items():
         row = group[0].row
-        if notice := safeguard_notice(row["optimizer"], row["momentum"], *rates_kept(group)):
-            affected.setdefault(notice, []).append(name)
-    warnings += [f"{'; '.join(names)}: {notice}" for notice, names in affected.items()]
-    if failed := failed_jobs(folder):
-        warnings.append(f"FAILED, and left out: the jobs in the folders {', '.join(failed)}.")
+        notices = [safeguard_notice(row["optimizer"], row["momentum"], *rates_kept(group))]
+        for notice in notices + [setback_notice(r.summary, r.curves) for r in finished(group)]:
+            affected.setdefault(notice, {})[name] = None
+    warnings += [f"{'; '.join(names)}: {notice}" for notice, names in affected.items() if notice]
+    found = [str(path.relative_to(folder)) for path in run_folders(folder)]
+    if copies := sorted(set(found) - {run.row["run"] for run in runs}, key=found.index):
+        warnings.append(f"Left out, as copies of other runs: the folders {', '.join(copies)}.")
+    warnings += [f"FAILED, and left out. {line}" for line in failed_jobs(folder)]
     return list(dict.fromkeys(filter(None, warnings)))

@@ -2,19 +2,43 @@
 
 import csv
 import math
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from statistics import fmean
+from typing import Any, TypeVar
 
 import numpy as np
 
 from specgrad.errors import InputError
-from specgrad.files.run_format import METRIC_COLUMNS, METRICS, SUMMARY, read_summary
+from specgrad.files.run_format import (
+    FAILURES,
+    METRIC_COLUMNS,
+    METRICS,
+    SUMMARY,
+    VAL_SCORES,
+    identity,
+    read_summary,
+)
+from specgrad.files.storage import canonical
 from specgrad.report.table import Cell, Table
-from specgrad.report.wording import source_in_words, variant_in_words
+from specgrad.report.wording import model_name, source_in_words, variant_in_words
 
 OUTCOMES = ("status", "epochs", "train_risk", "test_loss", "test_accuracy")
 COUNTS = ("bb_rates_kept", "bb_rates", "seconds")
+WORDS = {
+    "train_risk": "training risk",
+    "train_accuracy": "training accuracy (%)",
+    "val_loss": "validation loss",
+    "val_accuracy": "validation accuracy (%)",
+    "test_loss": "test loss",
+    "test_accuracy": "test accuracy (%)",
+    "bb_rates_kept": "BB rates kept",
+    "bb_rates": "BB rates",
+    "lr": "learning rate",
+}
+T = TypeVar("T")
 
 
 @dataclass
@@ -30,6 +54,14 @@ class Run:
 Variants = dict[str, list[Run]]
 
 
+def grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> dict[Any, list[T]]:
+    """In the order in which the keys first occur."""
+    groups: dict[Any, list[T]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
 def run_folders(folder: Path) -> list[Path]:
     """Those at any depth below ``folder``, in the order of their numbers."""
     found = [path.parent for path in folder.rglob(SUMMARY)]
@@ -37,25 +69,41 @@ def run_folders(folder: Path) -> list[Path]:
 
 
 def failed_jobs(folder: Path) -> list[str]:
-    """The folders of jobs that Hydra started, and that ended before they stored anything."""
-    started = (path.parent for path in folder.rglob(".hydra"))
-    return sorted(str(job.relative_to(folder)) for job in started if not any(job.rglob(SUMMARY)))
+    """The causes that a sweep noted; else the folders of jobs that began, and stored nothing."""
+    if (folder / FAILURES).exists():
+        return (folder / FAILURES).read_text("utf-8", "replace").splitlines()
+    started = sorted(path.parent for path in folder.rglob(".hydra"))
+    empty = (job for job in started if not any(job.rglob(SUMMARY)))
+    return [f"The job in the folder {job.relative_to(folder)}." for job in empty]
 
 
 def read_runs(folder: Path) -> list[Run]:
-    """Every run below ``folder``. There must be one."""
+    """Every run below ``folder``; of one that has copies, that which got furthest."""
     if not (paths := run_folders(folder)):
         raise InputError(f"{folder} holds no training run.")
-    return [_read_run(path, folder) for path in paths]
+    runs = []
+    for same in grouped((_read_run(path, folder) for path in paths), _identity).values():
+        placed = [run for run in same if run.summary["trainer"]] or same
+        copies = grouped(placed, lambda run: canonical(run.summary["trainer"]))
+        runs += [max(group, key=lambda run: run.row["epochs"]) for group in copies.values()]
+    if len(set(map(_identity, runs))) < len(runs):  # only where they ran tells some apart
+        for run in runs:
+            places = {f"trainer.{key}": value for key, value in run.summary["trainer"].items()}
+            run.options, run.row = run.options | places, run.row | places
+    return runs
+
+
+def _identity(run: Run) -> str:
+    data = [run.summary["data"][key] for key in ("checksum", "options")]
+    return identity(run.summary["settings"]) + canonical(data)
 
 
 def read_curves(path: Path) -> dict[str, np.ndarray]:
     """The columns of one run's ``metrics.csv``, with NaN for an empty cell."""
     with (path / METRICS).open(newline="", encoding="utf-8-sig") as file:
-        lines = list(csv.DictReader(file))
-    return {
-        key: np.array([float(line[key] or math.nan) for line in lines]) for key in METRIC_COLUMNS
-    }
+        lines = [dict.fromkeys(VAL_SCORES, "") | line for line in csv.DictReader(file)]
+    keys = (*METRIC_COLUMNS, *VAL_SCORES)
+    return {key: np.array([float(line[key] or math.nan) for line in lines]) for key in keys}
 
 
 def _read_run(path: Path, root: Path) -> Run:
@@ -65,9 +113,11 @@ def _read_run(path: Path, root: Path) -> Run:
         optimizer, model = dict(settings.pop("optimizer")), settings.pop("model")
         row = {"optimizer": optimizer.pop("name")}
         row |= {key: settings.pop(key) for key in ("momentum", "seed")}
-        row |= {key: summary[key] for key in (*OUTCOMES, *COUNTS)}
+        validation = VAL_SCORES if data["val_images"] else ()
+        row |= {key: summary[key] for key in (*OUTCOMES, *validation, *COUNTS)}
         settings |= {f"model.{key}": value for key, value in model.items()}
         settings |= {"data": data["source"], "data.checksum": data["checksum"]}
+        settings |= {f"data.{key}": value for key, value in data["options"].items()}
         curves = read_curves(path)
     except InputError:
         raise
@@ -79,29 +129,32 @@ def _read_run(path: Path, root: Path) -> Run:
     return Run(row, options, summary, curves)
 
 
-def by_variant(runs: list[Run]) -> Variants:
+def by_variant(runs: list[Run], apart_from: str = "") -> Variants:
     """Group the seeds, naming a variant by its optimizer and by the options that vary."""
-    variants: Variants = {}
-    for run in runs:
-        peers = [other for other in runs if other.row["optimizer"] == run.row["optimizer"]]
-        own = run.summary["settings"]["optimizer"]
-        varied = {
-            key: value
-            for key, value in run.options.items()
-            if any(
-                other.options.get(key) != value
-                for other in (peers if key in own or key == "momentum_reading" else runs)
-            )
-        }
-        words = [variant_in_words(run.row["optimizer"], run.row["momentum"])]
-        if "data" in varied:
-            words.append(source_in_words(varied.pop("data")))
-            twins = [other for other in runs if other.row["data"] == run.row["data"]]
-            if len({other.row["data.checksum"] for other in twins}) == 1:
-                varied.pop("data.checksum", None)
-        words += [f"{key.removeprefix('model.')}={value}" for key, value in varied.items()]
-        variants.setdefault(", ".join(words), []).append(run)
-    return variants
+    keys = dict.fromkeys(key for run in runs for key in run.options if key != apart_from)
+    words = {id(run): [variant_in_words(run.row["optimizer"], run.row["momentum"])] for run in runs}
+    for key in keys:
+        for peers in grouped(runs, partial(_peers, key)).values():
+            if len({canonical(run.options.get(key)) for run in peers}) > 1:
+                for run in (run for run in peers if key in run.options):
+                    words[id(run)].append(_option_in_words(key, run.options[key]))
+    return grouped(runs, lambda run: ", ".join(words[id(run)]))
+
+
+def _peers(key: str, run: Run) -> Hashable:
+    """An option is named only where it sets apart runs that are alike in what it belongs to."""
+    settings, data = run.summary["settings"], run.summary["data"]
+    if key in ("data", "model.name", "model._target_", "epochs", "batch_size"):
+        return None
+    if key.startswith("data."):
+        return data["source"], key == "data.checksum" and canonical(data["options"])
+    return model_name(settings["model"]) if key.startswith("model.") else run.row["optimizer"]
+
+
+def _option_in_words(key: str, value: Any) -> str:
+    if key in ("data", "model.name", "model._target_"):
+        return source_in_words(value) if key == "data" else str(value)
+    return f"{key.removeprefix('model.').replace('data.validation', 'validation')}={value}"
 
 
 def finished(runs: list[Run]) -> list[Run]:
@@ -114,30 +167,71 @@ def rates_kept(runs: list[Run]) -> tuple[int, int]:
     return sum(run.row["bb_rates_kept"] for run in runs), sum(run.row["bb_rates"] for run in runs)
 
 
+def scale_of(key: str) -> int:
+    """Reports show accuracies in percent."""
+    return 100 if key.endswith("accuracy") else 1
+
+
+def deciding_score(variants: Variants) -> str:
+    """What variants are chosen by. It is never a test score, nor a loss among different ones."""
+    runs = [run for group in variants.values() for run in finished(group)]
+    if runs and all(run.row.get("val_accuracy") is not None for run in runs):
+        return "val_accuracy"
+    return "train_accuracy" if len({r.row["model.loss"] for r in runs}) > 1 else "train_risk"
+
+
+def ranked(variants: Variants, key: str) -> list[str]:
+    """The best by ``key`` first, and those with a diverged seed last. Ties go by the loss."""
+
+    def demerit(name: str) -> tuple[Any, ...]:
+        runs = finished(variants[name])
+        tie = "val_loss" if key == "val_accuracy" else "train_risk"
+        score, loss = (fmean(run.curves[k][-1] for run in runs) for k in (key, tie))
+        diverged = any(run.row["status"] == "diverged" for run in variants[name])
+        return diverged, round(-score if key.endswith("accuracy") else score, 12), loss
+
+    return sorted((name for name in variants if finished(variants[name])), key=demerit)
+
+
+def winners(variants: Variants, key: str) -> list[str]:
+    """The best of each set of rivals: those on the same data and, for a risk, the same loss."""
+
+    def contest(name: str) -> Hashable:
+        row = variants[name][0].row
+        return row["data.checksum"], key == "train_risk" and row["model.loss"]
+
+    scored = {
+        n: g for n, g in variants.items() if all(r.row.get(key) is not None for r in finished(g))
+    }
+    return [names[0] for names in grouped(ranked(scored, key), contest).values() if len(names) > 1]
+
+
 def variant_table(variants: Variants) -> Table:
     """Each variant's final figures: the mean ± the standard deviation of its finished runs."""
-    good = [finished(group) for group in variants.values()]
-    risks = _spreads([[run.row["train_risk"] for run in group] for group in good], 4, min)
-    hits = _spreads([[100 * run.row["test_accuracy"] for run in group] for group in good], 2, max)
-    rows = []
-    for (name, group), risk, accuracy in zip(variants.items(), risks, hits, strict=True):
-        shares = [_share(len(finished(group)), len(group)), _share(*rates_kept(group))]
-        rows.append([name, shares[0], risk, accuracy, shares[1]])
-    header = ("variant", "finished", "training risk", "test accuracy (%)", "BB rates kept")
-    return Table(header, rows)
+    groups = variants.values()
+    columns: dict[str, list[Any]] = {"variant": list(variants)}
+    columns["finished"] = [_share(len(finished(group)), len(group)) for group in groups]
+    if len(set(losses := [group[0].row["model.loss"] for group in groups])) > 1:
+        columns["loss"] = losses
+    for key in ("train_risk", "val_accuracy", "test_accuracy"):
+        if any(key in run.row for group in groups for run in group):
+            best = [] if key == "test_accuracy" else winners(variants, key)
+            columns[WORDS[key]] = [spread(g, key, name in best) for name, g in variants.items()]
+    if any(shares := [_share(*rates_kept(group)) for group in groups]):
+        columns[WORDS["bb_rates_kept"]] = shares
+    return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def _share(part: int, whole: int) -> Cell | None:
     return Cell(f"{part} of {whole}", part / whole) if whole else None
 
 
-def _spreads(groups: list[list[float]], digits: int, pick_best: Any) -> list[Cell | None]:
-    best = pick_best((np.mean(values) for values in groups if values), default=None)
-
-    def spread(values: list[float]) -> Cell:
-        mean = float(np.mean(values))
-        form = f".{digits}f" if 1e-3 <= mean < 1e5 else ".2e"
-        deviation = f" ± {np.std(values, ddof=1):{form}}" if len(values) > 1 else ""
-        return Cell(f"{mean:{form}}{deviation}", mean, len(groups) > 1 and mean == best)
-
-    return [spread(values) if values else None for values in groups]
+def spread(runs: list[Run], key: str, is_best: bool = False) -> Cell | None:
+    """The mean ± the standard deviation of the finished ones."""
+    values = [scale_of(key) * r.row[key] for r in finished(runs) if r.row.get(key) is not None]
+    if not values:
+        return None
+    mean = fmean(values)
+    form = ".2f" if scale_of(key) > 1 else ".4f" if 1e-3 <= mean < 1e5 else ".2e"
+    deviation = f" ± {np.std(values, ddof=1):{form}}" if len(values) > 1 else ""
+    return Cell(f"{mean:{form}}{deviation}", mean, is_best)

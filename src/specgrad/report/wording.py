@@ -1,13 +1,13 @@
 """How training runs are put into words, on the screen and in reports alike."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 _OPTIMIZERS = {"sgd": "SGD", "bb": "BB", "bb_scaled": "scaled BB", "adam": "Adam", "auto": "AutoBB"}
 _NEAR_CHANCE = 1.2  # times the accuracy of a guess
-_OURS = ("bb_scaled", "auto")  # not the thesis's
+_NEAR_COMMONEST = 0.03  # of the errors that naming the commonest class makes
 _SOURCES = {
     "mnist": "MNIST",
     "sample": "a sample of MNIST",
@@ -17,13 +17,13 @@ _SOURCES = {
 
 
 def variant_in_words(optimizer: str, momentum: bool) -> str:
-    """Such as "SGD with momentum". Those that this project adds to the thesis's are marked."""
+    """Its usual name, such as SGD with momentum."""
     name = _OPTIMIZERS.get(optimizer, optimizer)
     if optimizer in ("adam", "auto"):  # momentum is part of what these names mean
         name += "" if momentum else " without momentum"
     elif momentum:
         name += " with momentum"
-    return f"{name} (ours)" if optimizer in _OURS else name
+    return name
 
 
 def source_in_words(source: str) -> str:
@@ -33,18 +33,34 @@ def source_in_words(source: str) -> str:
 
 def data_in_words(data: Mapping[str, Any]) -> str:
     """A sentence on a summary's ``data``."""
+    arguments = f" ({values_in_words([data['options']])})" if data["options"] else ""
+    validation = f", {data['val_images']:,} validation" if data["val_images"] else ""
     return (
-        f"Data: {source_in_words(data['source'])}, with {data['train_images']:,} training and "
-        f"{data['test_images']:,} test examples of size {'×'.join(map(str, data['shape']))}, "
-        f"in {len(data['classes'])} classes."
+        f"Data: {source_in_words(data['source'])}{arguments}, with {data['train_images']:,} "
+        f"training{validation} and {data['test_images']:,} test examples of size "
+        f"{'×'.join(map(str, data['shape']))}, in {len(data['classes'])} classes."
     )
 
 
-def model_in_words(model: Mapping[str, Any]) -> str:
-    """A sentence on the settings' ``model``."""
-    options = dict(model)
-    name = options.pop("_target_", None) or options.pop("name")
-    return f"Model: {name}, with {', '.join(f'{key}={value}' for key, value in options.items())}."
+def model_name(model: Mapping[str, Any]) -> str:
+    """Of the settings' ``model``."""
+    return model.get("_target_") or model["name"]
+
+
+def model_in_words(models: Sequence[Mapping[str, Any]]) -> str:
+    """A sentence on the settings' ``model``, in runs that share its name."""
+    naming = "_target_" if "_target_" in models[0] else "name"
+    options = ({key: value for key, value in m.items() if key != naming} for m in models)
+    return f"Model: {model_name(models[0])}, with {values_in_words(options)}."
+
+
+def values_in_words(records: Iterable[Mapping[str, Any]], sign: str = "=") -> str:
+    """Each key with the values that it takes, such as ``epochs=10 or 20, batch_size=128``."""
+    found: dict[str, dict[str, None]] = {}
+    for record in records:
+        for key, value in record.items():
+            found.setdefault(key, {})[str(value)] = None
+    return ", ".join(f"{key}{sign}{' or '.join(values)}" for key, values in found.items())
 
 
 def safeguard_notice(optimizer: str, momentum: bool, kept: int, offered: int) -> str | None:
@@ -77,8 +93,12 @@ def setback_notice(summary: Mapping[str, Any], curves: Mapping[str, np.ndarray])
     """What to say when a run ends far above its best epoch, or no better than a guess."""
     risks, advice = curves["train_risk"], rate_advice(summary["settings"]["optimizer"])
     if risks[-1] > max(2 * risks.min(), risks[0]):
-        best = f"{risks.min():.4g} after epoch {risks.argmin() + 1}"
-        return f"The training risk rose again, from {best}: the rates were too large. {advice}"
-    if curves["train_accuracy"][-1] < _NEAR_CHANCE / len(summary["data"]["classes"]):
-        return f"The network does little better than a guess. Were the rates too large? {advice}"
+        return f"The training risk rose again from its least: the rates were too large. {advice}"
+    share, classes = summary["data"]["commonest_share"], len(summary["data"]["classes"])
+    guess = max(_NEAR_CHANCE / classes, share + _NEAR_COMMONEST * (1 - share))
+    if curves["train_accuracy"][-1] < guess:
+        return (
+            "The network does little better than a guess of the commonest class. Are the inputs "
+            f"far from unit size, or were the rates too large? {advice}"
+        )
     return None

@@ -9,7 +9,7 @@ import lightning
 import torch
 
 from specgrad.errors import InputError, check_format
-from specgrad.files.run_format import CHECKPOINT, FORMAT_VERSION, migrate
+from specgrad.files.run_format import CHECKPOINT, FORMAT_VERSION, dotted, is_same_data, migrate
 from specgrad.files.storage import write_atomic
 from specgrad.training.settings import Settings
 
@@ -25,8 +25,8 @@ def write_checkpoint(folder: Path, content: dict[str, Any]) -> None:
     write_atomic(folder / CHECKPOINT, file.getvalue())
 
 
-def read_checkpoint(folder: Path, settings: Settings, data: dict[str, Any]) -> dict[str, Any]:
-    """Refuse one of other settings or data. Only the number of epochs may grow."""
+def load_checkpoint(folder: Path) -> dict[str, Any]:
+    """Its content, in today's format."""
     path = folder / CHECKPOINT
     content = io.BytesIO(path.read_bytes())
     try:
@@ -35,24 +35,23 @@ def read_checkpoint(folder: Path, settings: Settings, data: dict[str, Any]) -> d
     except Exception:  # torch raises half a dozen unrelated types for a bad file
         raise InputError(f"{path} is damaged: torch cannot open it.") from None
     check_format(version, FORMAT_VERSION, path)
-    saved = migrate(saved)
-    before, now = _dotted(saved["settings"]), _dotted(asdict(settings))
-    if not settings.depends_on_epochs and now["epochs"] >= len(saved["history"]):
+    return migrate(saved)
+
+
+def read_checkpoint(folder: Path, settings: Settings, data: dict[str, Any]) -> dict[str, Any]:
+    """Refuse one of other settings or data. Only the number of epochs may grow."""
+    saved = load_checkpoint(folder)
+    before, now = dotted(saved["settings"]), dotted(asdict(settings))
+    if settings.may_follow(len(saved["history"])):
         before["epochs"] = now["epochs"]
     for key in before | now:
         if before.get(key) != now.get(key):
             raise InputError(
                 f"Cannot resume {folder}: it ran with {key}={before.get(key)}, not {now.get(key)}."
             )
-    if saved["data"]["checksum"] != data["checksum"]:
+    if not is_same_data(old := saved["data"], data):
         raise InputError(
-            f"Cannot resume {folder}: it ran on other data "
-            f"({saved['data']['source']}, {saved['data']['train_images']} training examples)."
+            f"Cannot resume {folder}: it ran on other data ({old['source']}, with "
+            f"{old['train_images']} training and {old['val_images']} validation examples)."
         )
     return saved
-
-
-def _dotted(settings: dict[str, Any]) -> dict[str, Any]:
-    groups = ("optimizer", "model")
-    inner = {f"{group}.{key}": value for group in groups for key, value in settings[group].items()}
-    return inner | {key: value for key, value in settings.items() if key not in groups}

@@ -23,7 +23,10 @@ _SYNONYMS = {
     "network": "model",
     "layers": "model.hidden",
     "device": "trainer.accelerator",
+    "ckpt_path": "resume",
+    "val_split": "validation",
 }
+_LEAST_LIKENESS = 0.7
 
 
 @dataclass(frozen=True)
@@ -93,8 +96,10 @@ def unknown_key(key: str, overrides: Sequence[str]) -> InputError:
         own = name.removeprefix(f"{group}.")
         return difflib.SequenceMatcher(None, key if "." in own else leaf, own).ratio(), own != name
 
-    nearest = meanings[max(meanings, key=likeness)]
-    return InputError(f"Nothing reads the option {key}. Did you mean {nearest}? See --help.")
+    nearest = max(meanings, key=likeness)
+    is_near = likeness(nearest)[0] >= _LEAST_LIKENESS or nearest.startswith(f"{leaf}_")
+    hint = f" Did you mean {meanings[nearest]}?" * is_near
+    return InputError(f"Nothing reads the option {key}.{hint} See --help.")
 
 
 def _without_built_in(group: str, values: dict[str, Any], given: Mapping[str, str]) -> Any:

@@ -1,7 +1,7 @@
 """Labelled examples, held whole in memory, wherever they came from."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,23 @@ class Split:
     def __len__(self) -> int:
         return len(self.labels)
 
+    def checksum(self, start: int = 0) -> int:
+        """Of every example and label, so that a run resumes on the same data only."""
+        return zlib.crc32(self.labels.numpy().data, zlib.crc32(self.images.numpy().data, start))
+
+    def divided(self, share: float, what: str) -> "tuple[Split, Split]":
+        """What is left, and ``share`` of each class, rounded down. It is the same for every run."""
+        order = torch.from_numpy(np.random.default_rng(0).permutation(len(self)))
+        by_class = order[self.labels[order].argsort(stable=True)]
+        rank = np.concatenate([np.arange(count) for count in self.labels.bincount().tolist()])
+        due, was_due = (np.floor(count * share + 1e-9) for count in (rank + 1, rank))
+        is_held = torch.zeros(len(self), dtype=torch.bool)
+        is_held[by_class] = torch.from_numpy((due > was_due) & (rank > 0))
+        if not is_held.any():
+            raise InputError(f"The data have too few examples of each class to hold out {what}.")
+        left, held = (Split(self.images[rows], self.labels[rows]) for rows in (~is_held, is_held))
+        return left, held
+
 
 @dataclass(frozen=True)
 class Data:
@@ -38,6 +55,13 @@ class Data:
     source: str
     shape: tuple[int, ...]
     classes: list[Any]
+    validation: Split | None = None
+    options: dict[str, Any] = field(default_factory=dict)  # the arguments that made it
+
+    @property
+    def splits(self) -> list[Split]:
+        """In the order of ``run_format.SCORES``."""
+        return [self.train, self.test, *filter(None, [self.validation])]
 
     @property
     def is_sample(self) -> bool:
@@ -46,12 +70,16 @@ class Data:
 
     @cached_property
     def checksum(self) -> int:
-        """Of every example and label, so that a run resumes on the same data only."""
-        checksum = 0
-        for split in (self.train, self.test):
-            for tensor in (split.images, split.labels):
-                checksum = zlib.crc32(tensor.numpy().data, checksum)
-        return checksum
+        """Of the training and the test set."""
+        return self.test.checksum(self.train.checksum())
+
+    def holding_out(self, share: float) -> "Data":
+        """With ``share`` of the training set as the validation set."""
+        if self.validation:
+            raise InputError(f"{self.source} has a validation set already: leave out validation=.")
+        train, held = self.train.divided(share, f"validation={share}")
+        options = self.options | {"validation": share}
+        return replace(self, train=train, validation=held, options=options)
 
     def describe(self) -> dict[str, Any]:
         """What a run's summary and checkpoint record."""
@@ -62,6 +90,10 @@ class Data:
             "shape": list(self.shape),
             "classes": self.classes,
             "checksum": self.checksum,
+            "options": self.options,
+            "val_images": len(self.validation or ()),
+            "val_checksum": self.validation and self.validation.checksum(),
+            "commonest_share": int(self.train.labels.bincount().max()) / len(self.train),
         }
 
 

@@ -1,13 +1,15 @@
 """What one Hydra job does: a single run, or a stack of them."""
 
 import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from specgrad.errors import DivergedError, InputError, check_choice, check_count
-from specgrad.files.run_format import read_summary
+from specgrad.errors import DivergedError, InputError, check_choice, check_count, check_number
+from specgrad.files.run_format import check_unused, read_summary
 from specgrad.files.storage import sole_writer
 from specgrad.report.sweep_results import read_curves
 from specgrad.report.wording import (
@@ -23,26 +25,44 @@ from specgrad.training.data import Data
 from specgrad.training.grid import stack_configs
 from specgrad.training.network import checked_model
 from specgrad.training.optimizers import check_optimizer, with_safeguard
+from specgrad.training.places import Places
 from specgrad.training.run_folder import RunFolder
 from specgrad.training.settings import Settings, check_switch
 from specgrad.training.single import train_single
 from specgrad.training.stacked import train_stacked
 
 
-def run_job(config: Config, folder: Path, in_sweep: bool) -> None:
-    """Train into ``folder``, and print how it went."""
-    values = config.values
+@dataclass(frozen=True)
+class Job:
+    """``folder`` is Hydra's choice. With ``take`` it is only a job's number in a sweep."""
+
+    config: Config
+    folder: Path
+    in_sweep: bool
+    record: Callable[[Path], None]  # writes Hydra's account of the command into a folder
+    take: Callable[[str], bool] | None = None
+
+
+def run_job(job: Job) -> None:
+    """Train, and print how it went. A job that is refused writes nothing."""
+    values = job.config.values
     for name in ("resume", "progress"):
         check_switch(name, values[name])
     check_switch("data.download", values["data"]["download"])
+    if values["validation"] is not None:
+        check_number("validation", values["validation"], "[0, 1)")
     for name in ("devices", "threads"):
         check_count(f"trainer.{name}", values["trainer"][name])
     torch.set_num_threads(values["trainer"]["threads"])
+    is_stack = any(axis is not None for axis in values["stack"].values())
+    grid = _stack_grid(job.config) if is_stack else [_settings(values)]
+    data = _load(values["data"], fall_back=not (is_stack or job.in_sweep))
+    data = data.holding_out(values["validation"]) if values["validation"] else data
+    folder = job.folder
+    if job.take:
+        folder = Places(folder.parent, data.describe(), job.take).find(int(folder.name), grid)
     with sole_writer(folder):
-        if any(axis is not None for axis in values["stack"].values()):
-            _run_stack(config, folder)
-        else:
-            _run_single(values, folder, in_sweep)
+        (_run_stack if is_stack else _run_single)(replace(job, folder=folder), grid, data)
 
 
 def _settings(config: dict[str, Any]) -> Settings:
@@ -72,30 +92,42 @@ def _load(config: dict[str, Any], fall_back: bool) -> Data:
     return mnist.load_relative(options["name"], root, download, options.get("split", ""))
 
 
-def _announce(settings: Settings, data: dict[str, Any]) -> None:
-    print(data_in_words(data), model_in_words(settings.model), sep="\n", flush=True)
+def _announce(runs: list[RunFolder], folder: Path, resume: bool) -> None:
+    print(data_in_words(runs[0].data), model_in_words([runs[0].settings.model]), sep="\n")
+    done = [len(run.history) for run in runs if run.history]
+    if resume and not done:
+        print(f"There is nothing to resume in {folder}: training starts afresh.")
+    elif resume:
+        count = f"{len(done)} of {len(runs)} runs in " * (len(runs) > 1)
+        print(f"Resuming {count}{folder} after epoch {min(done)}.")
+    sys.stdout.flush()
 
 
-def _run_single(config: dict[str, Any], folder: Path, in_sweep: bool) -> None:
-    settings = _settings(config)
-    data = _load(config["data"], fall_back=not in_sweep)
-    run = RunFolder(folder, settings, data.describe(), config["resume"])
-    _announce(settings, run.data)
-    train_single(run, data, progress=config["progress"], **config["trainer"])
+def _run_single(job: Job, grid: list[Settings], data: Data) -> None:
+    (settings,), values, folder = grid, job.config.values, job.folder
+    run = RunFolder(folder, settings, data.describe(), values["resume"])
+
+    def start() -> None:
+        job.record(folder)
+        _announce([run], folder, values["resume"])
+
+    train_single(run, data, progress=values["progress"], on_start=start, **values["trainer"])
     summary = read_summary(folder)  # under DDP, other processes did the work
     if summary["status"] == "diverged":
         message = (
             f"The run diverged after {summary['epochs']} epochs: its weights or its risk are not "
             f"finite. {rate_advice(settings.optimizer)} Earlier epochs are in {folder}."
         )
-        if not in_sweep:
+        if not job.in_sweep:
             raise DivergedError(message)
         print(message, file=sys.stderr)
         return
     kept, offered = summary["bb_rates_kept"], summary["bb_rates"]
+    held_out = summary["val_accuracy"]
+    validation = "" if held_out is None else f"validation accuracy {held_out:.2%}, "
     lines = [
         f"{summary['epochs']} epochs in {summary['seconds']:.1f} s: training risk "
-        f"{summary['train_risk']:.4f}, test accuracy {summary['test_accuracy']:.2%}.",
+        f"{summary['train_risk']:.4f}, {validation}test accuracy {summary['test_accuracy']:.2%}.",
         offered and f"The safeguard kept {kept} of {offered} BB rates.",
         safeguard_notice(settings.optimizer["name"], settings.momentum, kept, offered),
         setback_notice(summary, read_curves(folder)),
@@ -105,23 +137,31 @@ def _run_single(config: dict[str, Any], folder: Path, in_sweep: bool) -> None:
     print(*filter(None, lines), sep="\n")
 
 
-def _run_stack(config: Config, folder: Path) -> None:
-    from specgrad.report.sweep import report_sweep
-
-    values = config.values
-    device = _stack_device(values["trainer"])
+def _stack_grid(config: Config) -> list[Settings]:
     grid = [_settings(combination) for combination in stack_configs(config)]
     if any(settings.optimizer["name"] == "auto" for settings in grid):
-        raise InputError("optimizer=auto evaluates its own probes: sweep it with -m instead.")
+        raise InputError("optimizer=auto does not stack: sweep it with -m instead.")
     model = grid[0].model
     if TARGET in model or model["name"] != "mlp" or model["dropout"]:
         raise InputError("Only model=mlp without dropout stacks: sweep this one with -m instead.")
-    data = _load(values["data"], fall_back=False)
-    runs = [
-        RunFolder(folder / str(index), settings, data.describe(), values["resume"])
-        for index, settings in enumerate(grid)
-    ]
-    _announce(grid[0], runs[0].data)
+    return grid
+
+
+def _run_stack(job: Job, grid: list[Settings], data: Data) -> None:
+    from specgrad.report.sweep import report_sweep
+
+    values, folder, facts = job.config.values, job.folder, data.describe()
+    device = _stack_device(values["trainer"])
+    if not values["resume"]:
+        check_unused(folder)
+    taken: set[str] = set()
+    places = Places(folder, facts, lambda name: name not in taken)
+    runs = []
+    for number, settings in enumerate(grid):
+        runs.append(RunFolder(places.find(number, [settings]), settings, facts, values["resume"]))
+        taken.add(runs[-1].path.name)
+    job.record(folder)
+    _announce(runs, folder, values["resume"])
     train_stacked(runs, data, device, values["progress"])
     print(report_sweep(folder))
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from specgrad.errors import InputError
 from specgrad.files.run_format import migrate
+from specgrad.training.batch_norm import whole_batches
 from specgrad.training.config import TARGET
 from specgrad.training.data import Data, Split
 from specgrad.training.examples import Examples, epoch_order
@@ -17,7 +18,7 @@ from specgrad.training.network import LOSSES, build_network
 from specgrad.training.optimizers import build_optimizer
 from specgrad.training.run_folder import RunFolder
 
-Batch = tuple[Tensor, Tensor, float]
+Batch = tuple[Tensor, Tensor, float, bool]  # its weight, and whether ranks hold other parts of it
 
 
 class Classifier(LightningModule):
@@ -61,8 +62,9 @@ class Classifier(LightningModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """The batch's mean loss; under DDP, this rank's part of it."""
-        inputs, targets, weight = batch
-        return self.loss(self.network(inputs), targets) * weight
+        inputs, targets, weight, is_shared = batch
+        with whole_batches(self.network, len(inputs), is_shared):
+            return self.loss(self.network(inputs), targets) * weight
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """The run's optimizer, in the state that its checkpoint has."""
@@ -74,7 +76,7 @@ class Classifier(LightningModule):
         """Moves the data to the device, once."""
         if not hasattr(self, "run"):
             raise InputError("A Classifier trains through train.py, which gives it its data.")
-        self._splits = [self._examples(split) for split in (self.data.train, self.data.test)]
+        self._splits = [self._examples(split) for split in self.data.splits]
         return _Batches(self._splits[0], self.run, self.global_rank, self.trainer.world_size)
 
     def transfer_batch_to_device(
@@ -86,7 +88,11 @@ class Classifier(LightningModule):
     def scores(self) -> list[float]:
         """Those of ``run_format.SCORES``, with dropout off and batch statistics frozen."""
         with _evaluating(self.network):
-            return [float(s) for part in self._splits for s in part.score(self.network, self.loss)]
+            return [float(s) for part in self._splits for s in part.score(self._outputs, self.loss)]
+
+    def _outputs(self, inputs: Tensor) -> Tensor:
+        with whole_batches(self.network, len(inputs), is_shared=False):
+            return self.network(inputs)
 
     def _examples(self, split: Split) -> Examples:
         embeds = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in self.network.modules())
@@ -138,6 +144,8 @@ class _Batches:
         settings = self.run.settings
         order = epoch_order(settings.seed, len(self.run.history), len(self.examples))
         for rows in order.to(self.examples.labels.device).split(settings.batch_size):
-            share = rows if self.ranks == 1 else rows[self.rank :: self.ranks]
+            # A batch too small to give each rank an example goes whole to all of them.
+            parts = self.ranks if len(rows) >= self.ranks else 1
+            share = rows if parts == 1 else rows[self.rank :: parts]
             # DDP averages over ranks; this weight makes that the mean over the whole batch.
-            yield *self.examples.select(share), self.ranks / len(rows)
+            yield *self.examples.select(share), parts / len(rows), parts > 1

@@ -1,8 +1,10 @@
 """The user's own data: an ``.npz`` of arrays, or whatever a ``_target_`` returns."""
 
+import sys
 import zipfile
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +18,19 @@ from specgrad.training.data import Array, Data, Pair, from_arrays
 from specgrad.training.target import Target
 
 MAX_BYTES = 4 * 2**30
-_TEST_ONE_IN = 5
-_ARRAY_NAMES = (
+_TEST_SHARE = 0.2
+_ARRAY_NAMES: tuple[tuple[str, ...], ...] = (
     ("x_train", "y_train", "x_test", "y_test"),  # Keras's
     ("train_images", "train_labels", "test_images", "test_labels"),  # MedMNIST's
     ("train_x", "train_y", "test_x", "test_y"),
     ("x", "y"),
     ("images", "labels"),
 )
+_VALIDATION_NAMES = [
+    (x.replace("train", word), y.replace("train", word))
+    for x, y, *_ in _ARRAY_NAMES[:3]
+    for word in ("val", "valid", "validation", "dev")
+]
 
 
 def load_npz(path: Path) -> Data:
@@ -40,16 +47,21 @@ def load_npz(path: Path) -> Data:
                     f"{path} must hold x_train, y_train, x_test and y_test, or just x and y. "
                     f"It holds: {', '.join(file.files) or 'nothing'}."
                 )
+            has_test = len(names) == 4
+            names += next((pair for pair in _VALIDATION_NAMES if held.keys() >= set(pair)), ())
+            if unused := [held[name] for name in held if name not in names]:
+                print(f"Not used from {path}: {', '.join(unused)}.", file=sys.stderr)
             arrays = [Array(np.asarray(file[held[n]]), f"{held[n]} in {path}") for n in names]
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
         raise InputError(f"{path} is not an .npz file of plain arrays: {error}.") from None
-    return _with_test_set(path.name, list(zip(arrays[::2], arrays[1::2], strict=True)))
+    train, *rest = zip(arrays[::2], arrays[1::2], strict=True)
+    return _joined(path.name, train, rest.pop(0) if has_test else None, *rest)
 
 
 def load_target(config: Mapping[str, Any], root: Path, download: bool) -> Data:
-    """Read the user's dataset, or pair of a training and a test dataset, whole.
+    """Read one dataset whole, or (training, test), or (training, validation, test).
 
     A target with a parameter ``train``, like torchvision's, is called once for each.
     """
@@ -59,11 +71,14 @@ def load_target(config: Mapping[str, Any], root: Path, download: bool) -> Data:
         parts = [target(root=str(root), download=download, train=flag) for flag in (True, False)]
     else:
         found = target(root=str(root), download=download)
-        is_two = isinstance(found, tuple | list) and len(found) == 2 and not _is_arrays(found)
-        parts = list(found) if is_two else [found]
-    names = ("the training set", "the test set") if len(parts) == 2 else ("the dataset",)
-    pairs = [_collect(p, f"{name} of {target.label}") for p, name in zip(parts, names, strict=True)]
-    return _with_test_set(str(config[TARGET]), pairs)
+        several = isinstance(found, tuple | list) and len(found) in (2, 3) and not _is_arrays(found)
+        parts = list(found) if several else [found]
+    names = ("training set", "test set", "validation set") if len(parts) > 1 else ("dataset",)
+    ordered = zip([parts[0], *parts[:0:-1]], names, strict=False)
+    data = _joined(
+        str(config[TARGET]), *(_collect(p, f"the {n} of {target.label}") for p, n in ordered)
+    )
+    return replace(data, options={key: value for key, value in config.items() if key != TARGET})
 
 
 def _is_arrays(value: Any) -> bool:
@@ -93,21 +108,14 @@ def _as_numpy(value: Any) -> np.ndarray:
     return value.numpy(force=True) if isinstance(value, torch.Tensor) else np.asarray(value)
 
 
-def _with_test_set(source: str, pairs: list[Pair]) -> Data:
-    """Where there is no test set, hold out a fifth of each class, the same for every run."""
-    if len(pairs) == 2:
-        return from_arrays(source, *pairs)
-    whole = from_arrays(source, pairs[0], pairs[0])
-    order = torch.from_numpy(np.random.default_rng(0).permutation(len(whole.train)))
-    by_class = order[whole.train.labels[order].argsort(stable=True)]
-    rank = torch.cat([torch.arange(count) for count in whole.train.labels.bincount().tolist()])
-    is_test = np.zeros(len(order), bool)
-    is_test[by_class[rank % _TEST_ONE_IN == _TEST_ONE_IN - 1].numpy()] = True
-    if not is_test.any():
-        raise InputError(f"{pairs[0][0].name} has too few examples to hold out a test set.")
-    inputs, labels = pairs[0]
-    halves = [
-        (Array(inputs.values[rows], inputs.name), Array(labels.values[rows], labels.name))
-        for rows in (~is_test, is_test)
-    ]
-    return from_arrays(source, *halves)
+def _joined(source: str, train: Pair, test: Pair | None = None, val: Pair | None = None) -> Data:
+    """Where there is no test set, one is held out. Training needs no validation set."""
+    data = from_arrays(source, train, test or train)
+    if test is None:
+        left, held = data.train.divided(_TEST_SHARE, "a test set")
+        data = replace(data, train=left, test=held)
+    try:
+        return replace(data, validation=from_arrays(source, train, val).test) if val else data
+    except InputError as error:
+        print(f"WARNING: the validation set is not used. {error}", file=sys.stderr)
+        return data

@@ -1,18 +1,21 @@
 """One run's progress, and the folder that mirrors it."""
 
+import contextlib
 import math
+import platform
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import lightning
 import torch
 from torch import Tensor
 
 from specgrad import __version__
 from specgrad.errors import InputError
 from specgrad.files import run_format
-from specgrad.files.run_format import CHECKPOINT, FORMAT_VERSION, METRIC_COLUMNS
+from specgrad.files.run_format import CHECKPOINT, FORMAT_VERSION, METRIC_COLUMNS, SCORES, VAL_SCORES
 from specgrad.files.storage import to_json, write_atomic, write_csv
 from specgrad.training.checkpoint import read_checkpoint, write_checkpoint
 from specgrad.training.data import SAMPLE_WARNING
@@ -26,7 +29,8 @@ class RunFolder:
     def __init__(self, path: Path, settings: Settings, data: dict[str, Any], resume: bool) -> None:
         self.path, self.settings, self.data = path, settings, data
         self.diverged = False
-        self._events = EventFile(path)
+        self._origin: dict[str, Any] = {}
+        self._events = EventFile(path, asdict(settings), data)
         self._saved: dict[str, Any] = {}
         if (path / CHECKPOINT).exists():
             if not resume:
@@ -36,13 +40,28 @@ class RunFolder:
                 )
             self._saved = read_checkpoint(path, settings, data)
         self.history: list[dict[str, Any]] = self._saved.get("history", [])
-        self._seconds: float = self._saved.get("seconds", 0.0)
+        self._seconds: list[float] = self._saved.get("epoch_seconds", [])
         self.saved_generators: list[dict[str, Any]] = self._saved.get("generators", [])
 
     @property
     def finished(self) -> bool:
         """Whether nothing is left to train, also because the run diverged."""
         return self.diverged or len(self.history) >= self.settings.epochs
+
+    def begin(self, **trainer: Any) -> None:
+        """Publish what is known. A finished run keeps the ``trainer`` and versions that made it."""
+        versions = {
+            "specgrad": __version__,
+            "torch": str(torch.__version__),
+            "lightning": lightning.__version__,
+            "python": platform.python_version(),
+        }
+        self._origin = {"trainer": trainer, "versions": versions}
+        with contextlib.suppress(InputError, OSError, KeyError):
+            if self.finished:
+                stored = run_format.read_summary(self.path)
+                self._origin = {key: stored[key] for key in self._origin}
+        self.publish()
 
     def restore_weights(self, model: torch.nn.Module) -> None:
         """Give ``model`` the checkpoint's, if the run is resumed."""
@@ -75,7 +94,7 @@ class RunFolder:
         self.diverged = not (finite and math.isfinite(row["train_risk"]))
         if not self.diverged:
             self.history.append({"epoch": len(self.history), **row})
-            self._seconds += seconds
+            self._seconds.append(seconds)
         if write and not self.diverged:
             content = {
                 "epoch": len(self.history) - 1,
@@ -89,7 +108,8 @@ class RunFolder:
                 "settings": asdict(self.settings),
                 "data": self.data,
                 "history": self.history,
-                "seconds": self._seconds,
+                "seconds": sum(self._seconds),
+                "epoch_seconds": self._seconds,
             }
             write_checkpoint(self.path, content)
         if write:
@@ -97,7 +117,8 @@ class RunFolder:
 
     def publish(self) -> None:
         """Bring the metrics, the summary and the events up to date."""
-        write_csv(self.path / run_format.METRICS, METRIC_COLUMNS, self.history)
+        columns = METRIC_COLUMNS + VAL_SCORES * bool(self.data["val_images"])
+        write_csv(self.path / run_format.METRICS, columns, self.history)
         write_atomic(self.path / run_format.SUMMARY, to_json(self.summary()))
         self._events.update(self.history)
 
@@ -113,9 +134,10 @@ class RunFolder:
             "data": self.data,
             "settings": asdict(self.settings),
             "epochs": len(self.history),
-            **{key: last.get(key) for key in ("train_risk", "test_loss", "test_accuracy")},
+            **{key: last.get(key) for key in SCORES},
             "bb_rates": len(judged),
             "bb_rates_kept": len(judged) - sum(judged),
-            "seconds": self._seconds,
-            "versions": {"specgrad": __version__, "torch": str(torch.__version__)},
+            "seconds": sum(self._seconds),
+            "epoch_seconds": self._seconds,
+            **self._origin,
         }

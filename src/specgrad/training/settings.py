@@ -53,10 +53,10 @@ class Settings:
         """What "momentum" means in this run, or None if it has none."""
         return self.momentum_reading if self.momentum else None
 
-    @property
-    def depends_on_epochs(self) -> bool:
-        """Whether the early epochs would change if the run were longer."""
-        return self.optimizer["name"] == "auto" or self.reading == "printed"
+    def may_follow(self, epochs: int) -> bool:
+        """Whether the first ``epochs`` of a run of another length are also this one's."""
+        is_scheduled = self.optimizer["name"] == "auto" or self.reading == "printed"
+        return not is_scheduled and self.epochs >= epochs
 
 
 def check_switch(name: str, value: object) -> None:

@@ -1,9 +1,11 @@
 """One run, under Lightning."""
 
 import logging
+import multiprocessing
 import signal
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -17,6 +19,7 @@ from specgrad.errors import InputError
 from specgrad.files.run_format import SCORES
 from specgrad.optim import AutoBB
 from specgrad.training import generators
+from specgrad.training.config import TARGET
 from specgrad.training.data import Data
 from specgrad.training.module import Classifier
 from specgrad.training.optimizers import rate_columns
@@ -30,22 +33,25 @@ def train_single(
     devices: int = 1,
     threads: int = 1,
     progress: bool = False,
+    on_start: Callable[[], None] = lambda: None,
 ) -> None:
-    """Train the epochs that ``run`` lacks, storing each. Several ``devices`` run DDP."""
+    """Train the epochs that ``run`` lacks, storing each. Several ``devices`` run DDP.
+
+    ``on_start`` is called once nothing can be refused, and nothing is stored before it.
+    """
     module = Classifier(run, data)
-    run.publish()
-    if run.finished:
-        return
+    # Spawned ranks do not run the command line again, so they work inside a sweep too. The user's
+    # network may leave a layer out of a step.
+    ddp = "ddp_spawn" + "_find_unused_parameters_true" * (TARGET in run.settings.model)
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     try:
         trainer = Trainer(
             accelerator=accelerator,
             devices=devices,
-            # Spawned ranks do not run the command line again, so they work inside a sweep too.
-            strategy="ddp_spawn" if devices > 1 else "auto",
+            strategy=ddp if devices > 1 else "auto",
             # Inside a Slurm job, Lightning would otherwise take its ranks from the scheduler.
             plugins=[LightningEnvironment()],
-            max_epochs=run.settings.epochs - len(run.history),
+            max_epochs=max(1, run.settings.epochs - len(run.history)),
             callbacks=[_Recorder(threads, progress)],
             logger=False,
             enable_checkpointing=False,
@@ -55,6 +61,12 @@ def train_single(
         )
     except (MisconfigurationException, ValueError) as error:
         raise InputError(f"trainer.accelerator={accelerator}: {error}") from None
+    on_start()
+    run.begin(accelerator=accelerator, devices=devices, threads=threads)
+    if run.finished:
+        return
+    if devices > 1 and multiprocessing.get_start_method(allow_none=True) == "loky":
+        multiprocessing.set_start_method("spawn", force=True)  # joblib's, which no child knows
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
@@ -96,7 +108,7 @@ class _Recorder(Callback):
         self.rates = rate_columns(trainer.optimizers[0])
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        row = dict(zip(SCORES, pl_module.scores(), strict=True))
+        row = dict(zip(SCORES, pl_module.scores(), strict=False))
         states = [generators.capture(pl_module.device)] * trainer.world_size
         if trainer.world_size > 1:
             torch.distributed.all_gather_object(states, states[0])

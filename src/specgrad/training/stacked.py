@@ -13,7 +13,6 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from specgrad.errors import InputError
 from specgrad.files.run_format import SCORES
 from specgrad.training.data import Data
 from specgrad.training.examples import Examples, epoch_order
@@ -76,21 +75,24 @@ def train_stacked(
     runs: Sequence[RunFolder], data: Data, device: str = "cpu", progress: bool = False
 ) -> None:
     """Train what ``runs`` lack. They may differ in their seeds and optimizers only."""
-    runs = sorted(runs, key=lambda run: run.settings.seed)
-    per_seed = Counter(run.settings.seed for run in runs)
-    if len(set(per_seed.values())) > 1:
-        raise InputError("stack.seed lists a seed twice.")
+    for run in runs:
+        run.begin(accelerator=device, devices=1, threads=torch.get_num_threads())
+    left = sorted((run for run in runs if not run.finished), key=lambda run: run.settings.seed)
+    per_seed = Counter(run.settings.seed for run in left)
+    for size in sorted(set(per_seed.values())):  # several, if the grid has grown in two ways
+        _train([run for run in left if per_seed[run.settings.seed] == size], data, device, progress)
+
+
+def _train(runs: Sequence[RunFolder], data: Data, device: str, progress: bool) -> None:
+    seeds = dict.fromkeys(run.settings.seed for run in runs)
     members = [Classifier(run, data).to(device) for run in runs]
     optimizers = [member.configure_optimizers() for member in members]
     # torch wraps step in a profiler marker and hooks, a third of its cost on a network this small.
     steps = [getattr(type(o).step, "__wrapped__", type(o).step) for o in optimizers]
     loss = members[0].loss
     stack = StackedNetworks([member.network for member in members], loss)
-    train, test = (Examples(data, split, torch.device(device)) for split in (data.train, data.test))
-    for run in runs:
-        run.publish()
-
-    settings = runs[0].settings
+    splits = [Examples(data, split, torch.device(device)) for split in data.splits]
+    train, settings = splits[0], runs[0].settings
     first = min(len(run.history) for run in runs)
     epochs = range(first, settings.epochs)
     for epoch in tqdm(epochs, initial=first, total=epochs.stop, unit="epoch", disable=not progress):
@@ -100,14 +102,14 @@ def train_stacked(
         if not active:
             continue
         rates = {i: rate_columns(optimizers[i]) for i in active}
-        orders = torch.stack([epoch_order(seed, epoch, len(train)) for seed in per_seed])
+        orders = torch.stack([epoch_order(seed, epoch, len(train)) for seed in seeds])
         for rows in orders.to(device).split(settings.batch_size, dim=1):
             inputs, targets = (part.unflatten(0, rows.shape) for part in train.select(rows.ravel()))
             stack.compute_gradients(inputs, targets)
             for i in active:
                 steps[i](optimizers[i])
-        scores = torch.stack([*train.score(stack, loss), *test.score(stack, loss)], dim=1).tolist()
+        scores = torch.stack([s for part in splits for s in part.score(stack, loss)], 1).tolist()
         seconds = (time.perf_counter() - started) / len(active)
         for i in active:
-            row = dict(zip(SCORES, scores[i], strict=True)) | rates[i]
+            row = dict(zip(SCORES, scores[i], strict=False)) | rates[i]
             runs[i].record_epoch(row, seconds, members[i].state_dict(), optimizers[i])

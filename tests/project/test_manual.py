@@ -8,7 +8,7 @@ from importlib.util import find_spec
 
 import pytest
 
-from helpers import ROOT, read_rows, run_python
+from helpers import ROOT, read_rows, run_forked
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -26,8 +26,9 @@ def test_a_pages_snippets_run_in_order(page, tmp_path):
     for extra in re.findall(r"(?m)^from (transformers|accelerate) ", code):
         if not find_spec(extra):
             pytest.skip("needs the transformers extra")
-    (tmp_path / "example.py").write_text(code, encoding="utf-8")
-    result = run_python("-W", "error:AutoBB", "example.py", cwd=tmp_path)
+    strict = "import warnings; warnings.filterwarnings('error', 'AutoBB')\n"
+    (tmp_path / "example.py").write_text(strict + code, encoding="utf-8")
+    result = run_forked("example.py", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
 
 
@@ -42,6 +43,7 @@ def test_an_example_runs_and_checks_its_answer(path, tmp_path, monkeypatch):
 def test_the_reference_is_up_to_date():
     pytest.importorskip("accelerate")
     page = runpy.run_path(str(ROOT / "docs" / "write_reference.py"))["page"]()
+    assert not re.search(r"[ (`.]_[a-z]", page), "a private name"
     assert page == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
 
 
@@ -53,7 +55,7 @@ def test_adding_a_method(tmp_path, monkeypatch):
     monkeypatch.setenv("MASTSIF", str(ROOT / "src/specgrad/problems/sif/examples"))
     commands = [shlex.split(line) for line in blocks(page, "sh")[0].splitlines()]
     for arguments in (["-c", use], *(["-m", *command] for command in commands)):
-        result = run_python(*arguments, cwd=tmp_path)
+        result = run_forked(*arguments, cwd=tmp_path, drawn=False)
         assert result.returncode == 0, result.stderr
     rows = read_rows(tmp_path / "outputs/mine/results.csv")
     assert [row["status"] for row in rows if row["method"] == "geometric"] == ["converged"] * 3

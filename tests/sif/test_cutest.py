@@ -23,6 +23,7 @@ def load(name):
 def test_both_evaluators_agree_with_the_fortran(name, monkeypatch):
     problem = load(name)
     assert usual_sizes().get(name.upper(), {}) == reference_params(VALUES[name])
+    assert problem.bounded == any(VALUES[name][key] != "0" for key in ("n_lower", "n_upper"))
     assert problem._use_compiled and not fortran_mismatches(problem, VALUES[name])
     monkeypatch.setattr(problem, "_use_compiled", False)
     assert not fortran_mismatches(problem, VALUES[name])

@@ -4,6 +4,7 @@ import json
 import shutil
 import signal
 import subprocess
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -13,12 +14,22 @@ import scipy.optimize
 import scipy.sparse
 import torch
 
-from helpers import ROOT, SHARED, contents, read_rows, reference_rows, run_python
+from helpers import (
+    ROOT,
+    SHARED,
+    contents,
+    read_rows,
+    reference_params,
+    reference_rows,
+    run_forked,
+    run_python,
+)
 from specgrad.bench.solvers import find_solver
 from specgrad.bench.study import plan_study
 from specgrad.bench.user_code import fingerprint
 from specgrad.deterministic import classic_problem
 from specgrad.problems.clustered import clustered_spectrum
+from specgrad.problems.sif import catalog
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.stopping import StoppingTest
 
@@ -84,17 +95,22 @@ def table(folder):
     return [row | {"seconds": None} for row in read_rows(folder / "results.csv")]
 
 
-@pytest.fixture
-def undrawn(monkeypatch):
-    """Figures are built but not rendered, which is nearly all of a report's cost."""
-    monkeypatch.setattr("specgrad.report.figures._render", lambda figure, kind: b"")
-
-
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
     folder = tmp_path_factory.mktemp("small")
     (folder / "study.yaml").write_text(SMALL)
-    result = run_python("-m", "specgrad", "bench", "study.yaml", "--out", "out", cwd=folder)
+    result = run_forked(
+        "-m",
+        "specgrad",
+        "bench",
+        "study.yaml",
+        "--out",
+        "out",
+        "--workers",
+        2,
+        cwd=folder,
+        drawn=False,
+    )
     assert result.returncode == 0, result.stderr
     return folder
 
@@ -115,9 +131,9 @@ def test_rows_follow_the_seed_and_mark_what_a_method_cannot_take(small):
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
-def test_a_stopped_study_goes_on_to_the_same_table(small, cli, tmp_path, how, undrawn):
+def test_a_stopped_study_goes_on_to_the_same_table(small, cli, tmp_path, how, undrawn, no_workers):
     arguments = ["bench", small / "study.yaml", "--out", tmp_path, "--workers", "1"]
-    result = run_python("-c", STOPPED, int(how), *arguments)
+    result = run_forked("-c", STOPPED, int(how), *arguments)
     assert result.returncode == (130 if how == signal.SIGINT else -how)
     assert "Traceback" not in result.stderr
     stored = {path: path.read_bytes() for path in tmp_path.glob("runs/*.json")}
@@ -136,7 +152,9 @@ def test_ray_gives_the_same_table(small, tmp_path):
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_a_stored_study_opens_whole_and_grows_in_any_order(cli, tmp_path, undrawn, version):
+def test_a_stored_study_opens_whole_and_grows_in_any_order(
+    cli, tmp_path, undrawn, no_workers, version
+):
     shutil.copytree(ROOT / f"tests/fixtures/format{version}/study", tmp_path, dirs_exist_ok=True)
     before = read_rows(tmp_path / "results.csv")
     assert cli("report", tmp_path)[0] == 0
@@ -207,7 +225,7 @@ def test_a_fingerprint_follows_the_code_and_not_its_layout(tmp_path, monkeypatch
     assert prints[0] == prints[1] != prints[2]
 
 
-def test_a_name_means_one_method_in_solve_and_in_a_study(cli, tmp_path, undrawn):
+def test_a_name_means_one_method_in_solve_and_in_a_study(cli, tmp_path, undrawn, no_workers):
     scipy.io.mmwrite(tmp_path / "a.mtx", scipy.sparse.diags([np.arange(1.0, 13)], [0]))
     names = ["cg", "dwgm", "spg", "scipy_lbfgsb"]
     study = f"problems: {{matrices: a.mtx}}\nmethods: {names}\ntol: 1e-4\ntraces: []"
@@ -258,7 +276,7 @@ def test_a_mistake_is_reported_before_anything_runs(cli, tmp_path, text, cause):
     assert not (tmp_path / "out").exists()
 
 
-def test_names_stay_text(cli, tmp_path):
+def test_names_stay_text(cli, tmp_path, no_workers):
     name = r"=<script>_a&b $\x{ #1 % ^~ λé 日"
     (tmp_path / "s.yaml").write_text(
         f"title: '{name}'\nproblems: beale\nmethods: [{{method: spg, name: '{name}'}}, "
@@ -309,10 +327,29 @@ def test_clustered_spectra(clusters, low):
     assert (np.diff(spectrum) > 30).sum() == clusters + low
 
 
+@pytest.fixture
+def sizes_from_the_fortran(monkeypatch, tmp_path):
+    """Decoding every file takes a minute, and test_cutest.py holds the reader to this table."""
+    rows, load = {row["name"]: row for row in reference_rows("sif-values.csv")}, catalog.load_sif
+
+    def facts(path, params):
+        row = rows.get(path.stem)
+        if row is None or params != reference_params(row):
+            return load(path, params)
+        return SimpleNamespace(n=int(row["n"]), m=0, bounded=not is_free(row))
+
+    monkeypatch.setattr(catalog, "load_sif", facts)
+    monkeypatch.setenv("SPECGRAD_CACHE", str(tmp_path))
+
+
+def is_free(row):
+    return row["n_lower"] == row["n_upper"] == "0"
+
+
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("experiments/studies/*.yaml")), ids=lambda path: path.stem
 )
-def test_the_bundled_studies_are_valid(path, monkeypatch):
+def test_the_bundled_studies_are_valid(path, monkeypatch, sizes_from_the_fortran):
     if any(key in path.read_text() for key in ("sif:", "matrices:")) and not SHARED.is_dir():
         pytest.skip("needs the data in ../shared")
     monkeypatch.setenv("MASTSIF", str(SHARED / "sif"))
@@ -333,6 +370,6 @@ def expected_problems(study):
         "q_gradient": (10, 50, False),
     }[study]
     return sum(
-        least <= int(row["n"]) <= most and (with_bounds or row["n_lower"] == row["n_upper"] == "0")
+        least <= int(row["n"]) <= most and (with_bounds or is_free(row))
         for row in reference_rows("sif-values.csv")
     )

@@ -473,7 +473,8 @@ class Problem:
         """Whether x is a minimum. One that is only local must be isolated: no saddle or plateau."""
         excess = self.excess(x)
         if excess <= self.tolerance or excess == math.inf or self.reference.model.unimodal:
-            return excess <= self.tolerance
+            # Far below the answer, a likelihood has left its model: a shape may be negative.
+            return -self.size < excess <= self.tolerance
         x, f = torch.as_tensor(x).detach().cpu().double().numpy(), self.least + excess
         tolerance = SHARE[self.dtype] * f + min(ROUNDINGS * self.rounding(x), 0.01 * f)
         try:
@@ -492,7 +493,10 @@ class Problem:
         return bool(2 * polished.cost >= f - tolerance and self._is_isolated(polished.x, f))
 
     def _is_isolated(self, x, f):
-        """Whether f rises in every direction: by its slope at a bound, and else by curvature."""
+        """Whether f rises in every direction: by its slope at a bound, and else by curvature.
+
+        It may be level in as many as at the answer, for those are the model's symmetries.
+        """
         sizes, least_rise = np.maximum(np.abs(x), np.abs(self.answer)), 1e-6 * f
         gradient = self.reference.gradient(x)
         room = np.where(gradient > 0, x - self.lower, self.upper - x)
@@ -502,7 +506,9 @@ class Problem:
         if not (np.isfinite(matrix).all() and all(rises > least_rise)):
             return False
         units = matrix.diagonal() ** 0.5
-        return all(np.linalg.eigvalsh(matrix / units / units[:, None]) > 1e-10)
+        values = np.linalg.eigvalsh(matrix / units / units[:, None])
+        level = len(x) - self.reference.whitening(self.answer, np.full(len(x), True)).shape[1]
+        return all(values[:level] > -1e-7) and all(values[level:] > 1e-10)
 
 
 def problems(seed=0, every=1, containing=""):

@@ -224,12 +224,12 @@ def test_a_slightly_wrong_gradient_is_found_in_every_problem():
     assert not r.success.any(), r
 
 
-def test_a_plateau_is_no_success():
+def test_a_plateau_is_left_where_f_falls_at_its_rim():
     def fun(x):
         return (x[0] - 2) ** 2 + ((-x[1]).exp() - 0.4) ** 2
 
     r = minimize_batch(fun, f64([[2, 0]]), "spg", lambda_min=100)  # so that it leaps
-    assert not r.success and "plateau" in r.message[0]
+    assert r.success and r.x[0].tolist() == pytest.approx([2, -math.log(0.4)])
 
 
 def test_a_peak_that_has_left_the_data_is_no_success():
@@ -426,9 +426,9 @@ class Waits(TorchFunctionMode):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("method", METHODS)
-def test_at_most_two_waits_an_iteration(method, dtype):
+def test_one_wait_a_round_and_a_few_dozen_for_the_verdict(method, dtype):
     """Over the whole call: checking the input, the searches and the last probes are counted too."""
     A, b = (draw(10, 30, 12) + 1).to(dtype), draw(10, 30, seed=1).to(dtype)
     with Waits() as waits:
         r = minimize_batch(squares, A[:, 0] * 0, method, (A, b), bounds=(-0.3, 1))
-    assert r.success.all() and r.nit.max() <= waits.count <= 2 * r.nit.max()
+    assert r.success.all() and r.nit.max() <= waits.count <= r.nfev.max() + 70

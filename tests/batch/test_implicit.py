@@ -179,7 +179,7 @@ def test_nests_and_plain_results():
 
 
 @pytest.mark.parametrize("traceable", [True, False])
-def test_a_custom_function_must_have_second_derivatives(traceable):
+def test_differences_stand_in_for_a_custom_functions_second_derivatives(traceable):
     class Exp(torch.autograd.Function):
         @staticmethod
         def forward(ctx, x):
@@ -195,11 +195,7 @@ def test_a_custom_function_must_have_second_derivatives(traceable):
         return single(lambda x, t: (Exp.apply(x) + x * x / 2 - t * x).sum(), f64([1]), theta)
 
     theta = f64(1 + math.e).requires_grad_()
-    if traceable:
-        assert grad(solve().x, theta)[0].item() == pytest.approx(1 / (1 + math.e))
-    else:
-        with pytest.raises(InputError, match="second derivatives"):
-            solve()
+    assert grad(solve().x, theta)[0].item() == pytest.approx(1 / (1 + math.e))
 
 
 @both

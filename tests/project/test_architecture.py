@@ -18,7 +18,7 @@ LAYERS = [
     {"cli"},
     {"__main__"},
 ]
-SOLVER_LAYERS = [{"core"}, {"parts"}, {"methods", "batch", "implicit"}]
+SOLVER_LAYERS = [{"core"}, {"parts", "verdict"}, {"loop"}, {"methods", "batch", "implicit"}]
 
 
 def own_imports(path):
@@ -46,7 +46,7 @@ def test_imports_run_one_way(part):
 
 @pytest.mark.parametrize("part", parts_of(PACKAGE / "solvers"))
 def test_the_solvers_layers_only_look_down(part):
-    for path in (PACKAGE / "solvers" / part).glob("*.py"):
+    for path in [*PACKAGE.glob(f"solvers/{part}.py"), *PACKAGE.glob(f"solvers/{part}/*.py")]:
         inside = {names[1] for names in own_imports(path) if names[0] == "solvers"}
         assert inside <= {part} | below(part, SOLVER_LAYERS), path
 

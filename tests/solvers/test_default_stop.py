@@ -90,12 +90,12 @@ def test_a_slope_is_no_success(fun, dtype):
     assert not minimize(fun, torch.tensor([1, 2], dtype=dtype), max_eval=500).success
 
 
-def test_a_plateau_is_no_success():
+def test_a_plateau_is_left_where_f_falls_at_its_rim():
     def leaps(objective, point):
         yield objective.at(f64([2, 200]))
 
     result = minimize(lambda x: (x[0] - 2) ** 2 + ((-x[1]).exp() - 0.5) ** 2, f64([0, 0]), leaps)
-    assert not result.success and "plateau" in result.message
+    assert result.success and result.x.tolist() == pytest.approx([2, math.log(2)])
 
 
 @both_dtypes

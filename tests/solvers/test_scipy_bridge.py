@@ -38,7 +38,7 @@ def test_a_call_for_lbfgsb_gives_the_same_fields():
 def test_hess_inv_has_maxcor_pairs_and_is_near_the_inverse():
     hess_inv = solve(squares, np.zeros(4)).hess_inv
     np.testing.assert_allclose(hess_inv.todense(), np.linalg.inv(2 * A.T @ A), atol=2e-3)
-    assert solve(options={"maxcor": 3}).hess_inv.n_corrs == 3
+    assert solve(squares, np.zeros(4), options={"maxcor": 3}).hess_inv.n_corrs == 3
 
 
 @pytest.mark.parametrize("name", ["ftol", "xtol", "gtol"])

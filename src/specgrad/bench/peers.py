@@ -12,12 +12,12 @@ from torch import Tensor
 
 from specgrad.errors import check_count, import_extra
 from specgrad.solvers.core.layout import Layout
-from specgrad.solvers.core.loop import Loop
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.regions import Box, make_region
 from specgrad.solvers.core.result import Result, Status, Stop
 from specgrad.solvers.core.stopping import StoppingTest
+from specgrad.solvers.loop import Loop
 from specgrad.solvers.methods.auto import RESTARTS, default_memory
 from specgrad.solvers.parts.projected_wolfe import MAX_TRIALS
 

@@ -9,7 +9,6 @@ from specgrad.solvers.core.precision import Precision
 
 Values = Callable[[Sequence[np.ndarray]], list[float]]  # f at each point; NaN outside its domain
 
-_DOUBLE_EPS = float(np.finfo(float).eps)
 _MOST_TRIES, _POINTS_AT_ONCE = 8, 64
 _NOISE_POINTS = 6
 _SINGLE_NOISE = 1e-9  # more than this is taken for float32 somewhere inside f
@@ -21,7 +20,8 @@ class Differences:
     The step is ε^⅓ |xᵢ|, where ε is the measured relative error of f. It is lengthened where f
     cannot show it, and shortened where f bends sharply within it or is not finite (after Gill,
     Murray, Saunders and Wright, 1983). While a slope is steep, a forward difference over ε^½ |xᵢ|
-    gives it for half the cost. ``absolute`` or ``relative`` fixes the steps instead.
+    gives it for half the cost. ``absolute`` or ``relative`` fixes the steps instead, as
+    long as f can show them. The function gets its points in ``dtype``.
     """
 
     def __init__(
@@ -29,15 +29,16 @@ class Differences:
         values: Values,
         lower: np.ndarray,
         upper: np.ndarray,
+        dtype: np.dtype,
         absolute: np.ndarray | None = None,
         relative: np.ndarray | None = None,
     ) -> None:
-        self.values, self.lower, self.upper = values, lower, upper
+        self.values, self.lower, self.upper, self.dtype = values, lower, upper, dtype
         self.absolute, self.relative = absolute, relative
         self.least, self.most = np.zeros_like(lower), np.full_like(lower, np.inf)  # as learnt
         self.slope, self.curvature = np.zeros((2, len(lower)))  # their sizes, as last seen
         self.steepest = np.zeros_like(lower)  # since the curvature was seen
-        self.precision = Precision(_DOUBLE_EPS)
+        self.precision = Precision(float(np.finfo(dtype).eps))
         self.noise, self.measured_at = 0.0, -1.0
 
     def __call__(self, x: np.ndarray, f: float) -> np.ndarray:
@@ -47,15 +48,18 @@ class Differences:
             return gradient
         size = np.where(x == 0, np.minimum(1, self.upper - self.lower), np.abs(x))
         given = self.absolute if self.relative is None else self.relative * size
-        if given is not None:
-            gradient[open_] = self._stencils(x, f, open_, np.maximum(given, np.spacing(size)))[0]
-            return gradient
         self.precision.see_value(f)
+        shortest = 1000 * np.spacing(np.abs(x).astype(self.dtype))
+        if given is not None:
+            fixed = open_[(given >= shortest)[open_]]
+            gradient[fixed], change, _, _ = self._stencils(x, f, fixed, given)
+            is_shown = change > 1e4 * max(self.noise, self.precision.eps) * abs(f)
+            if not len(open_ := np.setdiff1d(open_, fixed[is_shown])):
+                return gradient
         if (reach := np.abs(x).max()) > 100 * self.measured_at:  # near 0, rounding x shows little
             self.noise, self.measured_at = max(self.noise, self._relative_noise(x, f, size)), reach
         eps = max(self.noise, self.precision.eps)
         room = eps**-0.25  # between a change that f can show and one that is too large
-        shortest = 1000 * np.spacing(np.abs(x))
         longest = np.minimum(np.maximum(1, size) / 10, (self.upper - self.lower) / 2)
         h = np.clip(eps ** (1 / 3) * size, self.least, self.most)
         open_ = self._forward(x, f, open_, h * eps ** (1 / 6), eps, gradient)
@@ -97,7 +101,7 @@ class Differences:
         self, x: np.ndarray, f: float, which: np.ndarray, h: np.ndarray, eps: float, out: np.ndarray
     ) -> np.ndarray:
         """Put in ``out`` the slopes that one more value gives to four digits. Return the others."""
-        ends = x + np.where(x + h <= self.upper, h, -h)
+        ends = self._rounded(x + np.where(x + h <= self.upper, h, -h))
         with np.errstate(all="ignore"):
             least = 1e4 * (self.curvature * h + eps * (abs(f) + self.slope * np.abs(x)) / h)
         least = np.maximum(least, self.steepest / 1000)  # the curvature may be out of date
@@ -105,12 +109,15 @@ class Differences:
         out[tried] = (self._moved(x, tried, ends[tried]) - f) / (ends - x)[tried]
         return which[~((np.abs(out) > least) & np.isfinite(out))[which]]
 
+    def _rounded(self, points: np.ndarray) -> np.ndarray:
+        return points.astype(self.dtype).astype(float)
+
     def _moved(self, x: np.ndarray, indices: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """f at x with each of ``indices`` in turn moved to its end."""
         found = []
         for first in range(0, len(indices), _POINTS_AT_ONCE):
             part = slice(first, first + _POINTS_AT_ONCE)
-            points = np.tile(x, (len(indices[part]), 1))
+            points = np.tile(x.astype(self.dtype), (len(indices[part]), 1))
             points[np.arange(len(points)), indices[part]] = ends[part]
             found += self.values(list(points))
         return np.array(found)
@@ -123,7 +130,7 @@ class Differences:
         is_central = np.minimum(below, above) >= h
         inward = np.where(above >= below, np.minimum(h, above / 2), -np.minimum(h, below / 2))
         offsets = np.where(is_central, [h, -h], [inward, 2 * inward])
-        ends = np.clip(here + offsets, lower, upper)
+        ends = self._rounded(np.clip(here + offsets, lower, upper))
         values = self._moved(x, np.tile(which, 2), ends.ravel()).reshape(ends.shape)
         (a, b), rises = ends - here, values - f
         with np.errstate(all="ignore"):
@@ -140,7 +147,8 @@ class Differences:
             move = spread * np.minimum(length * size, np.maximum(below, above) / _NOISE_POINTS)
             move = np.where(above >= below, move, -move)
             line = [x + k * move for k in range(1, _NOISE_POINTS + 1)]
-            values = np.array([f, *self.values([p.clip(self.lower, self.upper) for p in line])])
+            line = [p.clip(self.lower, self.upper).astype(self.dtype) for p in line]
+            values = np.array([f, *self.values(line)])
             if not np.isfinite(values).all():
                 return 0.0
             if len(set(values)) > _NOISE_POINTS:

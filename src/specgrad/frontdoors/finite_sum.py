@@ -10,12 +10,12 @@ from torch import Tensor
 from specgrad.errors import check_choice, check_count, check_number
 from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
 from specgrad.solvers.core.layout import Layout, Nest
-from specgrad.solvers.core.loop import Callback, Loop
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.regions import Region
 from specgrad.solvers.core.result import Result, Status, Stop
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import seeded
+from specgrad.solvers.loop import Callback, Loop
 from specgrad.solvers.parts.backtracking import Armijo, finite_step
 
 SUM_METHODS = ("batch", "stochastic", "minibatch", "incremental")
@@ -82,16 +82,22 @@ def minimize_sum(
                 return armijo(objective, point, -point.g, step)
             return finite_step(objective, point, point.g, -step)
         batches = _batches(method, size, rows_per_batch, generator, point.x.device)
-        objective.evaluate = evaluator(next(batches))
-        point = objective.at(point.x)
+        current = evaluator(next(batches))
+        with objective.using(current):
+            point = objective.at(point.x)
         for following in itertools.chain(map(evaluator, batches), [everything]):
             if rate == "armijo":
-                x = _searched(armijo, objective, point, step)
-                objective.evaluate = following
-                point = objective.at(x)
-            else:  # the next batch's evaluation also shows whether this step was finite
-                objective.evaluate = following
-                point = finite_step(objective, point, point.g, -step)
+                with objective.using(current):
+                    x = _searched(armijo, objective, point, step)
+            with objective.using(following):
+                # The next batch's evaluation also shows whether a fixed step was finite.
+                is_searched = rate == "armijo"
+                point = (
+                    objective.at(x)
+                    if is_searched
+                    else finite_step(objective, point, point.g, -step)
+                )
+            current = following
         return point
 
     def epochs(point: Point) -> Iterator[Point]:

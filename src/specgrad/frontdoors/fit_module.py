@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from specgrad.errors import InputError
 from specgrad.frontdoors.minimize import minimize
+from specgrad.solvers.core.evaluator import Evaluation, Evaluator, as_scalar
+from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.result import Result
 
 
@@ -18,32 +20,48 @@ def fit_module(module: nn.Module, loss: Callable[..., Tensor], **options: Any) -
     go to ``minimize``, for which x is all trainable parameters in one vector. Ctrl-C leaves the
     best point so far in the module.
     """
-    params = [p for p in module.parameters() if p.requires_grad]
-    if not params:
-        raise InputError("The module has no trainable parameter.")
-    sizes = [p.numel() for p in params]
-
-    @torch.no_grad()
-    def load(x: Tensor) -> None:
-        for p, values in zip(params, x.split(sizes), strict=True):
-            p.copy_(values.view(p.shape))
-
-    @torch.enable_grad()
-    def value_and_gradient(x: Tensor, *args: object) -> tuple[Tensor, Tensor]:
-        load(x)
-        value = loss(module, *args)
-        if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:
-            raise InputError("loss(module) must be a scalar tensor computed from the parameters.")
-        gradients = torch.autograd.grad(value, params, materialize_grads=True)
-        return value, torch.cat([g.reshape(-1) for g in gradients])
-
-    x = torch.cat([p.detach().reshape(-1) for p in params])
+    args = options.pop("args", ())
+    problem = _ModuleProblem(module, loss, args if isinstance(args, tuple) else (args,))
+    x = problem.x0
     try:
-        result = minimize(value_and_gradient, x, jac=True, **options)
+        result = minimize(problem, **options)
         x = result.x
     except KeyboardInterrupt as interrupt:
         x = interrupt.result.x if hasattr(interrupt, "result") else x
         raise
     finally:
-        load(x)  # never a trial point: after an error, the start
+        problem.load(x)  # never a trial point: after an error, the start
     return result
+
+
+class _ModuleProblem(Problem):
+    """Its own evaluator, which loads each x into the module's trainable parameters."""
+
+    def __init__(self, module: nn.Module, loss: Callable[..., Tensor], args: tuple[Any, ...]):
+        self.params: list[Tensor] = [p for p in module.parameters() if p.requires_grad]
+        if not self.params:
+            raise InputError("The module has no trainable parameter.")
+        self.loss = lambda: loss(module, *args)
+        x0 = torch.cat([p.detach().reshape(-1) for p in self.params])
+        super().__init__(lambda x: self.traced(x)[0], x0, name="the module")
+
+    @torch.no_grad()
+    def load(self, x: Tensor) -> None:
+        for p, values in zip(self.params, x.split([p.numel() for p in self.params]), strict=True):
+            p.copy_(values.view(p.shape))
+
+    def traced(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        self.load(x)
+        value = self.loss()
+        if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:
+            raise InputError("loss(module) must be a scalar tensor computed from the parameters.")
+        return value, self.params
+
+    @torch.enable_grad()
+    def __call__(self, x: Tensor) -> Evaluation:
+        value, params = self.traced(x)
+        gradients = torch.autograd.grad(value, params, materialize_grads=True)
+        return as_scalar(value, x), torch.cat([g.reshape(-1) for g in gradients]).to(x.dtype)
+
+    def evaluator(self, like: Tensor) -> Evaluator:
+        return self

@@ -10,17 +10,19 @@ from torch import Tensor
 from specgrad.errors import InputError
 from specgrad.solvers.core.bounds import Bounds
 from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
+from specgrad.solvers.core.gains import LONG, MONOTONE
 from specgrad.solvers.core.layout import Layout, Nest
-from specgrad.solvers.core.loop import Callback, Loop, SettlingLoop
 from specgrad.solvers.core.objective import Budget, Objective
 from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.progress import make_progress
-from specgrad.solvers.core.regions import Region, make_region
+from specgrad.solvers.core.regions import ConvexSet, Region, make_region
 from specgrad.solvers.core.registry import METHODS, Steps, find_method
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.stopping import PAPERS_TOL, StoppingTest
 from specgrad.solvers.core.tensors import as_vector
 from specgrad.solvers.implicit.single import check_differentiable, with_gradients
+from specgrad.solvers.loop import Callback, Loop
+from specgrad.solvers.methods.auto import auto
 
 
 def minimize(
@@ -56,8 +58,8 @@ def minimize(
         jac: The gradient's function; True if ``fun`` returns both; None for autograd.
         bounds: ``(lower, upper)``, each a number, None, or like ``x0``.
         project: The projection onto a closed convex set, in place of bounds.
-        tol: A number stops at ‖P(x − g) − x‖∞ ≤ ``tol``. None stops when x is the answer, by a
-            test that follows the precision of f, and not the units of f or x.
+        tol: A number stops at ‖P(x − g) − x‖∞ ≤ ``tol``. None stops when a Newton step would
+            gain no more than the noise of f, and takes the step where it would gain.
         max_eval: Caps the points at which the problem is evaluated.
         max_time: Seconds, checked before each evaluation.
         callback: Gets an ``Iterate`` after each iteration, and returns True to stop.
@@ -74,7 +76,7 @@ def minimize(
     chosen.check_options(options)
     # A constant such as L often comes straight from torch or NumPy.
     options = {k: v.item() if getattr(v, "shape", None) == () else v for k, v in options.items()}
-    test = StoppingTest(PAPERS_TOL if tol is None else tol, stop, norm)
+    test = StoppingTest(PAPERS_TOL if tol is None and stop != "gradient" else tol, stop, norm)
     budget = Budget(max_iter, max_eval, max_time)
     args = args if isinstance(args, tuple) else (args,)
     if differentiable:
@@ -101,8 +103,8 @@ def minimize(
         raise InputError(f"{chosen.name} takes no bounds or projection. These methods do: {able}.")
 
     objective = Objective(evaluate, region, budget, layout.start, layout.eps)
-    kind = SettlingLoop if tol is None and stop == "gradient" else Loop
     progress = make_progress(verbose, callback is not None)
-    loop = kind(objective, test, layout, callback, history, progress)
+    patience = MONOTONE if chosen is auto and not isinstance(region, ConvexSet) else LONG
+    loop = Loop(objective, test, layout, callback, history, progress, patience)
     result = loop.run(partial(chosen, objective, **options))
     return with_gradients(result, fun, args, loop) if differentiable else result

@@ -17,11 +17,10 @@ from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.batch.loop import BatchLoop
 from specgrad.solvers.batch.methods import find_method
 from specgrad.solvers.batch.result import BatchResult
-from specgrad.solvers.batch.runs import code, has_converged
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds, warn_if_ambiguous
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.result import Status
+from specgrad.solvers.core.result import Status, code, has_converged
 from specgrad.solvers.implicit.solution import Differentiator, check_setting
 
 _CPU_CHUNK, _DEVICE_CHUNK = 2**16, 2**19  # variables, of all a chunk's problems together
@@ -81,12 +80,14 @@ def minimize_batch(
 
     f, g = x.new_full((count,), math.nan), torch.full_like(x, math.nan)
     residual, (nit, nfev) = f.clone(), x.new_zeros(2, count, dtype=torch.int64)
-    outcome = torch.full_like(nit, code(Status.INTERRUPTED))
+    outcome, figures = torch.full_like(nit, code(Status.INTERRUPTED)), f.repeat(2, 1)
 
     def result() -> BatchResult:
         solution, grad = (function.unflatten(columns.T.contiguous()) for columns in (x, g))
         seconds = time.perf_counter() - started
-        return BatchResult(solution, f, grad, residual, nit, nfev, seconds, _outcome=outcome)
+        return BatchResult(
+            solution, f, grad, residual, nit, nfev, seconds, _outcome=outcome, _figures=figures
+        )
 
     hidden = None if verbose is None else not verbose
     bar = tqdm(
@@ -97,6 +98,7 @@ def minimize_batch(
         for chunk in torch.arange(count, device=x.device).tensor_split(-(-count // chunk_size)):
             runs = loop.run(chunk, take(x, chunk), take(lower, chunk), take(upper, chunk))
             found = runs.x, runs.f, runs.g, runs.residual(), runs.nit, runs.nfev, runs.outcome
+            figures[:, runs.problems] = torch.stack([runs.gain, runs.threshold])
             for whole, part in zip((x, f, g, residual, nit, nfev, outcome), found, strict=True):
                 whole[..., runs.problems] = part
     except KeyboardInterrupt as interrupt:

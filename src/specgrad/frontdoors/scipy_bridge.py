@@ -17,8 +17,9 @@ from torch import Tensor
 from specgrad.errors import InputError, check_count
 from specgrad.frontdoors.differences import Differences
 from specgrad.frontdoors.minimize import minimize
+from specgrad.solvers.core.bounds import read_bounds
 from specgrad.solvers.core.layout import Layout
-from specgrad.solvers.core.objective import DOMAIN_ERRORS, Budget
+from specgrad.solvers.core.objective import Budget, is_domain_error
 from specgrad.solvers.core.registry import Method, Steps, find_method
 from specgrad.solvers.core.result import Finding, Iterate, Result, Status, Stop
 from specgrad.solvers.methods.auto import MOST_MEMORY, auto
@@ -82,11 +83,14 @@ def _solve(
         unused = f"Method {chosen.name} does not use Hessian information (hess, hessp)."
         warnings.warn(unused, RuntimeWarning, stacklevel=3)
     lower, upper = _read_bounds(bounds, len(x0))
-    function = _Function(fun, jac, args, lower, upper, options)
+    x0 = np.asarray(x0, dtype=np.float32 if np.asarray(x0).dtype == np.float32 else float)
+    # As x0's dtype holds them, so that no difference is rounded out of the box.
+    box = read_bounds((torch.from_numpy(lower), torch.from_numpy(upper)), torch.tensor(x0))
+    lower, upper = (side.double().numpy() for side in box)
+    function = _Function(fun, jac, args, lower, upper, x0.dtype, options)
     watch = _Watch(function, callback, options.pop("ftol", None), options.pop("xtol", None))
     workers, disp = options.pop("workers", None), options.pop("disp", False)
     options = _for_minimize(chosen, options)
-    box = torch.from_numpy(lower), torch.from_numpy(upper)
     run = partial(minimize, function.value, method=chosen, jac=function.gradient, bounds=box)
     with ExitStack() as stack:
         if callable(workers):
@@ -94,13 +98,14 @@ def _solve(
         elif workers not in (None, 1) and not callable(jac):
             pool = multiprocessing.Pool(None if workers == -1 else workers)
             function.map = stack.enter_context(pool).map
-        result = run(np.asarray(x0, dtype=float), callback=watch, **options)
+        result = run(x0, callback=watch, **options)
         if result.status is Status.STALLED and not result.detail and "tol" in options:
             result = _settled(result, partial(run, callback=watch), options)
     if not result.success and function.first is not None and result.fun > function.first[1]:
         x, f = function.first  # SciPy's methods never end above their start
         result = replace(result, x=torch.from_numpy(x), fun=f, grad=function.first_gradient)
-    outcome = _in_scipys_form(result, function, watch.reached, chosen is auto)
+    memory = options.get("memory", MOST_MEMORY) if chosen is auto else 0
+    outcome = _in_scipys_form(result, function, watch.reached, memory)
     if disp:
         print(outcome.message)
     return outcome
@@ -116,12 +121,13 @@ class _Function:
         args: tuple[Any, ...],
         lower: np.ndarray,
         upper: np.ndarray,
+        dtype: np.dtype,
         options: dict[str, Any],
     ) -> None:
         self.fun, self.jac, self.args, self.lower, self.upper = fun, jac, args, lower, upper
         self.max_calls = Budget(max_eval=options.pop("max_eval", None) or None).max_eval or math.inf
         steps = (_read_steps(name, options, len(lower)) for name in ("eps", "finite_diff_rel_step"))
-        self.differences = Differences(self._values, lower, upper, *steps)
+        self.differences = Differences(self._values, lower, upper, dtype, *steps)
         self.map: Callable[..., Iterable[float]] = map
         self.nfev = self.njev = 0
         self.first: tuple[np.ndarray, float] | None = None
@@ -136,12 +142,13 @@ class _Function:
     def gradient(self, x: Tensor) -> Any:
         if callable(self.jac):
             found = self.jac(x.numpy(), *self.args)
+            found = found if isinstance(found, Tensor) else np.array(found)
         else:
             assert self.last is not None
             f = self.last[1] if np.array_equal(self.last[0], x.numpy()) else self.value(x)
-            found = self.differences(x.numpy(), f)
+            found = self.differences(x.double().numpy(), f)
         if not self.njev:
-            self.first_gradient = Layout(x).flatten("The gradient", np.array(found))
+            self.first_gradient = Layout(x).flatten("The gradient", found).detach().clone()
         self.njev += 1
         return found
 
@@ -168,9 +175,11 @@ def _value(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> flo
 def _value_or_nan(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> float:
     try:
         return _value(fun, args, x)
-    except InputError:
-        raise
-    except DOMAIN_ERRORS:
+    except StopIteration as stop:  # map would take it for the end of the points
+        raise RuntimeError("fun raised StopIteration") from stop
+    except Exception as error:
+        if not is_domain_error(error):
+            raise
         return math.nan
 
 
@@ -221,17 +230,16 @@ def _settled(stalled: Result, run: Callable[..., Result], options: dict[str, Any
         result = run(stalled.x, **options)
     except Stop as stop:
         return replace(stalled, status=stop.status)
-    detail = Finding.PRECISION.value if result.success else result.detail
-    return replace(result, nit=stalled.nit + result.nit, hess_inv=stalled.hess_inv, detail=detail)
+    return replace(result, nit=stalled.nit + result.nit, hess_inv=stalled.hess_inv)
 
 
 def _in_scipys_form(
-    result: Result, function: _Function, reached: str | None, has_pairs: bool
+    result: Result, function: _Function, reached: str | None, memory: int
 ) -> "OptimizeResult":
     from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 
     status, message = result.status, _SCIPY_MESSAGES.get(result.status, result.message)
-    jac, fixed = result.grad.numpy(), function.lower == function.upper
+    jac, fixed = result.grad.double().numpy(), function.lower == function.upper
     if status is Status.CALLBACK and reached:
         status, message = Status.CONVERGED, reached
     elif fixed.all() and result.success:
@@ -239,9 +247,9 @@ def _in_scipys_form(
     if not callable(function.jac):
         jac[fixed] = np.nan  # no difference can be taken there
         message = _BAD_DIFFERENCES if message == Finding.WRONG_GRADIENT else message
-    pairs = result.hess_inv.secants() if result.hess_inv else torch.empty(2, 0, len(jac)).double()
+    pairs = result.hess_inv.secants() if result.hess_inv else torch.empty(2, 0, len(jac))
     return OptimizeResult(
-        x=result.x.numpy(),
+        x=result.x.double().numpy(),
         fun=np.float64(result.fun),
         jac=jac,
         success=status is Status.CONVERGED,
@@ -250,7 +258,7 @@ def _in_scipys_form(
         nit=result.nit,
         nfev=function.nfev,
         njev=function.njev,
-        hess_inv=LbfgsInvHessProduct(*pairs.numpy()) if has_pairs else None,
+        hess_inv=LbfgsInvHessProduct(*pairs[:, -memory:].double().numpy()) if memory else None,
     )
 
 

@@ -10,12 +10,12 @@ from torch import Tensor
 from specgrad.errors import InputError, check_choice
 from specgrad.problems.quadratic import NOT_SPD, Quadratic, quadratic_value
 from specgrad.solvers.core.layout import Layout
-from specgrad.solvers.core.loop import Callback, Descent, Loop
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.regions import Region
 from specgrad.solvers.core.result import Result, Status
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import as_vector, dot, norm2
+from specgrad.solvers.loop import Callback, Loop
 from specgrad.solvers.methods.dwgm import delay_weight, minimal_gradient_step
 
 if TYPE_CHECKING:
@@ -93,13 +93,12 @@ class _Estimate(Point):
 class _ConfirmingLoop(Loop):
     """A run that is cut short ends on the true residual too, with the product held back."""
 
-    def descend(self, method: Descent, status: Status | None) -> Status:
-        status = self.follow(method, status)
+    def conclude(self, status: Status) -> Status:
         if not isinstance(self.point, _Estimate):
             return status
         self.point = self.objective.unbudgeted(self.point.x)
         self.residual = self.test.residual(self.objective.region, self.point)
-        return Status.CONVERGED if self.holds(self.point, None) else status
+        return Status.CONVERGED if self.test.holds(self.residual, self.point, None) else status
 
 
 def _checked_product(product: Product, objective: Objective) -> Product:

@@ -1,7 +1,8 @@
 """``torch.optim.LBFGS``'s interface on the solver ``auto``, with bounds."""
 
 from collections.abc import Callable
-from functools import reduce
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,11 +11,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from specgrad.errors import InputError, check_choice, check_count, check_format, check_number
+from specgrad.optim.variables import Variables, as_real
 from specgrad.solvers.core.bounds import read_bounds
+from specgrad.solvers.core.gains import MONOTONE
+from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Budget, Objective, Point
-from specgrad.solvers.core.regions import Region, box_or_space
-from specgrad.solvers.core.result import Status, Stop
+from specgrad.solvers.core.result import Status
+from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import max_abs
+from specgrad.solvers.loop import Loop
 from specgrad.solvers.methods.auto import MOST_MEMORY, QuasiNewton
 from specgrad.solvers.parts.projected_wolfe import ProjectedWolfe
 
@@ -92,7 +97,7 @@ class LBFGS(torch.optim.Optimizer):
         if closure is None:
             raise InputError("LBFGS.step needs a closure that computes and returns the loss.")
         closure, settings = torch.enable_grad()(closure), self.param_groups[0]
-        variables = _Variables(self.param_groups)
+        variables = Variables(self.param_groups)
         if not variables.params:
             return closure()
         first_loss: list[_Loss] = []
@@ -105,48 +110,47 @@ class LBFGS(torch.optim.Optimizer):
             f, g = _as_scalar(loss, x), variables.gradient()
             return (-f, g.neg_()) if settings["maximize"] else (f, g)
 
-        x, budget = variables.read(), Budget(max_eval=max(settings["max_eval"], 1 + _FIRST_SEARCH))
-        objective = Objective(evaluate, variables.region(), budget, x, variables.eps)
+        x = variables.read()
+        objective = Objective(evaluate, variables.region(), Budget(), x, variables.eps)
         state, start = self._state(), objective.start(x)
         try:
-            if start.finite and settings["lr"] > 0:
+            if start.finite and settings["lr"] > 0 and settings["max_iter"]:
                 self._descend(objective, start, variables, state)
         finally:
             state["func_evals"] += objective.nfev
         return first_loss[0]
 
     def _descend(
-        self, objective: Objective, point: Point, variables: "_Variables", state: dict[str, Any]
+        self, objective: Objective, point: Point, variables: Variables, state: dict[str, Any]
     ) -> None:
         settings, search = self.param_groups[0], ProjectedWolfe()
         solver = QuasiNewton(point.x, settings["history_size"], search, float(settings["lr"]))
-        problem = [settings["history_size"], *variables.places]
+        problem, goes_on = [settings["history_size"], *variables.places], False
         if state.get("problem") == problem:
             # Only then is this the function and the point at which the last step ended.
             goes_on = state["ended_at"] == [point.f, point.residual(objective.region)]
-            if goes_on and state["stalled"]:
-                return
             solver.load_state(state["solver"], goes_on)
             search.noise, search.noise_limit = state["noise"] if goes_on else (0.0, None)
-        steps, stalled = solver.descend(objective, point), False
+        if goes_on and state["stalled"]:
+            state["n_iter"] += 1  # as in torch, an iteration that fails counts
+            return
+        test = _TorchTest(max(0.0, settings["tolerance_grad"]), change=settings["tolerance_change"])
+        loop, status = Loop(objective, test, Layout(point.x), patience=MONOTONE), None
+        loop.start(partial(solver.descend, objective), point)
         try:
-            for _ in range(int(settings["max_iter"])):
-                if point.residual(objective.region) <= settings["tolerance_grad"]:
-                    break
-                previous, point = point, next(steps, point)
-                if stalled := point is previous:
-                    break
-                state["n_iter"] += 1
-                objective.max_eval = settings["max_eval"]
-                if point.f < objective.floor or _is_slight(previous, point, settings):
-                    break
-        except Stop as stop:
-            stalled = stop.status is Status.STALLED
+            status = loop.resume(budget=Budget(1, max(settings["max_eval"] - 1, _FIRST_SEARCH)))
+            if status is Status.MAX_ITER and (left := settings["max_eval"] - objective.nfev) > 0:
+                status = loop.resume(budget=Budget(int(settings["max_iter"]) - 1, int(left)))
         finally:  # after Ctrl-C too, the parameters hold an iterate and never a trial point
-            variables.write(point.x)
+            point = loop.point
+            variables.leave(point.x, -point.g if settings["maximize"] else point.g)
+            # Clients end their loop when n_iter grows by one, or else when it stays.
+            has_rested = status is Status.CONVERGED and (not goes_on or state.get("rested"))
+            state["n_iter"] += loop.nit or int(not has_rested)
             ended_at = [point.f, point.residual(objective.region)]
-            state.update(problem=problem, ended_at=ended_at, stalled=stalled)
+            state.update(problem=problem, ended_at=ended_at, stalled=status is Status.STALLED)
             state.update(solver=solver.state(), noise=[search.noise, search.noise_limit])
+            state.update(rested=not loop.nit)
 
     def _state(self) -> dict[str, Any]:
         """As in torch, the state of the whole problem is filed under its first parameter."""
@@ -168,7 +172,7 @@ class LBFGS(torch.optim.Optimizer):
         if first.get("kind", "LBFGS") != "LBFGS":
             raise InputError(f"This optimizer state is {first['kind']}'s, not LBFGS's.")
         check_format(first.get("format_version"), FORMAT_VERSION, "This optimizer state")
-        sizes = [_real(p).numel() for group in self.param_groups for p in group["params"]]
+        sizes = [as_real(p).numel() for group in self.param_groups for p in group["params"]]
         for state in state_dict["state"].values():
             if any(sizes[k : k + 1] != [size] for k, size in state.get("problem", [])[1:]):
                 raise InputError("This optimizer state is for parameters of other shapes.")
@@ -217,47 +221,6 @@ def _plain(side: Any) -> Tensor | float | None:
     return torch.tensor(side, dtype=torch.float64) if np.ndim(side) else float(side)
 
 
-class _Variables:
-    """The trainable parameters as one real vector, in float32 at least."""
-
-    def __init__(self, groups: list[dict[str, Any]]) -> None:
-        everything = [(p, group["bounds"]) for group in groups for p in group["params"]]
-        kept = [(k, p, bounds) for k, (p, bounds) in enumerate(everything) if p.requires_grad]
-        self.params, self.bounds = [p for _, p, _ in kept], [bounds for *_, bounds in kept]
-        self.views = [_real(p.detach()) for p in self.params]
-        self.sizes = [view.numel() for view in self.views]
-        self.places = [[k, size] for (k, *_), size in zip(kept, self.sizes, strict=True)]
-        if len({p.device for p in self.params}) > 1:
-            raise InputError("LBFGS needs all of its parameters on one device.")
-        dtypes = {view.dtype for view in self.views}
-        self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
-        self.eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=None)
-
-    def read(self) -> Tensor:
-        return self._flat(self.views)
-
-    def write(self, x: Tensor) -> None:
-        for view, values in zip(self.views, x.split(self.sizes), strict=True):
-            view.copy_(values.view(view.shape))
-
-    def gradient(self) -> Tensor:
-        given = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.params]
-        return self._flat([_real(g.to_dense() if g.is_sparse else g) for g in given])
-
-    def region(self) -> Region:
-        if all(bounds is None for bounds in self.bounds):
-            return Region()
-        lower, upper = zip(*map(read_bounds, self.bounds, self.views), strict=True)
-        return box_or_space(self._flat(list(lower)), self._flat(list(upper)))
-
-    def _flat(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat([part.reshape(-1) for part in parts]).to(self.dtype)
-
-
-def _real(tensor: Tensor) -> Tensor:
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-
-
 def _as_scalar(loss: object, x: Tensor) -> Tensor | float:
     if isinstance(loss, Tensor) and loss.numel() == 1:
         return loss.detach().reshape(()) if loss.device == x.device else float(loss.item())
@@ -267,9 +230,17 @@ def _as_scalar(loss: object, x: Tensor) -> Tensor | float:
         raise InputError("LBFGS's closure must return the loss, as one number.") from None
 
 
-def _is_slight(previous: Point, point: Point, settings: dict[str, Any]) -> bool:
-    least = settings["tolerance_change"]
-    return abs(point.f - previous.f) < least or max_abs(point.x - previous.x) <= least
+@dataclass(frozen=True)
+class _TorchTest(StoppingTest):
+    """torch's: a small gradient, or an iteration that changes the loss or x by little."""
+
+    change: float = 0.0
+
+    def holds(self, residual: float, point: Point, previous: Point | None) -> bool:
+        if previous is None or super().holds(residual, point, previous):
+            return super().holds(residual, point, previous)
+        change = self.change
+        return abs(point.f - previous.f) < change or max_abs(point.x - previous.x) <= change
 
 
 def _copied(value: Any) -> Any:

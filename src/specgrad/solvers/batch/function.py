@@ -1,7 +1,10 @@
 """The caller's function, evaluated on any subset of the problems, a piece at a time."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -11,7 +14,7 @@ from torch.utils import _pytree as pytree
 
 from specgrad.errors import InputError, is_out_of_memory
 from specgrad.solvers.core.layout import Layout
-from specgrad.solvers.core.objective import DOMAIN_ERRORS
+from specgrad.solvers.core.objective import is_domain_error
 
 _CACHE_BYTES, _MEMORY_BYTES = 12 * 2**20, 2**28
 _LEAST_PIECE = 256  # fewer would fit the cache, but waste a matrix that the problems share
@@ -34,7 +37,7 @@ class BatchFunction:
         if not callable(fun):
             raise InputError(f"fun must be a function, not {type(fun).__name__}.")
         self.fun, self.layout, self.batched = fun, layout, batched
-        self.leaves, self.form = pytree.tree_flatten(args)
+        self.leaves, self.rebuild = _flatten(args)
         self.own = [k for k, leaf in enumerate(self.leaves) if getattr(leaf, "ndim", 0)]
         for k in self.own:
             leaf = self.leaves[k]
@@ -48,6 +51,7 @@ class BatchFunction:
         self.mapped = self._together if batched else torch.vmap(self._alone)
         self.fast = torch.compile(self.mapped, dynamic=True) if compile else self.mapped
         self.piece: int | None = None  # problems in one call; the first call measures it
+        self.most_at_once = 1  # whose second derivatives fit in memory together
 
     def __call__(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         """f and g at the columns of ``x``. Where ``fun`` raises a domain error, they are NaN."""
@@ -72,14 +76,13 @@ class BatchFunction:
                 footprint = _Footprint(self.mapped)
                 known = self._evaluate(footprint, x[:, k : k + 1], problems[k : k + 1])
                 break
-            except DOMAIN_ERRORS as error:
-                if isinstance(error, InputError):
-                    raise
-                errors.append(error)
+            except Exception as error:
+                errors.append(self._domain_error(error, x[:, k], problems[k]))
         else:
             raise errors[0]
         size = footprint.bytes + sum(self.leaves[j][0].nbytes for j in self.own)
         self.piece = max(1, _MEMORY_BYTES // size)
+        self.most_at_once = max(1, self.piece // 4)
         if x.device.type == "cpu" and self.fast is self.mapped:
             self.piece = min(self.piece, max(_LEAST_PIECE, _CACHE_BYTES // size))
         before = [self(x[:, :k], problems[:k])] if k else []
@@ -91,13 +94,17 @@ class BatchFunction:
         try:
             # A batch of one would be compiled afresh.
             return self._evaluate(self.fast if len(problems) > 1 else self.mapped, x, problems)
-        except DOMAIN_ERRORS as error:
-            if isinstance(error, InputError):
-                raise
+        except Exception as error:
+            may_hide_one = type(error) is RuntimeError and not is_out_of_memory(error)
+            if len(problems) == 1 or not may_hide_one:
+                self._domain_error(error, x[:, 0], problems[0])
         if len(problems) == 1:
-            return x.new_full((1,), math.nan), torch.full_like(x, math.nan)
+            return self._undefined(x)
         halves = zip(x.tensor_split(2, 1), problems.tensor_split(2), strict=True)
         return _joined([self._isolating(*half) for half in halves])
+
+    def _undefined(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x.new_full((1,), math.nan), torch.full_like(x, math.nan)
 
     def _evaluate(
         self, mapped: Callable[..., Tensor], x: Tensor, problems: Tensor
@@ -105,11 +112,7 @@ class BatchFunction:
         with torch.inference_mode(False), torch.enable_grad():
             data = [_rows(self.leaves[k].detach(), problems) for k in self.own]
             leaf, g = x.clone().requires_grad_(), None
-            try:
-                f = mapped(leaf.clone().T, *data)  # a copy, which fun may change
-            except RuntimeError as error:
-                self._blame_vmap(error, x[:, 0], [rows[0] for rows in data])
-                raise
+            f = mapped(leaf.clone().T, *data)  # a copy, which fun may change
             if f.requires_grad:
                 (g,) = torch.autograd.grad(f, leaf, torch.ones_like(f), allow_unused=True)
         if g is None:
@@ -118,13 +121,23 @@ class BatchFunction:
             )
         return f.detach().to(x.dtype), g.contiguous()
 
-    def _blame_vmap(self, error: RuntimeError, x: Tensor, data: list[Tensor]) -> None:
-        """Explain ``error`` if fun works on one problem without vmap."""
-        if self.batched or isinstance(error, DOMAIN_ERRORS) or is_out_of_memory(error):
-            return
+    def _domain_error(self, error: Exception, x: Tensor, problem: Tensor) -> Exception:
+        """``error``, or the one behind it, if that says that ``x`` is outside the domain.
+
+        Any other is raised. vmap may trip over an error's own message, so fun is tried without it.
+        """
+        if is_domain_error(error):
+            return error
+        if self.batched or type(error) is not RuntimeError or is_out_of_memory(error):
+            raise error
+        try:
+            self._alone(x.clone(), *(self.leaves[k][problem].detach() for k in self.own))
+        except Exception as plain:
+            if is_domain_error(plain):
+                return plain
+            raise plain from None
         if self.piece is not None:  # vmap has taken it before
-            return
-        self._alone(x.clone(), *data)
+            raise error
         raise InputError(
             "torch.vmap cannot take fun. It allows no `if` on a tensor's value (use torch.where), "
             "no item(), NumPy or random numbers, no indexing by a mask, and no writing into a "
@@ -154,7 +167,7 @@ class BatchFunction:
         leaves = list(self.leaves)
         for k, rows in zip(self.own, data, strict=True):
             leaves[k] = rows
-        f = self.fun(x, *pytree.tree_unflatten(leaves, self.form))
+        f = self.fun(x, *self.rebuild(iter(leaves)))
         if not isinstance(f, Tensor) or not f.is_floating_point():
             found = f.dtype if isinstance(f, Tensor) else type(f).__name__
             raise InputError(f"fun must return a real floating-point tensor, not {found}.")
@@ -183,6 +196,33 @@ class _Footprint(TorchFunctionMode):
         if isinstance(result, Tensor) and result._base is None:
             self.bytes += result.numel() * result.element_size()
         return result
+
+
+def _flatten(nest: Any) -> tuple[list[Any], Callable[[Iterator[Any]], Any]]:
+    """The leaves, also of dataclasses and namespaces; and how to put others in their place."""
+    leaves, form = pytree.tree_flatten(nest)
+    found, builders = list[Any](), list[Callable[[Iterator[Any]], Any]]()
+    for leaf in leaves:
+        names = list(vars(leaf)) if isinstance(leaf, SimpleNamespace) else []
+        if is_dataclass(leaf) and not isinstance(leaf, type):
+            names = [field.name for field in fields(leaf)]
+        inner, rebuild = (
+            _flatten([getattr(leaf, name) for name in names]) if names else ([leaf], None)
+        )
+
+        def build(
+            new: Iterator[Any], leaf: Any = leaf, names: Any = names, rebuild: Any = rebuild
+        ) -> Any:
+            if rebuild is None:
+                return next(new)
+            record = copy.copy(leaf)
+            for name, value in zip(names, rebuild(new), strict=True):
+                object.__setattr__(record, name, value)  # it may be frozen
+            return record
+
+        found += inner
+        builders.append(build)
+    return found, lambda new: pytree.tree_unflatten([build(new) for build in builders], form)
 
 
 def _rows(values: Tensor, problems: Tensor) -> Tensor:

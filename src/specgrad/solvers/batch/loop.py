@@ -7,23 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from specgrad.solvers.batch.columns import largest, split
-from specgrad.solvers.batch.examination import Examination
+from specgrad.solvers.batch.columns import Columns, dots, largest, split
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.batch.methods import Method
-from specgrad.solvers.batch.runs import RUNNING, Chord, Runs, code, has_converged
-from specgrad.solvers.core.loop import MOST_RESCUES
+from specgrad.solvers.batch.runs import Chord, Runs
+from specgrad.solvers.batch.subject import BatchSubject
+from specgrad.solvers.core.gains import BATCH, Gains
 from specgrad.solvers.core.objective import UNBOUNDED_FACTOR, Budget
 from specgrad.solvers.core.precision import Precision
-from specgrad.solvers.core.result import Finding, Status
-from specgrad.solvers.core.settled import (
-    DOUBLE_RESIDUAL,
-    gauges,
-    is_double,
-    is_settled,
-)
+from specgrad.solvers.core.result import RUNNING, Finding, Status, code, has_converged
+from specgrad.solvers.verdict import Standing, affordable_falls, judge
 
-_SAMPLE = 4
+_SAMPLE, _FIRST_TRIALS = 4, 3
+
+
+class _Gains(Gains, Columns):
+    """The gains of each problem."""
 
 
 class BatchLoop:
@@ -47,9 +46,7 @@ class BatchLoop:
         """Return the finished runs, in any order."""
         x = x0.clamp(lower, upper)
         runs = Runs(problems, x, *self.function(x, problems), lower, upper)
-        slope = largest(runs.free_gradient())
-        self._check_budget(runs)
-        runs.end(slope == 0 if self.tol is None else runs.least <= self.tol, Status.CONVERGED)
+        self._end(runs, runs.residual(), runs.residual() == 0)
         finite = runs.f.isfinite() & (largest(runs.g).maximum(largest(x0)) < math.inf)
         runs.end(~finite, Status.NON_FINITE)
         finished: list[Runs] = []
@@ -65,7 +62,9 @@ class BatchLoop:
 
     def _descend(self, runs: Runs) -> Runs:
         """Start the method, and follow it until every run has an outcome."""
-        method, finished = self.start_method(runs), list[Runs]()
+        method, finished, rounds = self.start_method(runs), list[Runs](), 0
+        grain, patience = dots(runs.g.abs(), runs.x.abs()), None if self.tol is None else BATCH
+        gains = _Gains(runs.f, runs.residual(), grain, runs.nfev, len(runs.x), patience)
         while True:
             running = runs.outcome == RUNNING
             count = self._count(running, runs)
@@ -75,73 +74,62 @@ class BatchLoop:
             if count < len(running):
                 kept, ended = split(running, count)
                 finished.append(runs.take(ended))
-                runs, method = runs.take(kept), method.take(kept)
-            x = runs.project(method.propose(runs))
-            self._advance(runs, method, Chord(runs, x, *self.function(x, runs.problems)))
+                runs, method, gains = runs.take(kept), method.take(kept), gains.take(kept)
+            x, eps = runs.project(method.propose(runs)), self.precision.eps
+            trial = Chord(runs, x, *self.function(x, runs.problems))
+            slopes, rounds = None, rounds + 1
+            if self.tol is None and rounds <= _FIRST_TRIALS:
+                slopes = trial.before.where(runs.f == gains.first, math.inf), trial.after
+            gains.see_trial(trial.f, eps, slopes)
+            trial.move(runs, method.judge(runs, trial, gains.level, eps))
+            runs.nfev, residual = runs.nfev + 1, runs.residual()
+            gains.see_iterate(runs.f, residual, runs.nfev, eps)
+            self._end(runs, residual, gains.is_idle(runs.nfev) | ~(largest(trial.s) > 0))
 
-    def _advance(self, runs: Runs, method: Method, trial: Chord) -> None:
-        """Take the trial points, and end the runs that have a reason to. The last reason counts."""
-        eps = self.precision.eps
-        accepted = method.judge(runs, trial, eps)
-        trial.move(runs, accepted)
-        runs.nfev = runs.nfev + 1
-        residual = runs.residual()
-
-        # A gain is a fall in f beyond rounding, or the least residual so far.
-        noise = 16 * eps * runs.level.abs()
-        fell = runs.f < runs.level - noise / 4
-        no_gain = ~fell & (residual >= runs.least)
-        flat = trial.finite & ((trial.f - runs.level).abs().minimum(trial.before.abs()) <= noise)
-        runs.flat, runs.idle = (runs.flat + flat) * no_gain, (runs.idle + accepted) * no_gain
-        runs.level = runs.f.where(fell, runs.level)
-        runs.least = runs.least.where(no_gain, residual)
-
-        if self.tol is None:
-            unmet = (residual > DOUBLE_RESIDUAL) & is_double(eps)
-            found = gauges(runs.x.T, runs.free_gradient().T, runs.x0.T, runs.steepest.T)
-            converged = is_settled(found, runs.f, runs.f0 - runs.f, eps) & ~unmet
-            patience = torch.where(unmet, 20 + runs.nit // 2, 3 + runs.nit // 10) + runs.alarms
-            idle = (runs.flat > patience) | (runs.idle > (30 + runs.nit // 4) << runs.alarms)
-        else:
-            converged = residual <= self.tol
-            idle = (runs.flat > 100 + runs.nit) | (runs.idle > 1000 + runs.nit // 2)
-        runs.end(idle | ~(largest(trial.s) > 0), Status.STALLED)  # the examination finds the cause
-        self._check_budget(runs)
-        runs.end(converged, Status.CONVERGED)
+    def _end(self, runs: Runs, residual: Tensor, idle: Tensor) -> None:
+        """End the runs that have a reason to. The last reason counts."""
+        running = runs.outcome == RUNNING
+        runs.end(running & (runs.nit >= self.max_iter), Status.MAX_ITER)
+        runs.end(idle, Status.STALLED)  # the verdict finds the cause
+        if self.max_eval < math.inf:
+            runs.end(running & (runs.nfev >= self.max_eval), Status.MAX_EVAL)
+        if self.tol is not None:
+            runs.end(residual <= self.tol, Status.CONVERGED)
         runs.end(runs.f < -UNBOUNDED_FACTOR * runs.f0.abs().clamp(min=1), Status.UNBOUNDED)
 
     def _examine(self, runs: Runs) -> int:
-        """Look into the stalls and the successes. Return how many runs are to go on."""
-        examination = Examination(self.function, runs, self.precision.eps, self.max_eval)
-        stalled = runs.outcome == code(Status.STALLED)
-        doubted = stalled
-        if self.tol is None:
-            doubted = stalled | (runs.outcome == code(Status.CONVERGED))
-        if stalled.any():
-            examination.judge(stalled)
-            rescued = runs.outcome == RUNNING
-            runs.alarms, doubted = runs.alarms + rescued, doubted & ~rescued
-            runs.flat, runs.idle = runs.flat * 0, runs.idle * 0
-            runs.level = runs.level.minimum(runs.f)
-            self._check_budget(runs)
-            runs.end(rescued & (runs.alarms > MOST_RESCUES), Finding.SLOPE)
-            if self.tol is not None:
-                runs.end(runs.outcome == code(Finding.PRECISION), Status.STALLED)
-                runs.end(rescued & (runs.residual() <= self.tol), Status.CONVERGED)
-        examination.check_gradients(doubted)
-        if self.tol is None:
-            runs.end(examination.is_on_plateau(has_converged(runs.outcome)), Finding.PLATEAU)
+        """Have the idle runs judged. Return how many of them are to go on."""
+        stalled = (runs.outcome == code(Status.STALLED)).nonzero().view(-1)
+        if not len(stalled):
+            return 0
+        for index in stalled.split(self.function.most_at_once):
+            part, places = runs.take(index), torch.arange(len(index), device=index.device)
+            allowance = self.max_eval - part.nfev
+            subject = BatchSubject(self.function, part.problems, self.precision.eps, allowance)
+            rows = (part.x, part.f, part.g, part.lower, part.upper, part.extent)
+            at = Standing(places, *(t.t() for t in rows))
+            at.strikes = part.strikes
+            judge(subject, at, affordable_falls(part.nfev, len(part.x)))
+            found = {
+                "x": at.x.T,
+                "f": at.f,
+                "g": at.g.T,
+                "extent": at.extent.T,
+                "nit": part.nit + (at.x != part.x.T).any(1),
+                "nfev": part.nfev + subject.nfev,
+                "outcome": at.outcome.masked_fill(subject.starved, code(Status.MAX_EVAL)),
+            } | {name: getattr(at, name) for name in ("strikes", "gain", "threshold")}
+            for name, values in found.items():
+                setattr(runs, name, getattr(runs, name).index_copy(-1, index, values))
+        if self.tol is not None:
+            is_minimum = has_converged(runs.outcome) & (runs.outcome != code(Status.CONVERGED))
+            runs.end(is_minimum, Finding.BEYOND_TOL)
+        self._end(runs, runs.residual(), torch.zeros_like(runs.f, dtype=torch.bool))
         return int((runs.outcome == RUNNING).sum())
-
-    def _check_budget(self, runs: Runs) -> None:
-        running = runs.outcome == RUNNING
-        runs.end(running & (runs.nit >= self.max_iter), Status.MAX_ITER)
-        if self.max_eval < math.inf:
-            runs.end(running & (runs.nfev >= self.max_eval), Status.MAX_EVAL)
 
     def _count(self, running: Tensor, runs: Runs) -> int:
         """The round's one wait for the device. A sample of f and g comes along, for its digits."""
-        if not is_double(self.function.layout.eps):
+        if self.function.layout.eps > 1e-10:
             return int(running.sum())
         some = slice(None, None, math.ceil(len(running) / _SAMPLE))
         f, g = runs.f[some], runs.g[:_SAMPLE, some].flatten()

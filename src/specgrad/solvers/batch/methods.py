@@ -32,8 +32,11 @@ class Method(Columns, ABC):
         """The next point to try, before its projection."""
 
     @abstractmethod
-    def judge(self, runs: Runs, trial: Chord, eps: float) -> Tensor:
-        """Learn from the ``trial``, and say which problems move there."""
+    def judge(self, runs: Runs, trial: Chord, level: Tensor, eps: float) -> Tensor:
+        """Learn from the ``trial``, and say which problems move there.
+
+        ``level`` is f at the last gain.
+        """
 
 
 class QuasiNewton(Method):
@@ -64,9 +67,9 @@ class QuasiNewton(Method):
         self.step = self.step.minimum(self.radius / self.reach)
         return runs.x.addcmul(direction, self.step, value=-1)
 
-    def judge(self, runs: Runs, trial: Chord, eps: float) -> Tensor:
+    def judge(self, runs: Runs, trial: Chord, level: Tensor, eps: float) -> Tensor:
         # Where the values drown in rounding, the slopes judge the decrease (Hager and Zhang).
-        level = runs.level.add(runs.level.abs(), alpha=max(1e-10, 100 * eps))
+        level = level.add(level.abs(), alpha=max(1e-10, 100 * eps))
         flat = (trial.f <= level) & (trial.after <= (2 * _DELTA - 1) * trial.before)
         accepted = (flat | (trial.rise <= _DELTA * trial.before)) & (trial.before < 0)
         accepted &= trial.finite
@@ -148,7 +151,7 @@ class Spectral(Method):
         spectral = self.spectral.clamp(*self.limits).minimum(most)
         return runs.x + self.step * (runs.project(runs.x - spectral * runs.g) - runs.x)
 
-    def judge(self, runs: Runs, trial: Chord, eps: float) -> Tensor:
+    def judge(self, runs: Runs, trial: Chord, level: Tensor, eps: float) -> Tensor:
         reference = self.values.entries.amax(0) + self.sufficient_decrease * trial.before
         accepted = (trial.f <= reference) & trial.finite
         self.values.push(trial.f, accepted)

@@ -1,13 +1,13 @@
 """How each problem of a batch ended."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from torch import Tensor
 
-from specgrad.solvers.batch.runs import OUTCOMES, has_converged
-from specgrad.solvers.core.result import MESSAGES, Status
+from specgrad.solvers.core.result import MESSAGES, OUTCOMES, Status, has_converged
 
 _STATUSES = [end if isinstance(end, Status) else end.status for end in OUTCOMES]
 _TEXTS = [MESSAGES[end] if isinstance(end, Status) else end.value for end in OUTCOMES]
@@ -29,6 +29,7 @@ class BatchResult:
     nfev: Tensor
     seconds: float
     _outcome: Tensor = field(kw_only=True)
+    _figures: Tensor | None = field(default=None, kw_only=True)  # the verdict's gain and threshold
     differentiable: Tensor | None = None
 
     @cached_property
@@ -44,7 +45,14 @@ class BatchResult:
     @cached_property
     def message(self) -> list[str]:
         """Why each run ended, and what to try if it failed."""
-        return [_TEXTS[end] for end in self._outcome.tolist()]
+        ends = [OUTCOMES[end] for end in self._outcome.tolist()]
+        figures = (
+            [(math.nan,) * 2] * len(ends) if self._figures is None else self._figures.T.tolist()
+        )
+        return [
+            MESSAGES[end] if isinstance(end, Status) else end.with_figures(*measured)
+            for end, measured in zip(ends, figures, strict=True)
+        ]
 
     def __len__(self) -> int:
         return len(self.nit)

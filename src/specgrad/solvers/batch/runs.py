@@ -7,29 +7,13 @@ from torch import Tensor
 
 from specgrad.solvers.batch.columns import Columns, dots, largest
 from specgrad.solvers.core.regions import free_gradient
-from specgrad.solvers.core.result import Finding, Status
-
-# Each way for a run to end. A problem's ``outcome`` is its place in this list.
-OUTCOMES: list[Status | Finding] = [*Status, *Finding]
-RUNNING = -1
-
-
-def code(outcome: Status | Finding) -> int:
-    """The number that stands for an outcome in a tensor."""
-    return OUTCOMES.index(outcome)
-
-
-def has_converged(outcome: Tensor) -> Tensor:
-    """Which of these codes mean success."""
-    return (outcome == code(Status.CONVERGED)) | (outcome == code(Finding.PRECISION))
+from specgrad.solvers.core.result import RUNNING, Finding, Status, code
 
 
 class Runs(Columns):
-    """The iterate of each problem, its box, and what its stopping test remembers.
+    """The iterate of each problem, its box, and what the verdict keeps of it (see ``Standing``).
 
-    ``problems`` are the places in the whole batch. ``level`` and ``least`` are f and the residual
-    at the last gain. Since then ``flat`` evaluations have left f as it is, and ``idle`` iterations
-    have passed. ``alarms`` counts the examinations that found a better point.
+    ``problems`` are the places in the whole batch.
     """
 
     def __init__(
@@ -37,10 +21,9 @@ class Runs(Columns):
     ) -> None:
         self.problems, self.lower, self.upper = problems, lower, upper
         self.x, self.f, self.g = x, f, g
-        self.x0, self.f0, self.steepest = x, f, g.abs()
-        self.level, self.least = f, self.residual()
-        self.nfev = torch.ones_like(problems)
-        self.nit, self.flat, self.idle, self.alarms = (torch.zeros_like(problems) for _ in range(4))
+        self.f0, self.extent, self.nfev = f, x.abs(), torch.ones_like(problems)
+        self.nit = self.strikes = torch.zeros_like(problems)
+        self.gain = self.threshold = torch.full_like(f, math.nan)
         self.outcome = torch.full_like(problems, RUNNING)
 
     def end(self, where: Tensor, outcome: Status | Finding) -> None:
@@ -72,16 +55,6 @@ class Chord:
         self.after = self.before + self.curvature
         self.finite = f.abs().maximum(largest(g)) < math.inf
 
-    @property
-    def mismatch(self) -> Tensor:
-        """The rise that the trapezoid rule on the slopes does not explain."""
-        return self.rise - self.before - self.curvature / 2
-
-    @property
-    def stray(self) -> Tensor:
-        """How far the rise is from lying between the slopes, as it does even across a kink."""
-        return (self.mismatch.abs() - self.curvature.abs() / 2).clamp(min=0)
-
     def parabola_minimiser(self) -> Tensor:
         """The share of s at which the parabola through both values and the first slope is least."""
         return self.before / (2 * (self.before - self.rise))
@@ -90,4 +63,4 @@ class Chord:
         """Make the end of the chord the next iterate."""
         runs.x, runs.g = torch.where(where, self.x, runs.x), torch.where(where, self.g, runs.g)
         runs.f, runs.nit = torch.where(where, self.f, runs.f), runs.nit + where
-        runs.steepest = runs.steepest.maximum(runs.g.abs())
+        runs.extent = runs.extent.maximum(runs.x.abs())

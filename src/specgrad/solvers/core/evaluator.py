@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from specgrad.errors import InputError, is_out_of_memory
 from specgrad.solvers.core.layout import Layout, Nest
@@ -14,10 +13,11 @@ from specgrad.solvers.core.layout import Layout, Nest
 # f is a float, or a scalar still on x's device. The gradient may be left to a function.
 Evaluation: TypeAlias = tuple[float | Tensor, Tensor | Callable[[], Tensor]]
 Evaluator: TypeAlias = Callable[[Tensor], Evaluation]
+# An evaluator may have one as ``traced``: from x, to f with its graph and the leaves that make x.
+Tracer: TypeAlias = Callable[[Tensor], tuple[Tensor, list[Tensor]]]
 Value: TypeAlias = Tensor | float | tuple[Tensor | float, Nest]  # with jac=True, the pair
 Jacobian: TypeAlias = Callable[..., Nest] | bool | None
 
-_DATA = Tensor.data
 _FOR_NUMPY = (
     "For a function of NumPy arrays, call "
     'scipy.optimize.minimize(fun, x0, method=scipy_method("auto")).'
@@ -36,28 +36,25 @@ class FunctionEvaluator:
             raise InputError(f"jac must be a function, True or None, not {jac!r}.")
         self.fun, self.jac, self.layout, self.args = fun, jac, layout, args
         self.has_worked = False
+        self.traced: Tracer | None = None if jac else self._traced
 
     def __call__(self, x: Tensor) -> Evaluation:
         if self.jac is True:
             pair = self._call(self.fun, x)
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise InputError("With jac=True, fun must return (value, gradient).")
-            return _scalar(pair[0], x), self._gradient(pair[1], x)
+            return as_scalar(pair[0], x), self._gradient(pair[1], x)
         if callable(jac := self.jac):
             value = self._call(self.fun, x)
-            return _scalar(value, x), lambda: self._gradient(self._call(jac, x), x)
+            return as_scalar(value, x), lambda: self._gradient(self._call(jac, x), x)
         leaf = x.detach().requires_grad_()
         with torch.enable_grad():
             value = self._call(self.fun, leaf)
-        return _scalar(value, x), lambda: _differentiate(value, leaf)
+        return as_scalar(value, x), lambda: _differentiate(value, leaf)
 
-    def stays_in_autograd(self, x: Tensor) -> bool:
-        """Whether the gradient is autograd's, and nothing that depends on x leaves its graph."""
-        if self.jac:
-            return False
-        with _GraphWatch() as watch, torch.enable_grad():
-            self._call(self.fun, x.detach().requires_grad_())
-        return not watch.escaped
+    def _traced(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        leaf = x.detach().requires_grad_()
+        return self._call(self.fun, leaf), [leaf]
 
     def _call(self, function: Callable[..., Any], x: Tensor) -> Any:
         try:
@@ -88,34 +85,7 @@ class FunctionEvaluator:
         return flat.clone() if flat.device == x.device else flat.to(x.device)
 
 
-class _GraphWatch(TorchFunctionMode):
-    """Notices a tensor that needs a gradient being turned into something that carries none."""
-
-    escaped = False
-    _EXITS = (
-        "__float__",
-        "__int__",
-        "item",
-        "tolist",
-        "numpy",
-        "detach",
-        "tensor",
-        "new_tensor",
-        "as_tensor",
-        "__array__",
-    )
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        name = getattr(func, "__name__", "")
-        is_cut = isinstance(result, Tensor) and not torch.is_grad_enabled()
-        if name in self._EXITS or is_cut or (name == "__get__" and func.__self__ is _DATA):
-            given = [v for arg in args for v in (arg if isinstance(arg, list | tuple) else [arg])]
-            self.escaped |= any(isinstance(v, Tensor) and v.requires_grad for v in given)
-        return result
-
-
-def _scalar(value: Any, x: Tensor) -> float | Tensor:
+def as_scalar(value: Any, x: Tensor) -> float | Tensor:
     if type(value) is float:
         return value
     if isinstance(value, Tensor) and value.numel() == 1 and not value.is_complex():
@@ -141,3 +111,32 @@ def _differentiate(value: Any, leaf: Tensor) -> Tensor:
             f"Compute it with torch operations, or pass jac. {_FOR_NUMPY}"
         )
     return gradient.contiguous()
+
+
+def hessian_products(
+    trace: Callable[[], tuple[Tensor, list[Tensor]]],
+) -> Callable[[Tensor], Tensor]:
+    """v ↦ Hv by autograd, in the shape of v. It is NaN if there are no second derivatives."""
+    with torch.inference_mode(False), torch.enable_grad():
+        f, leaves = trace()
+        try:
+            parts = torch.autograd.grad(f.sum(), leaves, create_graph=True, materialize_grads=True)
+            g = torch.cat([part.reshape(-1) for part in parts])
+        except RuntimeError:
+            return lambda v: torch.full_like(v, torch.nan)
+
+    def times(v: Tensor) -> Tensor:
+        if not g.requires_grad:
+            return torch.zeros_like(v)
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                # Given as grad_outputs, v would make torch import sympy, which takes 0.4 s.
+                slope = g.dot(v.reshape(-1).to(g.dtype, copy=True))
+                parts = torch.autograd.grad(
+                    slope, leaves, retain_graph=True, materialize_grads=True
+                )
+        except RuntimeError:  # an operation, or a custom Function, has only a first derivative
+            return torch.full_like(v, torch.nan)
+        return torch.cat([part.reshape(-1) for part in parts]).to(v.dtype).view(v.shape)
+
+    return times

@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -16,8 +18,21 @@ from specgrad.solvers.core.result import InverseHessian, Status, Stop
 from specgrad.solvers.core.tensors import floats, largest, max_abs
 
 UNBOUNDED_FACTOR = 1e20
-# What a function raises outside its domain. NumPy's LinAlgError is a ValueError.
-DOMAIN_ERRORS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
+_NO_FAULT_OF_X = (InputError, NotImplementedError, RecursionError, torch.OutOfMemoryError)
+
+
+def is_domain_error(error: Exception) -> bool:
+    """Whether a function raises this outside its domain, as opposed to for a bug or to stop.
+
+    A library's own kind of ``RuntimeError`` counts, as torch's and GPyTorch's failed Cholesky
+    factorisations do. NumPy's is a ``ValueError``.
+    """
+    kind = type(error)
+    is_own = isinstance(error, RuntimeError) and kind is not RuntimeError
+    is_of_x = is_own and kind.__name__ != "AcceleratorError"
+    return (is_of_x or isinstance(error, ValueError | ArithmeticError)) and not isinstance(
+        error, _NO_FAULT_OF_X
+    )
 
 
 @dataclass(frozen=True)
@@ -67,7 +82,7 @@ class Point:
         if callable(self._gradient):
             try:
                 self._gradient = self._gradient()
-            except DOMAIN_ERRORS as error:
+            except Exception as error:
                 if objective is None:
                     raise
                 self._gradient = objective._refused(error, self.x)
@@ -94,6 +109,14 @@ class Point:
         return self._residual
 
 
+class Watcher(Protocol):
+    """Hears of each evaluation, and may end the method before the next."""
+
+    def see_trial(self, point: Point) -> None: ...
+
+    def check(self) -> None: ...
+
+
 class Objective:
     """What a method evaluates through. It projects, counts, and ends the run on a spent budget.
 
@@ -109,17 +132,16 @@ class Objective:
         like: Tensor,
         eps: float | None = None,
     ) -> None:
-        self.evaluate, self.region, self.budget = evaluate, region, budget
+        self.evaluate, self.region = evaluate, region
         self.precision = Precision(eps or torch.finfo(like.dtype).eps)
-        self.nfev = self.ngev = 0
+        self.nfev = self.ngev = self.nhev = 0
         self.floor = -math.inf  # below it, the problem counts as unbounded
         self.hess_inv: InverseHessian | None = None
         self.flattest: Point | None = None  # of the points measured, that with the least residual
         self.refusal: str | None = None  # what the last evaluation that failed raised
-        self.on_value: Callable[[float], None] | None = None
-        self.max_time = math.inf if budget.max_time is None else budget.max_time
-        self.max_eval = math.inf if budget.max_eval is None else budget.max_eval
+        self.watcher: Watcher | None = None
         self._started = time.perf_counter()
+        self.allow(budget)
 
     @property
     def eps(self) -> float:
@@ -131,6 +153,22 @@ class Objective:
         """The time since the run began."""
         return time.perf_counter() - self._started
 
+    def allow(self, budget: Budget) -> None:
+        """Let the run spend ``budget`` from now on."""
+        self.budget = budget
+        self.max_time = math.inf if budget.max_time is None else self.seconds + budget.max_time
+        self.max_eval = math.inf if budget.max_eval is None else self.nfev + budget.max_eval
+
+    @contextmanager
+    def using(self, evaluate: Evaluator) -> Iterator[None]:
+        """For a while evaluate another function, such as a part of a sum, on the same budget."""
+        own, self.evaluate = (self.evaluate, self.watcher), evaluate
+        self.watcher = None
+        try:
+            yield
+        finally:
+            self.evaluate, self.watcher = own
+
     def start(self, x0: Tensor) -> Point:
         """Evaluate the first point. An error there is raised as it is."""
         point = self.at(x0)
@@ -140,11 +178,12 @@ class Objective:
     def at(self, x: Tensor) -> Point:
         """Evaluate at the projection of ``x``, so that not even rounding leaves the region.
 
-        Where the function raises ``ValueError``, ``ArithmeticError`` or ``LinAlgError``, f is NaN.
+        f is NaN where the function raises ``ValueError``, ``ArithmeticError`` or a library's own
+        kind of ``RuntimeError``.
         """
         x, (f, gradient) = self._evaluate(x)
         point = Point(x, f if isinstance(f, float) else float(f), gradient, self)
-        self._note(point.f)
+        self._note(point)
         return point
 
     def along(self, point: Point, direction: Tensor, step: float = 1.0) -> Point:
@@ -176,7 +215,7 @@ class Objective:
         if point.finite and not isinstance(self.region, ConvexSet):
             least = self.flattest.residual(self.region) if self.flattest else math.inf
             self.flattest = point if point.residual(self.region) < least else self.flattest
-        self._note(point.f)
+        self._note(point)
         return point, found
 
     def unbudgeted(self, x: Tensor) -> Point:
@@ -198,23 +237,25 @@ class Objective:
         return 16 * self.eps * abs(f)
 
     def _evaluate(self, x: Tensor) -> tuple[Tensor, Evaluation]:
+        if self.watcher is not None:
+            self.watcher.check()
         self.charge()
         x = self.region.project(x)
         try:
             return x, self.evaluate(x)
-        except DOMAIN_ERRORS as error:
+        except Exception as error:
             return x, (math.nan, self._refused(error, x))
 
     def _refused(self, error: Exception, x: Tensor) -> Tensor:
-        if isinstance(error, InputError) or self.nfev <= 1:
+        if not is_domain_error(error) or self.nfev <= 1:
             raise error
         self.refusal = f"{type(error).__name__}: {error}"
         return torch.full_like(x, math.nan)
 
-    def _note(self, f: float) -> None:
-        self.precision.see_value(f)
-        if self.on_value is not None:
-            self.on_value(f)
+    def _note(self, point: Point) -> None:
+        self.precision.see_value(point.f)
+        if self.watcher is not None:
+            self.watcher.see_trial(point)
 
 
 def moved(x: Tensor, direction: Tensor, step: float) -> Tensor:

@@ -11,15 +11,16 @@ from torch import Tensor
 from specgrad.errors import InputError
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.layout import Layout
-from specgrad.solvers.core.tensors import largest
 
-_TANGENT_STEP = 0.01  # of ‖x‖∞
+
+def is_held(x: Tensor, g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Where g pushes x against a bound that x has reached, up to rounding."""
+    return torch.where(g > 0, x - lower, upper - x) <= 2 * torch.finfo(x.dtype).eps * x.abs()
 
 
 def free_gradient(x: Tensor, g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """g, with zeros where it pushes x against a bound that x has reached, up to rounding."""
-    room = torch.where(g > 0, x - lower, upper - x)
-    return g * (room > 2 * torch.finfo(x.dtype).eps * x.abs())
+    """g, with zeros where a bound holds x."""
+    return g * ~is_held(x, g, lower, upper)
 
 
 class Region:
@@ -35,10 +36,6 @@ class Region:
 
     def projected_gradient(self, x: Tensor, g: Tensor) -> Tensor:
         """x − P(x − g), which is zero just where x is stationary."""
-        return g
-
-    def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
-        """The part of g that the boundary does not hold back. It has the units of g."""
         return g
 
 
@@ -60,11 +57,6 @@ class ConvexSet(Region):
 
     def projected_gradient(self, x: Tensor, g: Tensor) -> Tensor:
         return x - self.project(x - g)
-
-    def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
-        step = _TANGENT_STEP * largest(x) / largest(g)
-        step = torch.where((step > 0) & step.isfinite(), step, 1.0)
-        return self.projected_gradient(x, step * g) / step
 
 
 class Box(Region):
@@ -94,9 +86,6 @@ class Box(Region):
         # In x − P(x − g) as written, a large x would round g away and fake convergence.
         least = x - self.upper
         return torch.clamp(g, least, x - self.lower, out=least)
-
-    def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
-        return free_gradient(x, g, self.lower, self.upper)
 
     def multipliers(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         """Non-negative λ and μ with g − λ + μ = 0 on the bounds that x − g reaches."""

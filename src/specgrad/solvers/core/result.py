@@ -1,5 +1,6 @@
 """How a run ended."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
@@ -53,7 +54,12 @@ MESSAGES = {
 class Finding(StrEnum):
     """What a look at the last point showed, beyond its status. Each value is the message."""
 
-    PRECISION = "This is the minimum, as nearly as the precision of f can tell."
+    MINIMUM = "This is the minimum, as nearly as the precision of f can tell."
+    NO_GAIN = "This is the minimum: at the precision of f, no step near Newton's lowers it."
+    BEYOND_TOL = (
+        "This is the minimum, as nearly as the precision of f can tell, but tol is not met. "
+        "Loosen tol, leave it out, or use float64."
+    )
     WRONG_GRADIENT = (
         "The gradient is wrong: differences of f give another slope. Check jac, or look for a "
         "part of f that leaves autograd, as math.exp, item, detach and NumPy do."
@@ -63,8 +69,8 @@ class Finding(StrEnum):
         "minimum. Smooth the function, or write the kink as a bound."
     )
     NOISE = (
-        "f is too noisy to go further: nearby values differ by far more than rounding or the "
-        "gradient explains. Fix its random numbers, or put the module in eval mode."
+        "f is too noisy to go further: nearby values differ by more than a step would gain. "
+        "Fix its random numbers, put the module in eval mode, or use float64."
     )
     PLATEAU = (
         "f has ceased to depend on some variable, as when an exponential saturates, so this may "
@@ -82,8 +88,31 @@ class Finding(StrEnum):
     @property
     def status(self) -> Status:
         """The status of a run that ends on this finding."""
-        special = {Finding.PRECISION: Status.CONVERGED, Finding.EDGE: Status.NON_FINITE}
-        return special.get(self, Status.STALLED)
+        if self in (Finding.MINIMUM, Finding.NO_GAIN):
+            return Status.CONVERGED
+        return Status.NON_FINITE if self is Finding.EDGE else Status.STALLED
+
+    def with_figures(self, gain: float, threshold: float) -> str:
+        """The message, with what the verdict measured."""
+        if self in (Finding.WRONG_GRADIENT, Finding.PLATEAU) or math.isnan(gain):
+            return self.value
+        return f"{self} A Newton step promises {gain:.2g}; the noise of f is {threshold:.2g}."
+
+
+# Each way for a run to end. In a tensor, an outcome is its place in this list.
+OUTCOMES: list[Status | Finding] = [*Status, *Finding]
+RUNNING = -1
+
+
+def code(outcome: Status | Finding) -> int:
+    """The number that stands for an outcome in a tensor."""
+    return OUTCOMES.index(outcome)
+
+
+def has_converged(outcome: Tensor) -> Tensor:
+    """Which of these codes mean success."""
+    settled = (outcome == code(Finding.MINIMUM)) | (outcome == code(Finding.NO_GAIN))
+    return settled | (outcome == code(Status.CONVERGED))
 
 
 class Stop(Exception):

@@ -72,3 +72,9 @@ def seeded(seed: int) -> torch.Generator:
     """A CPU generator, so that a seed gives the same run on every device."""
     check_count("seed", seed, 0, 2**63 - 1)
     return torch.Generator().manual_seed(int(seed))
+
+
+def signs(n: int, seed: int) -> Tensor:
+    """Entries of about ±1 on the CPU, of which no two are equal or opposite."""
+    draws = torch.empty(n, dtype=torch.float32, device="cpu").normal_(generator=seeded(seed))
+    return draws.sign() + draws / 4

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from specgrad.errors import InputError
 from specgrad.solvers.core.bounds import read_bounds
-from specgrad.solvers.core.loop import Loop
 from specgrad.solvers.core.objective import Point
 from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.regions import Box
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.implicit.solution import Differentiator, check_setting
+from specgrad.solvers.loop import Loop
 
 
 def check_differentiable(fun: object, jac: object, bounds: object, project: object) -> None:

@@ -8,17 +8,22 @@ that of one evaluation at the solution, so it reaches whatever the function uses
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 from torch.utils import _pytree as pytree
 
 from specgrad.errors import InputError
-from specgrad.solvers.core.objective import DOMAIN_ERRORS
+from specgrad.solvers.core.objective import is_domain_error
 from specgrad.solvers.core.regions import free_gradient
-from specgrad.solvers.implicit.hessian import Hessian, make_hessian
+from specgrad.solvers.implicit.check import (
+    hides_parameters,
+    matches_differences,
+    value_and_gradient,
+)
+from specgrad.solvers.implicit.hessian import DENSE_N, Hessian, difference_hessian, make_hessian
 
 _NEWTON_STEPS = 5
 _STEADY, _HOPELESS = 0.03, 1.0  # relative changes in the Hessian over a Newton step
@@ -26,7 +31,9 @@ _NOT_CONVERGED = "the solve did not converge (see the result's message)"
 _SINGULAR = (
     "f has a kink at the solution, or its Hessian is singular, not positive definite, or too "
     "ill-conditioned for this precision (remove a variable that f does not determine, add a small "
-    "penalty, or use float64)"
+    f"penalty, or use float64); or x has over {DENSE_N} entries, and autograd's second derivatives "
+    "disagree with differences (write the backward of each autograd.Function with torch "
+    "operations on its saved inputs)"
 )
 
 
@@ -63,38 +70,45 @@ class Differentiator:
 
     def attach(self, x: Tensor, f: Tensor, g: Tensor, converged: Tensor, piece: int) -> Solution:
         """Refine what a solver found, ``piece`` problems at a time, and join it to the graph."""
-        link = f  # reaches all that f depends on, so that autograd cannot go round the guards
-        with suppress(*DOMAIN_ERRORS):
-            some = (converged.int() + f.isfinite()).argmax().view(1)
-            link = self.values(x[some], some)
         solved, steady = converged.nonzero().view(-1), torch.zeros_like(converged)
         x, g, graphs = x.clone(), g.clone(), []
-        for problems in solved.split(piece) if len(solved) else ():
-            for kept, hessian in self._refine(x[problems], f[problems], problems):
-                x[kept], g[kept], steady[kept] = hessian.x.detach(), hessian.g.detach(), True
-                if link.requires_grad:
-                    graphs.append((kept, _Response.apply(hessian.g, hessian)))
+        for by_differences in (False, True) if x.shape[1] <= DENSE_N else (False,):
+            left = (converged & ~steady).nonzero().view(-1)
+            for problems in left.split(piece) if len(left) else ():
+                for kept, found in self._refine(x[problems], f[problems], problems, by_differences):
+                    x[kept], g[kept], steady[kept] = found.x.detach(), found.g.detach(), True
+                    graphs.append((kept, _Response.apply(found.g, found)))
         if len(solved):
-            found = [self.values(x[problems], problems) for problems in solved.split(piece)]
-            f = f.index_copy(0, solved, torch.cat(found).to(f.dtype))
-        if graphs:
+            values = [self.values(x[problems], problems) for problems in solved.split(piece)]
+            f = f.index_copy(0, solved, torch.cat(values).to(f.dtype))
+        link = f.sum()  # reaches all that f depends on, so that autograd cannot go round the guards
+        for problems in (~converged & f.isfinite()).nonzero().view(-1).split(piece):
+            with suppress(ValueError, RuntimeError, ArithmeticError):
+                some = problems if len(problems) else f.isfinite().int().argmax().view(1)
+                link = link + self.values(x[some], some).sum()
+        if graphs and link.requires_grad:
             x = x.index_add(0, *(torch.cat(parts) for parts in zip(*graphs, strict=True)))
         x = _Guard.apply(x, link, {_NOT_CONVERGED: converged, _SINGULAR: steady}, "differentiable")
         return Solution(x, _Guard.apply(f, link, {_NOT_CONVERGED: converged}, "success"), g, steady)
 
-    def _refine(self, x: Tensor, f: Tensor, problems: Tensor) -> list[tuple[Tensor, Hessian]]:
+    def _refine(
+        self, x: Tensor, f: Tensor, problems: Tensor, by_differences: bool
+    ) -> list[tuple[Tensor, Hessian]]:
         """Take Newton steps until the Hessian stays as it is, and return it where it does.
 
         Near a degenerate minimum, such as that of x⁴, it is positive but shrinks at every step.
         At a kink it may stay, but the steps go to and fro and do not shrink.
         """
+        hessian = partial(self._hessian, by_differences=by_differences)
+        refine = partial(self._refine, by_differences=by_differences)
+        values, project = partial(self._values, problems), partial(self._project, problems)
         try:
-            old = self._hessian(x, problems)
+            old = hessian(x, problems)
             step, hopeful = old.solve(old.g.detach()), old.regular
             for _ in range(_NEWTON_STEPS):
                 hopeful = hopeful & step.isfinite().all(1)
-                x = self._project(x - step.where(hopeful[:, None], 0.0), problems)
-                new, w = self._hessian(x, problems), old.probe() * old.scale
+                x = project(x - step.where(hopeful[:, None], 0.0))
+                new, w = hessian(x, problems), old.probe() * old.scale
                 change = old.length(new.solve(old.times(w)) - w)
                 alike = (new.free == old.free).all(1)
                 hopeful &= new.regular & (~alike | (change < _HOPELESS))
@@ -104,61 +118,39 @@ class Differentiator:
                 old, steady = new, hopeful & alike & shrinks & (change < _STEADY)
                 if steady.equal(hopeful):
                     break
-        except DOMAIN_ERRORS:  # a step left the domain: find the problems at fault
+            if steady.all():
+                steady = matches_differences(new, values, project, f)
+            if steady.all():
+                is_sound = by_differences or not hides_parameters(new, values, project, f)
+                return [(problems, new)] if is_sound else []
+        except Exception as error:  # if a step left the domain, find the problems at fault
+            if not is_domain_error(error):
+                raise
             halves = zip(x.chunk(2), f.chunk(2), problems.chunk(2), strict=True)
-            return [found for half in halves if len(x) > 1 for found in self._refine(*half)]
-        if not steady.any():
-            return []
-        if not steady.all():  # in the graph, a NaN of the others would reach shared parameters
-            problems = problems[steady]
-            new = self._hessian(x[steady], problems)
-        self._check_second_derivatives(new, problems)
-        return [(problems, new)]
+            return [found for half in halves if len(x) > 1 for found in refine(*half)]
+        # In the graph, a NaN of the others would reach shared parameters.
+        return refine(x[steady], f[steady], problems[steady]) if steady.any() else []
 
-    def _project(self, x: Tensor, problems: Tensor) -> Tensor:
+    def _values(self, problems: Tensor, x: Tensor) -> Tensor:
+        return self.values(x, problems)
+
+    def _project(self, problems: Tensor, x: Tensor) -> Tensor:
         return x.clamp(self.lower[problems], self.upper[problems])
 
     @torch.enable_grad()
-    def _gradient(self, leaf: Tensor, problems: Tensor) -> Tensor:
-        return torch.autograd.grad(self.values(leaf, problems).sum(), leaf, create_graph=True)[0]
-
-    def _hessian(self, x: Tensor, problems: Tensor) -> Hessian:
+    def _hessian(self, x: Tensor, problems: Tensor, by_differences: bool) -> Hessian:
         leaf, lower, upper = x.detach().requires_grad_(), self.lower[problems], self.upper[problems]
-        g = self._gradient(leaf, problems)
+        f = self.values(leaf, problems).sum()
+        (g,) = torch.autograd.grad(f, leaf, create_graph=not by_differences)
         free = (free_gradient(x, g.detach(), lower, upper) == g) & (lower < upper)
-        return make_hessian(leaf, g, free, self.eps)
+        if not by_differences:
+            return make_hessian(leaf, g, free, self.eps)
 
-    def _check_second_derivatives(self, hessian: Hessian, problems: Tensor) -> None:
-        """Autograd takes the backward of a custom Function for a constant if it cannot trace it."""
-        x, g = hessian.x.detach(), hessian.g.detach()
-        with torch.enable_grad():
-            if not _has_custom_node(self.values(hessian.x, problems)):
-                return
-        direction, wrong = hessian.probe() * hessian.scale, hessian.free.any(1)
-        size = hessian.length(x)[:, None]
-        for length in (size, size * 30, size / 30, torch.ones_like(size)):
-            s = self._project(x + math.sqrt(self.eps) * length * direction, problems) - x
-            y = self._gradient((x + s).requires_grad_(), problems).detach() - g
-            expected = hessian.times(s)
-            error, whole = ((v * hessian.scale).abs().amax(1) for v in (y - expected, expected))
-            if not (wrong := wrong & ~(error < self.eps**0.25 * whole)).any():
-                return
-        raise InputError(
-            "differentiable=True needs second derivatives, and autograd's disagree with "
-            "differences of the gradient. Write the backward of each autograd.Function in fun "
-            "with torch operations on its saved inputs, and without once_differentiable."
-        )
+        def at(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            rows = self._project(problems, rows)
+            return rows, *value_and_gradient(partial(self._values, problems), rows)
 
-
-def _has_custom_node(values: Tensor) -> bool:
-    seen, waiting = set(), [values.grad_fn]
-    while waiting:
-        if isinstance(node := waiting.pop(), BackwardCFunction):
-            return True
-        if node is not None and node not in seen:
-            seen.add(node)
-            waiting.extend(parent for parent, _ in node.next_functions)
-    return False
+        return difference_hessian(at, x, free, self.eps)
 
 
 class _Response(torch.autograd.Function):

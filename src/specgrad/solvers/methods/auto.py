@@ -21,7 +21,6 @@ from specgrad.solvers.parts.quasi_newton import LimitedInverse, Scale, SpectralS
 
 _SMALL_N, _LONG_MEMORY, _SHORT_MEMORY = 300, 100, 12
 MOST_MEMORY, RESTARTS = 10_000, 50
-_IDLE_EVALUATIONS, _IDLE_SHARE = 40, 0.5  # without a gain: so many, and this share of the run
 _QUADRATIC_ERROR, _QUADRATIC_STREAK = 1e-3, 3
 _FAILURES = (Status.STALLED, Status.NON_FINITE)
 
@@ -99,41 +98,28 @@ class QuasiNewton:
             self.last_sy, self.streak = state["last_sy"], state["streak"]
 
     def descend(self, objective: Objective, point: Point) -> Iterator[Point]:
-        """Yield iterates, restarting after a failed search, until restarts gain nothing."""
+        """Yield iterates, and restart after a failed search."""
         region, restarts = objective.region, 0
-        level, least = point.f, point.residual(region)
-        searches = gained_at = 0
-
-        def work() -> int:  # a search that only meets known points evaluates nothing
-            return max(objective.nfev, searches)
-
-        def idle() -> bool:
-            return work() - gained_at > _IDLE_EVALUATIONS + _IDLE_SHARE * gained_at
-
+        level = point.f
         if self.scale is None:
             self.scale = _unit_step(region, point) * self.first_length
         while True:
-            base, searches = self.base or point, work() + 1
+            base = self.base or point
             direction, free = _direction(region, base, self.inverse, self.scale)
             try:
                 point = self.search(objective, base, direction)
             except Stop as stop:
                 restarts += self.base is None
-                if stop.status not in _FAILURES or idle() or restarts > RESTARTS:
+                if stop.status not in _FAILURES or restarts > RESTARTS:
                     raise
                 self._restart(region, point, restarts)
                 continue
             del direction
             self._learn(objective, base, point, free)
             if point.f < level - objective.noise(level):
-                level, restarts, gained_at = point.f, 0, work()
-                least = min(least, point.residual(region))
-            elif point.residual(region) < least:
-                least, gained_at = point.residual(region), work()
+                level, restarts = point.f, 0
             del base, free
             yield point
-            if idle():
-                return
 
     def _restart(self, region: Region, point: Point, restarts: int) -> None:
         """Doubt one thing at a time: the shortcut, then the pairs, then the scaling."""

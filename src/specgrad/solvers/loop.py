@@ -1,0 +1,266 @@
+"""The one driver. A method only yields iterates; whether to go on is decided here."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+
+from specgrad.errors import InputError
+from specgrad.solvers.core.gains import LONG, Gains, Idle, Patience
+from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.objective import Budget, Objective, Point
+from specgrad.solvers.core.progress import Log, StatusLine
+from specgrad.solvers.core.regions import Box
+from specgrad.solvers.core.result import Finding, Iterate, Result, Status, Stop
+from specgrad.solvers.core.stopping import StoppingTest
+from specgrad.solvers.core.tensors import all_finite, dot, floats
+from specgrad.solvers.verdict.single import Examiner
+
+Callback = Callable[[Iterate], object]
+Descent = Callable[[Point], Iterator[Point]]
+
+_FROZEN_ITERATIONS = 50  # in which x does not move: they use up any patience
+
+
+class Loop:
+    """Runs a method until ``test`` holds, or with no tol until the verdict, counting as it goes.
+
+    ``run`` is a whole solve. To drive one in parts, call ``start``, and then ``resume`` with a
+    test and a budget for each part. Call ``start`` again when the function has changed.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        test: StoppingTest,
+        layout: Layout,
+        callback: Callback | None = None,
+        history: bool = False,
+        progress: Log | StatusLine | None = None,
+        patience: Patience = LONG,
+    ) -> None:
+        if callback is not None and not callable(callback):
+            raise InputError("callback must be a function that takes an Iterate.")
+        self.objective, self.test, self.layout = objective, test, layout
+        self.callback, self.progress, self.patience = callback, progress, patience
+        self.history: dict[str, list[float]] | None = {} if history else None
+        self.nit, self.last_nit = 0, objective.budget.max_iter
+        self.finding: Finding | None = None
+        self.best: Point | None = None
+        self.gains: Gains
+        self.steps: Iterator[Point] | None = None
+
+    def run(self, method: Descent) -> Result:
+        """Solve from the layout's start. Ctrl-C is raised again, with the best ``result``."""
+        result = None
+        try:
+            self.start(method, self.objective.start(self.layout.start))
+            result = self.result(self.conclude(self.resume()))
+        except KeyboardInterrupt as interrupt:
+            if self.best is not None:
+                self.point = self.best
+                self.residual = self.test.residual(self.objective.region, self.best)
+                interrupt.result = self.result(Status.INTERRUPTED)  # type: ignore[attr-defined]
+                interrupt.add_note("Its .result has the best point so far: sys.last_value.result")
+            raise
+        except RuntimeError as error:
+            if isinstance(error.__cause__, StopIteration):  # a generator disguises the function's
+                raise error.__cause__ from None
+            raise
+        finally:
+            if self.progress is not None:
+                self.progress.close(result)
+        return result
+
+    def start(self, method: Descent, point: Point) -> None:
+        """Put ``method`` at ``point``."""
+        self.method, self.steps = method, None
+        self.begin(point)
+
+    def resume(self, test: StoppingTest | None = None, budget: Budget | None = None) -> Status:
+        """Go on, under a new ``test`` and with a further ``budget`` if they are given."""
+        if budget is not None:
+            self.objective.allow(budget)
+            self.last_nit = None if budget.max_iter is None else self.nit + budget.max_iter
+        self.test, self.finding = test or self.test, None
+        status = self._watch_afresh()
+        if status is None and self.steps is None:
+            try:
+                self.steps = self.method(self.point)  # which checks its options
+            except Stop as stop:
+                return stop.status
+        if status is None and self.test.tol is None and not self.residual:
+            status = self._examine()
+        while status is None:
+            status = self._follow()
+            if self.test.tol is None and status in (Status.STALLED, Status.NON_FINITE):
+                status = self._examine()
+        return status
+
+    def conclude(self, status: Status) -> Status:
+        """Say why a run stalled short of its tol, unless a point that it tried meets it."""
+        if status is not Status.STALLED or self.test.tol is None:
+            return status
+        objective, trial = self.objective, self.objective.flattest
+        if trial is not None and trial.f <= self.point.f + 10 * objective.noise(self.point.f):
+            residual = self.test.residual(objective.region, trial)
+            if self.test.holds(residual, trial, self.point):  # rounding in f turned it down
+                return self.advance(trial) or status
+        if self.examiner.gradient_is_wrong(self.point):
+            self.finding = Finding.WRONG_GRADIENT
+        return status
+
+    def begin(self, start: Point) -> Status | None:
+        """Take the start, and return why the run ends there, if it does."""
+        self.best, self.examiner = None, Examiner(self.objective, start.x)
+        self.ceiling = max(math.sqrt(torch.finfo(start.x.dtype).max), 1e10 * abs(start.f))
+        self._move_to(start)
+        return self._watch_afresh()
+
+    def advance(self, point: Point) -> Status | None:
+        """Take the next iterate, and return why the run ends there, if it does."""
+        if not isinstance(point, Point):
+            raise InputError("A method must yield the points that objective.at returns.")
+        if not point.finite:
+            return Status.NON_FINITE
+        previous = self.point
+        self.nit += 1
+        self._move_to(point)
+        interrupted = self.callback is not None and self._call_back(self.callback)
+        if point.f < self.objective.floor:
+            return Status.UNBOUNDED
+        if self.test.holds(self.residual, point, previous):
+            return Status.CONVERGED if all_finite(point.x) else Status.NON_FINITE
+        if interrupted:
+            return Status.CALLBACK
+        if point.f > self.ceiling:
+            return Status.DIVERGED
+        return Status.STALLED if self._is_idle_after(previous) else self._spent_budget()
+
+    def see_trial(self, point: Point) -> None:
+        """Count an evaluation of the method's."""
+        slopes, here = None, self.point
+        # From a start that is already the answer, every trial is too long.
+        if self.test.tol is None and here is self.origin and here.f < point.f < math.inf:
+            s = point.x - here.x
+            slopes = floats(here.g.dot(s), point.g.dot(s))
+        self.gains.see_trial(point.f, self.objective.eps, slopes)
+        self.seen = True
+
+    def check(self) -> None:
+        """End an idle method, even inside its line search."""
+        if self.gains.is_idle(self.objective.nfev):
+            raise Idle
+
+    def _watch_afresh(self) -> Status | None:
+        point, has_tol = self.point, self.test.tol is not None
+        self.residual = self.test.residual(self.objective.region, point)
+        grain = 0.0 if has_tol else dot(point.g.abs(), point.x.abs())
+        self.origin, self.seen, patience = point, False, self.patience if has_tol else None
+        self.gains = Gains(
+            point.f, self.residual, grain, self.objective.nfev, len(point.x), patience
+        )
+        if not point.finite:
+            return Status.NON_FINITE
+        if self.test.holds(self.residual, point, None):
+            return Status.CONVERGED
+        return None if not (has_tol or self.residual) else self._spent_budget()
+
+    def _follow(self) -> Status:
+        """Take the method's iterates until there is a status."""
+        steps, self.steps, status = self.steps or self.method(self.point), None, None
+        self.objective.watcher = self
+        try:
+            while status is None:
+                if (point := next(steps, None)) is None:
+                    return Status.STALLED
+                status = self.advance(point)
+        except Idle:
+            return Status.STALLED
+        except Stop as stop:
+            return stop.status
+        finally:
+            self.objective.watcher = None
+        self.steps = steps  # it was left between two iterates, so it can go on
+        return status
+
+    def _is_idle_after(self, previous: Point) -> bool:
+        objective, point, gains = self.objective, self.point, self.gains
+        if not self.seen:  # it came from a known point, or from a peer
+            gains.see_trial(point.f, objective.eps)
+        self.seen = False
+        if self.test.tol is None:
+            objective.precision.see_gradient(point.g)
+            self.examiner.see(point.x)
+        gains.see_iterate(point.f, self.residual, objective.nfev, objective.eps)
+        if gains.idle > 1 and point.x.allclose(previous.x, rtol=objective.eps, atol=0):
+            gains.idle += gains.allowance / _FROZEN_ITERATIONS
+        return bool(gains.is_idle(objective.nfev))
+
+    def _examine(self) -> Status | None:
+        """Ask the verdict. If it finds a better point, the method starts again from there."""
+        self.steps = None
+        point, self.finding, status = self.examiner.judge(self.point)
+        status = self.finding.status if self.finding else status
+        if point is self.point:
+            return status or self._watch_afresh()
+        ended = self.advance(point)
+        if ended is Status.UNBOUNDED or (ended is Status.CALLBACK and not status):
+            self.finding = None
+            return ended
+        return status or self._watch_afresh()
+
+    def result(self, status: Status) -> Result:
+        """The current point in the caller's form, as the end of the run."""
+        objective, multipliers = self.objective, None
+        if isinstance(objective.region, Box):
+            lower, upper = objective.region.multipliers(self.point.x, self.point.g)
+            multipliers = self.layout.unflatten(lower), self.layout.unflatten(upper)
+        detail = self.finding and self.finding.with_figures(*self.examiner.figures)
+        if status is Status.NON_FINITE and objective.refusal:
+            detail = f"However short the step, the function raises {objective.refusal}"
+        return Result(
+            **self._state(),
+            status=status,
+            history=self.history,
+            multipliers=multipliers,
+            hess_inv=objective.hess_inv,
+            detail=detail,
+            nhev=objective.nhev,
+        )
+
+    def _spent_budget(self) -> Status | None:
+        if self.last_nit is not None and self.nit >= self.last_nit:
+            return Status.MAX_ITER
+        return Status.MAX_TIME if self.objective.seconds >= self.objective.max_time else None
+
+    def _move_to(self, point: Point) -> None:
+        objective = self.objective
+        self.point, self.residual = point, self.test.residual(objective.region, point)
+        if self.best is None or point.f <= self.best.f:
+            self.best = point
+        if self.history is not None:
+            entries = (point.f, self.residual, objective.nfev, objective.seconds)
+            for key, entry in zip(("fun", "residual", "nfev", "seconds"), entries, strict=True):
+                self.history.setdefault(key, []).append(entry)
+        if self.progress is not None:
+            self.progress.show(self.nit, objective.nfev, point.f, self.residual, objective.seconds)
+
+    def _call_back(self, callback: Callback) -> bool:
+        try:
+            return bool(callback(Iterate(**self._state())))
+        except StopIteration:
+            return True
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "x": self.layout.unflatten(self.point.x.clone()),
+            "fun": self.point.f,
+            "grad": self.layout.unflatten(self.point.g.clone()),
+            "residual": self.residual,
+            "nit": self.nit,
+            "nfev": self.objective.nfev,
+            "ngev": self.objective.ngev,
+            "seconds": self.objective.seconds,
+        }

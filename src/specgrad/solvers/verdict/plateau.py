@@ -1,0 +1,91 @@
+"""Where the model is flat or concave, only a look further off can tell a minimum."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from specgrad.solvers.verdict.model import Model
+from specgrad.solvers.verdict.site import VISIBLE, Site, dots
+
+_HALVINGS, _DECADES, _MOST_ALONE = 10, 16, 6
+_FAINT = 1e-3  # of |f|
+
+
+def leave_saddle(site: Site, model: Model, wanted: Tensor) -> None:
+    """Try both ways along the doubtful direction, as far as f can show."""
+    start, step = site.at.x, model.doubtful * (2 * VISIBLE * site.noise).sqrt()[:, None]
+    wanted = wanted & ~site.fell & step.any(1)
+    if wanted.any():
+        for side in (step, -step):
+            _hunt(site, partial(torch.mul, side), wanted & ~site.fell)
+        site.extend(site.at.x - start, wanted & site.fell)
+
+
+def is_on_plateau(site: Site, model: Model, wanted: Tensor) -> Tensor:
+    """Multiply and divide the variables that have lost their effect. Move if that lowers f.
+
+    It is a plateau if f stays level however they grow, though it did depend on them. A variable
+    that f never uses makes none, and nor does an f that has fallen to zero.
+    """
+    x = site.at.x
+    effect = model.g.abs() * site.size + (site.stiffness * site.size).square()
+    f, noise = site.at.f.abs()[:, None], site.noise[:, None]
+    all_faint = ((effect <= _FAINT * f) | ~model.free).all(1)
+    lost = model.free & ((effect <= VISIBLE * noise) | all_faint[:, None])
+    wanted = wanted & (site.at.f.abs() > VISIBLE * site.noise)
+    lost = lost & wanted[:, None]
+    is_constant = wanted & (_rank(model, lost) == 1)
+    plateau, count = ~site.everyone, lost.sum(1, keepdim=True)
+    most = int(count.where(count <= _MOST_ALONE, 1).max())
+    alone = [lost & (lost.cumsum(1) == k + 1) & (count <= _MOST_ALONE) for k in range(most)]
+    for group in [lost, *(alone if most > 1 else [])] if most else []:
+
+        def scaled(side: int, share: Tensor, group: Tensor = group) -> Tensor:
+            from_zero = side * site.size * 10 ** (_DECADES * (2 * share - 1))
+            return (x * 10 ** (side * _DECADES * share) - x).where(x != 0, from_zero) * group
+
+        looking = group.any(1) & ~site.fell
+        grown = _hunt(site, partial(scaled, 1), looking)
+        shrunk = _hunt(site, partial(scaled, -1), looking & ~site.fell)
+        is_gone = (group & (effect <= site.eps * noise) & (x != 0)).any(1)
+        plateau |= (shrunk & ~grown & all_faint) | ((shrunk ^ grown) & is_gone)
+        plateau |= shrunk & ~grown & is_constant & (count[:, 0] > 1)
+    is_constant = is_constant & (model.free.sum(1) > 3) & ~site.fell
+    if is_constant.any():  # unless f is a function of one sum of the variables
+        level = site.chord(model.level_step(), is_constant).rise.abs() <= VISIBLE * site.noise
+        plateau |= is_constant & (lost.any(1) | ~level)
+    return plateau & ~site.fell
+
+
+def _rank(model: Model, lost: Tensor) -> Tensor:
+    """The number of directions in which f bends. A fit that has collapsed to a constant has 1."""
+    felt = model.length(model.rows * ~lost[:, None])
+    is_bent = (felt > model.lengths / 2) & (model.lengths * model.accuracy < 1)
+    return is_bent.sum(1) * model.is_whole
+
+
+def _hunt(site: Site, path: Callable[[Tensor], Tensor], wanted: Tensor) -> Tensor:
+    """Halve the way to the end of ``path`` in search of the rim where f stops being level.
+
+    Move if f falls there. Return where it rose, and by more than the model foresees.
+    """
+    level = torch.zeros_like(site.noise)
+    share, risen, has_risen = level + 1, level + 1, ~site.everyone
+    for _ in range(_HALVINGS):
+        if not wanted.any():
+            break
+        chord = site.chord(path(share[:, None]), wanted)
+        lower = site.is_lower(chord)
+        bend = (chord.s * site.stiffness).abs().sum(1).square()
+        is_level = chord.finite & (chord.rise <= site.threshold)
+        foreseen = chord.rise <= dots(site.at.g, chord.s).abs() + bend
+        has_risen = has_risen | (chord.finite & ~is_level & ~foreseen)
+        site.move(chord, lower)
+        wanted = wanted & ~lower & ~(is_level & (share == 1))
+        wanted = wanted & ~(chord.finite & ~is_level & foreseen & (bend < math.inf))
+        level, risen = share.where(is_level, level), risen.where(is_level, share)
+        share = (level + risen) / 2
+    return has_risen

@@ -1,7 +1,9 @@
 """minimize_batch, against closed forms, SciPy and minimize."""
 
 import math
+from dataclasses import make_dataclass
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -432,3 +434,21 @@ def test_one_wait_a_round_and_a_few_dozen_for_the_verdict(method, dtype):
     with Waits() as waits:
         r = minimize_batch(squares, A[:, 0] * 0, method, (A, b), bounds=(-0.3, 1))
     assert r.success.all() and r.nit.max() <= waits.count <= r.nfev.max() + 70
+
+
+@pytest.mark.parametrize("record", [make_dataclass("Data", ["y"], frozen=True), SimpleNamespace])
+def test_data_in_a_record_are_split(record):
+    y = f64([[1], [2], [6]])
+    r = minimize_batch(lambda x, data: distance(x, data.y), y * 0, args=(record(y=y),))
+    torch.testing.assert_close(r.x, y)
+
+
+def test_an_invalid_argument_of_a_distribution_harms_no_other_problem():
+    def fun(p, y):
+        return -torch.distributions.Normal(p[0], p[1]).log_prob(y).sum()
+
+    y = 3 + 0.1 * draw(6, 30)
+    y[2] = math.nan
+    r = minimize_batch(fun, y.new_ones(6, 2), args=y)
+    assert r.success.equal(y.isfinite().all(1))
+    torch.testing.assert_close(r.x[r.success, 1], y[r.success].std(1, correction=0))

@@ -211,3 +211,74 @@ def test_what_would_be_silently_missing_is_refused(solve):
 def test_options_that_it_cannot_serve(option):
     with pytest.raises(InputError, match=next(iter(option))):
         single(lambda x: x @ x, f64([1, 1]), **option)
+
+
+@both
+@pytest.mark.parametrize(
+    ("fun", "slopes"),
+    [
+        (lambda w, v: (w - v).square().sum() + w.abs().square().sum(), [0.5, 0.5]),
+        (lambda w, v: torch.linalg.vector_norm(w - v) ** 2, [1, 1]),
+        (lambda w, v: (w - v).square().sum() + (0 ** (w + 3)).sum(), [1, 1]),
+    ],
+    ids=["abs squared", "norm squared", "zero to a power"],
+)
+def test_differences_stand_in_where_autograds_hessian_is_wrong(solve, fun, slopes):
+    v = f64([0, 2]).requires_grad_()
+    x = solve(fun, f64([0, 0]), v).x.view(-1, 2)[0]
+    assert grad(x.sum(), v)[0].tolist() == pytest.approx(slopes)
+
+
+@both
+def test_a_solution_exactly_on_a_kink_has_no_gradient(solve):
+    v = f64([0, 2, 3]).requires_grad_()
+    result = solve(lambda w, v: (w - v).square().sum() / 2 + w.abs().sum(), f64([0, 0, 0]), v)
+    with pytest.raises(RuntimeError, match="no gradient"):
+        result.x.sum().backward()
+
+
+@pytest.mark.parametrize("n", [2, 200])
+def test_a_custom_function_that_hides_the_parameter_is_mended_or_refused(n):
+    class Distance(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x, target):
+            ctx.save_for_backward(x)
+            ctx.target = target.detach()
+            return (x - target).square().sum()
+
+        @staticmethod
+        def backward(ctx, v):
+            slope = 2 * v * (ctx.saved_tensors[0] - ctx.target)
+            return slope, -slope
+
+    target = torch.linspace(1, 2, n, dtype=torch.float64, requires_grad=True)
+    x = single(lambda x, t: Distance.apply(x, t) + x @ x, target.detach() * 0, target).x
+    if n == 2:
+        assert grad(x.sum(), target)[0].tolist() == pytest.approx([0.5, 0.5])
+    else:
+        with pytest.raises(RuntimeError, match="disagree with differences"):
+            x.sum().backward()
+
+
+@pytest.mark.parametrize("flags", [[True, False], [False, True]])
+def test_a_gradient_reaches_a_tensor_that_only_some_problems_use(flags):
+    penalty = f64(2).requires_grad_()
+
+    def fun(x, penalised):
+        f = (x - 1).square().sum(1)
+        return f + penalised * penalty * x.square().sum(1) if penalised.any() else f
+
+    args = torch.tensor(flags)
+    result = minimize_batch(fun, f64([[0], [0]]), args=args, batched=True, differentiable=True)
+    assert grad(result.x.sum(), penalty)[0].item() == pytest.approx(-1 / 9)
+
+
+def test_a_start_at_the_answer_keeps_its_gradient():
+    """A gradient that is all rounding has few digits, but is not one of float32."""
+    for seed in range(3, 7):
+        torch.manual_seed(seed)
+        U = torch.linalg.qr(torch.randn(10, 10, dtype=torch.float64))[0]
+        H, b = U * torch.logspace(0, 6, 10).double() @ U.T, torch.randn(10).double()
+        start, b = torch.linalg.solve(H, b), b.requires_grad_()
+        x = single(lambda x, H, b: x @ H @ x / 2 - b @ x, start, H, b).x
+        torch.testing.assert_close(grad(x.sum(), b)[0], torch.linalg.solve(H, H.new_ones(10)))

@@ -173,3 +173,49 @@ def test_ctrl_c_leaves_an_iterate():
 def test_bad_input_is_named(group, cause):
     with pytest.raises(ValueError, match=cause):
         LBFGS([{"params": [variable(0)]}, {"params": [variable(0, 0)]} | group])
+
+
+def closure_of(optimizer, loss):
+    def closure():
+        optimizer.zero_grad()
+        (value := loss()).backward()
+        return value
+
+    return closure
+
+
+def test_n_iter_grows_by_one_once_a_step_gains_nothing():
+    """DeepXDE steps until it sees that."""
+    torch.manual_seed(0)
+    X, y, w = torch.randn(50, 5), 100 * torch.randn(50), torch.zeros(5, requires_grad=True)
+    optimizer = LBFGS([w], max_iter=1000, tolerance_grad=1e-8, tolerance_change=0)
+    closure, counts = closure_of(optimizer, lambda: (X @ w - y).square().mean()), [0]
+    while len(counts) < 2 or counts[-1] != counts[-2] + 1:
+        optimizer.step(closure)
+        counts.append(optimizer.state_dict()["state"][0]["n_iter"])
+        assert len(counts) < 20
+    torch.testing.assert_close(w, torch.linalg.lstsq(X, y).solution, atol=0.05, rtol=0)
+
+
+def test_a_closure_may_assign_to_data():
+    target, x = torch.tensor([1.0, 2.0]), torch.full((2,), 0.5, requires_grad=True)
+
+    def loss():
+        x.data = x.data.clamp(min=0)
+        return (x - target).square().sum()
+
+    optimizer = LBFGS([x])
+    optimizer.step(closure_of(optimizer, loss))
+    assert torch.allclose(x, target, atol=1e-3)
+
+
+def test_a_step_leaves_the_gradient_of_the_point_that_it_leaves():
+    x = torch.tensor([-1.2, 1.0], requires_grad=True)
+
+    def loss():
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    optimizer = LBFGS([x], max_eval=7)
+    for _ in range(8):
+        optimizer.step(closure_of(optimizer, loss))
+        torch.testing.assert_close(x.grad, torch.autograd.grad(loss(), x)[0])

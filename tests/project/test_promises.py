@@ -41,7 +41,7 @@ def config_keys(tree, prefix=""):
 
 
 def public_surface():
-    for name in ("optim", "deterministic", "lightning", "errors"):
+    for name in ("optim", "deterministic", "lightning", "transformers", "errors"):
         module = importlib.import_module(f"specgrad.{name}")
         for item in module.__all__:
             value = getattr(module, item)

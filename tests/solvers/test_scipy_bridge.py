@@ -111,3 +111,39 @@ def test_fixed_variables_are_as_in_scipy():
     result = solve(bounds=[(2, 2), (None, None)])
     assert result.success and math.isnan(result.jac[0]) and result.x == pytest.approx([2, 4])
     assert solve(bounds=[(2, 2), (3, 3)]).nfev == 1
+
+
+def test_an_eps_below_the_spacing_of_x_gives_way_to_a_longer_step():
+    strain = np.linspace(0, 1e-3, 20)
+    result = solve(lambda p: np.sum(((p - 3e9) * strain) ** 2) + 1, [1e9], options={"eps": 1e-8})
+    assert result.success and result.x == pytest.approx([3e9])
+
+
+def test_a_float32_start_gives_the_function_float32():
+    def fun(x):
+        assert x.dtype == np.float32
+        return np.sum((x - 1) ** 2)
+
+    assert solve(fun, np.zeros(2, np.float32)).x == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_a_gradient_may_be_array_like():
+    class Column:
+        def __init__(self, x):
+            self.values = 2 * (x - 1)
+
+        def __array__(self, dtype=None, copy=None):
+            return self.values
+
+    assert solve(lambda x: np.sum((x - 1) ** 2), jac=Column).x == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("jac", [None, scipy.optimize.rosen_der])
+def test_stop_iteration_from_the_function_is_passed_on(jac):
+    def fun(x):
+        if rosen(x) < 0.5:
+            raise StopIteration
+        return rosen(x)
+
+    with pytest.raises(StopIteration):
+        solve(fun, jac=jac)

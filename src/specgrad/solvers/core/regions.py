@@ -87,6 +87,10 @@ class Box(Region):
         least = x - self.upper
         return torch.clamp(g, least, x - self.lower, out=least)
 
+    def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        """g, with zeros where a bound holds x."""
+        return free_gradient(x, g, self.lower, self.upper)
+
     def multipliers(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         """Non-negative λ and μ with g − λ + μ = 0 on the bounds that x − g reaches."""
         at_lower, at_upper = g >= x - self.lower, g <= x - self.upper

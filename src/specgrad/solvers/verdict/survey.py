@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from specgrad.solvers.verdict.site import VISIBLE, Chord, Site, Times, largest
@@ -34,7 +33,8 @@ def survey(site: Site, times: Times | None = None, softness: Tensor | float = 1.
     at, visible = site.at, VISIBLE * site.noise
     length = (visible / at.x.shape[1]).sqrt()[:, None] / site.stiffness
     # Where the stiffness is not known, a step as short as a difference's will do.
-    most = torch.where(site.stiffness > 0, _FAR, math.sqrt(site.eps)) * site.size
+    local = at.x.abs().maximum(_FAR * site.size)
+    most = (_FAR * local).where(site.stiffness > 0, math.sqrt(site.eps) * site.size)
     step = length.minimum(most).maximum(4 * site.eps * at.x.abs())
     step = step * site.scatter().where(at.strikes[:, None] == 0, site.scatter(1))
     step = step.where(site.inward(1000 * step), -step)

@@ -16,7 +16,7 @@ model = nn.Sequential(nn.Linear(2, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(),
 EPOCHS = 20
 optimizer = AutoBB(model.parameters(), total_steps=EPOCHS * len(loader))
 for epoch in range(EPOCHS):
-    for x, y in optimizer.batches(loader):
+    for x, y in loader:
         nn.functional.cross_entropy(model(x), y).backward()
         optimizer.step()
         optimizer.zero_grad()

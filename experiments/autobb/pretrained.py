@@ -4,6 +4,7 @@ import ast
 import functools
 import re
 import sysconfig
+from dataclasses import replace
 from pathlib import Path
 from pydoc_data.topics import topics
 
@@ -76,9 +77,10 @@ class Logits(nn.Module):
         return self.model(input_ids=codes).logits
 
 
-def classifier(lora=None):
+def classifier(lora=None, name=ENCODER):
     kind, vocabulary = "AutoModelForSequenceClassification", labelled_sentences()[0]
-    return Logits(kind, ENCODER, vocabulary, lora, num_labels=len(PACKAGES))
+    head = {"num_labels": len(PACKAGES), "ignore_mismatched_sizes": True}
+    return Logits(kind, name, vocabulary, lora, **head)
 
 
 def language_model():
@@ -97,23 +99,20 @@ def few_digits() -> Data:
     return train, labels, test[:400], test_labels[:400]
 
 
-def fine_tuning(data, model, loss, batch_size, steps, held_out=False):
-    return Task(data, model, loss, batch_size, steps, held_out, pretrained=True)
+def sentence_task(model, steps):
+    return Task(lambda: labelled_sentences()[1], model, F.cross_entropy, 12, steps, first_power=-7)
+
+
+def with_lora():
+    return classifier({"task_type": "SEQ_CLS"})
 
 
 TASKS = {
-    "encoder_lora": fine_tuning(
-        lambda: labelled_sentences()[1],
-        lambda: classifier({"task_type": "SEQ_CLS"}),
-        F.cross_entropy,
-        12,
-        80,
-    ),
-    "encoder_full": fine_tuning(
-        lambda: labelled_sentences()[1], classifier, F.cross_entropy, 12, 80
-    ),
-    "resnet_full": fine_tuning(few_digits, resnet, F.cross_entropy, 24, 80),
-    "decoder_lora": fine_tuning(
-        lambda: prose()[1], language_model, token_loss, 4, 60, held_out=True
-    ),
+    "encoder_lora": replace(sentence_task(with_lora, 80), first_power=-5),
+    "encoder_full": sentence_task(classifier, 80),
+    "resnet_full": Task(few_digits, resnet, F.cross_entropy, 24, 80, first_power=-5),
+    "decoder_lora": Task(lambda: prose()[1], language_model, token_loss, 4, 60, first_power=-5),
+}
+TASKS |= {
+    f"{name}_150": replace(TASKS[name], steps=150) for name in ("encoder_lora", "encoder_full")
 }

@@ -1,18 +1,38 @@
-"""Stored runs, named by the code that made them, so that changed code is run again."""
+"""Runs that are made once and kept. AutoBB's are made again when its code changes."""
 
 import ast
 import functools
 import hashlib
 import json
+import math
 from importlib.metadata import version
 from pathlib import Path
+from statistics import geometric_mean
 
-import specgrad
+import pretrained
+import set_aside
+import tasks
+import unusual
+import wide
+from peers import PEERS, TUNED
+from training import train
+
+from specgrad import optim
 from specgrad.files.storage import write_atomic
 
-HERE, PACKAGE = Path(__file__).parent, Path(specgrad.__file__).parent
-LIBRARIES = ("torch", "pytorch-optimizer", "prodigyopt", "dog-optimizer", "schedulefree")
-LIBRARIES += ("transformers", "peft", "timm")
+SETS = {
+    "from scratch": tasks.TASKS,
+    "unusual": unusual.TASKS,
+    "pretrained": pretrained.TASKS,
+    "set aside": set_aside.TASKS,
+    "wide": wide.TASKS,
+}
+TASKS = {name: task for part in (*SETS.values(), wide.LARGE_BATCH) for name, task in part.items()}
+OURS = {
+    "autobb": lambda params, steps: optim.AutoBB(params, steps),
+    "no_length": lambda params, _: optim.AutoBB(params),
+    "blocks": lambda params, steps: optim.AutoBB(params, steps, metric="matrix"),
+}
 
 
 def without_remarks(path):
@@ -24,18 +44,49 @@ def without_remarks(path):
 
 
 @functools.cache
-def fingerprint(ours, pretrained):
-    files = [HERE / "tasks.py", HERE / "training.py", PACKAGE / "optim" / "schedule.py"]
-    if pretrained:
-        files.append(HERE / "pretrained.py")
-    if ours:
-        files += [HERE / "ablations.py", PACKAGE / "steps.py", *sorted(PACKAGE.glob("optim/*.py"))]
-        files = [path for path in files if path.stem not in ("bb", "lbfgs", "__init__")]
-    text = repr([*map(without_remarks, files), *map(version, LIBRARIES)])
-    return hashlib.sha256(text.encode()).hexdigest()[:10]
+def fingerprint(is_ours):
+    names = ("auto", "basis", "metric", "rate", "schedule", "weights") if is_ours else ()
+    code = [without_remarks(Path(optim.__file__).with_name(f"{name}.py")) for name in names]
+    return hashlib.sha256(repr([*code, version("torch")]).encode()).hexdigest()[:10]
 
 
-def stored(path, compute):
-    if not path.exists():
-        write_atomic(path, json.dumps(compute()))
-    return json.loads(path.read_text())
+def mean(runs, key="train_loss"):
+    values = [run.get(key, math.inf) for run in runs]
+    return geometric_mean(values) if math.inf not in values else math.inf
+
+
+class Store:
+    """A file for each run. After changing a task or a peer, delete the files that name it."""
+
+    def __init__(self, folder, afresh=False):
+        self.folder, self.afresh = Path(folder), afresh
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    def run(self, task, name, seed=0, power=None, length=1):
+        """Rates are 10^(power/2), and ``length`` multiplies the task's steps."""
+        code = fingerprint(name not in PEERS)
+        path = self.folder / f"{task}.{name}.{power}.{seed}.{length}.{code}.json"
+        if not path.exists():
+            rate = None if power is None else 10 ** (power / 2)
+            found = train(TASKS[task], OURS.get(name, name), seed, rate, length)
+            write_atomic(path, json.dumps(found | {"power": power}))
+        return json.loads(path.read_text())
+
+    def runs(self, task, name, seeds, length=1):
+        """A tuned peer walks its grid on one seed until both neighbours are worse.
+
+        The best two rates then run on all seeds, and the better one counts.
+        """
+
+        def at(power, seeds=seeds):
+            return [self.run(task, name, seed, power, length) for seed in range(seeds)]
+
+        def ranked(middle):  # among diverged runs, the way down is towards smaller rates
+            return sorted(range(middle - 1, middle + 2), key=lambda p: (mean(at(p, 1)), p))
+
+        if name not in TUNED:
+            return at(None)
+        middle = TASKS[task].first_power
+        while (best := ranked(middle)[0]) != middle and -20 < best < 6:
+            middle = best
+        return min(map(at, ranked(middle)[:2]), key=mean)

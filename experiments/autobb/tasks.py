@@ -1,4 +1,4 @@
-"""Small, unlike tasks trained from scratch. Those ``held_out`` were set aside in the design."""
+"""Small, unlike networks trained from scratch."""
 
 import functools
 import itertools
@@ -24,8 +24,8 @@ class Task:
     loss: Callable[[Tensor, Tensor], Tensor]
     batch_size: int
     steps: int
-    held_out: bool = False
-    pretrained: bool = False
+    scored: int | None = None  # the final losses are of this many rows, or of all
+    first_power: int = -4  # a peer's tuning starts at the rate 10^(power/2)
 
 
 @functools.cache
@@ -299,7 +299,6 @@ TASKS = {
         F.mse_loss,
         64,
         1000,
-        held_out=True,
     ),
     "gru": Task(lambda: digits(pool=2, shape=(14, 14)), RowReader, F.cross_entropy, 32, 400),
     "transformer": Task(lambda: text(16), CharTransformer, token_loss, 16, 400),
@@ -311,13 +310,10 @@ TASKS = {
         F.cross_entropy,
         128,
         700,
-        held_out=True,
     ),
-    "conv_short": Task(
-        small_images, lambda: convolutional(False), F.cross_entropy, 256, 150, held_out=True
-    ),
-    "char_lstm": Task(lambda: text(24), CharLSTM, token_loss, 24, 500, held_out=True),
-    "factorisation": Task(ratings, Factorisation, F.mse_loss, 512, 1200, held_out=True),
+    "conv_short": Task(small_images, lambda: convolutional(False), F.cross_entropy, 256, 150),
+    "char_lstm": Task(lambda: text(24), CharLSTM, token_loss, 24, 500),
+    "factorisation": Task(ratings, Factorisation, F.mse_loss, 512, 1200),
     "deep_tanh_regression": Task(
         friedman,
         lambda: mlp(10, 24, 24, 24, 24, 1, activation=nn.Tanh),
@@ -343,11 +339,9 @@ TASKS = {
         lambda: reconstruction(pool=2, shape=(196,)), VariationalAutoencoder, evidence_loss, 64, 600
     ),
     "resnet_batchnorm": Task(small_images, residual_network, F.cross_entropy, 32, 300),
-    "sine_picture": Task(
-        picture, lambda: mlp(2, 48, 48, 1, activation=Sine), F.mse_loss, 256, 600, held_out=True
-    ),
-    "contrastive": Task(halves, TwoTowers, matching_loss, 100, 500, held_out=True),
+    "sine_picture": Task(picture, lambda: mlp(2, 48, 48, 1, activation=Sine), F.mse_loss, 256, 600),
+    "contrastive": Task(halves, TwoTowers, matching_loss, 100, 500),
     "vision_transformer": Task(
-        lambda: digits(8000, (1, 28, 28)), PatchTransformer, F.cross_entropy, 24, 300, held_out=True
+        lambda: digits(8000, (1, 28, 28)), PatchTransformer, F.cross_entropy, 24, 300
     ),
 }

@@ -1,9 +1,8 @@
 """Hugging Face's ``Trainer``, with ``AutoBB`` in place of AdamW and its schedule."""
 
-from collections.abc import Iterator
+import warnings
 from typing import TYPE_CHECKING, Any
 
-from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from specgrad.errors import InputError, import_extra
@@ -13,6 +12,7 @@ import_extra("transformers", "transformers")
 import_extra("accelerate", "transformers")
 
 from transformers import Trainer, TrainerCallback  # noqa: E402
+from transformers.training_args import OptimizerNames  # noqa: E402
 
 __all__ = ["SpectralTrainer", "SpectralTrainerMixin"]
 
@@ -33,54 +33,52 @@ class SpectralTrainerMixin(_Base):
 
     optimizer: Any
     lr_scheduler: Any
-    _window: list[Any] | None = None
-    _passes: Iterator[Any] = iter(())
+    optimizer_cls_and_kwargs: Any
     _built_optimizer = False
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Optimizer:
-        if self.optimizer is None:
-            kind, options = self.optimizer_cls_and_kwargs or (AutoBB, {})
-            if self.is_deepspeed_enabled:
-                raise InputError("AutoBB does not work under DeepSpeed. Use FSDP2 or DDP.")
-            if kind is AutoBB:  # create_scheduler is the first to be told the run's length
-                options = {"total_steps": 1, "decoupled_weight_decay": True} | options
-                self.optimizer_cls_and_kwargs, self._built_optimizer = (kind, options), True
-        return super().create_optimizer(*args, **kwargs)
+        """Let the other bases choose the parameters and their groups, and give those to AutoBB."""
+        asked, named = self.optimizer_cls_and_kwargs, self.args.optim
+        kind, options = asked or (AutoBB, {})
+        if self.optimizer is not None or kind is not AutoBB:
+            return super().create_optimizer(*args, **kwargs)
+        if self.is_deepspeed_enabled:
+            raise InputError("AutoBB does not work under DeepSpeed. Use FSDP2 or DDP.")
+        try:
+            self.optimizer_cls_and_kwargs, self.args.optim = None, OptimizerNames.ADAMW_TORCH
+            super().create_optimizer(*args, **kwargs)
+        finally:
+            self.optimizer_cls_and_kwargs, self.args.optim = asked, named
+        built: Any = self.optimizer
+        if not isinstance(built, AutoBB | BB):
+            settings: dict[str, Any] = {"decoupled_weight_decay": True} | options
+            self.optimizer = built = AutoBB(map(self._group_like, built.param_groups), **settings)
+            self._built_optimizer = True
+        return built
+
+    def _group_like(self, group: dict[str, Any]) -> dict[str, Any]:
+        """A group that was given another rate than ``learning_rate`` keeps the ratio."""
+        usual = self.args.learning_rate
+        pace = {"lr_scale": group["lr"] / usual} if usual and group["lr"] != usual else {}
+        return {"params": group["params"], "weight_decay": group.get("weight_decay", 0.0)} | pace
 
     def create_scheduler(self, num_training_steps: int, optimizer: Optimizer | None = None) -> Any:
+        """Tell AutoBB the run's length, and log its rate in place of a schedule."""
         ours = self._unwrapped_optimizer()
         if isinstance(ours, AutoBB) and self._built_optimizer:
-            ours.param_groups[0].update(total_steps=num_training_steps, steps=0, probes=0)
+            ours.param_groups[0].update(total_steps=num_training_steps, steps=0)
+        if isinstance(ours, BB):
+            self.remove_callback(_EndEpochs)
+            self.add_callback(_EndEpochs(ours))
         if isinstance(ours, AutoBB | BB):
-            self.remove_callback(_AfterStep)
-            self.add_callback(_AfterStep(self))
             self.lr_scheduler = self.lr_scheduler or _Echo(ours)
+        else:
+            warnings.warn(
+                f"This trainer uses {type(ours).__name__}, and not AutoBB. If a class has its own "
+                "create_optimizer, list SpectralTrainerMixin before it among the bases.",
+                stacklevel=2,
+            )
         return super().create_scheduler(num_training_steps, optimizer)
-
-    def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
-        found = super().get_batch_samples(*args, **kwargs)
-        self._window = found[0]
-        return found
-
-    def training_step(self, model: nn.Module, inputs: Any, *args: Any, **kwargs: Any) -> Tensor:
-        # Here and not on fetching, since a resumed run sets its generators between the two.
-        window, self._window, ours = self._window, None, self._unwrapped_optimizer()
-        if window and isinstance(ours, AutoBB):
-            self._call = model, args, kwargs
-            self._passes = ours.batches([window])
-            next(self._passes)
-        return super().training_step(model, inputs, *args, **kwargs)
-
-    def _repeat_if_asked(self) -> None:
-        """Go through the step's batches again, unseen by the logs and the step count."""
-        for window in self._passes:
-            model, args, kwargs = self._call
-            model.zero_grad()
-            for inputs in window:
-                super().training_step(model, inputs, *args, **kwargs)
-            if self.args.max_grad_norm:
-                self.accelerator.clip_grad_norm_(model.parameters(), self.args.max_grad_norm)
-            self.optimizer.step()
 
     def _unwrapped_optimizer(self) -> Any:
         optimizer = self.optimizer
@@ -93,12 +91,9 @@ class SpectralTrainer(SpectralTrainerMixin, Trainer):
     """``transformers.Trainer`` with no learning rate to choose. It takes the same arguments."""
 
 
-class _AfterStep(TrainerCallback):
-    def __init__(self, trainer: SpectralTrainerMixin) -> None:
-        self.trainer = trainer
-
-    def on_optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        self.trainer._repeat_if_asked()
+class _EndEpochs(TrainerCallback):
+    def __init__(self, optimizer: BB) -> None:
+        self.optimizer = optimizer
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         # Before the checkpoint of an epoch's last step, which must hold the ended epoch.
@@ -106,9 +101,8 @@ class _AfterStep(TrainerCallback):
             self.on_epoch_end()
 
     def on_epoch_end(self, *args: Any, **kwargs: Any) -> None:
-        optimizer = self.trainer._unwrapped_optimizer()
-        if isinstance(optimizer, BB) and optimizer.defaults["steps_per_epoch"] is None:
-            optimizer.end_epoch()
+        if self.optimizer.defaults["steps_per_epoch"] is None:
+            self.optimizer.end_epoch()
 
 
 class _Echo:

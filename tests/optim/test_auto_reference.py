@@ -7,7 +7,7 @@ import torch
 from helpers import f64
 from specgrad.optim import AutoBB
 
-SHAPES = [(3, 5), (6, 2, 2), (5,)]
+SHAPES = [(5, 7), (6, 2, 3), (5,)]
 
 
 def rms(x):
@@ -21,8 +21,9 @@ class Moments:
         self.m, self.v = np.zeros((rows, columns)), np.zeros((rows, columns))
         self.L, self.R, self.GGt, self.GtG = np.eye(rows), np.eye(columns), 0, 0
 
-    def direction(self, gradient, t):
-        """Return u = D⁻¹m, and uᵀDu."""
+    def direction(self, gradient, t, swinging):
+        """Return the direction, and mᵀD⁻¹g and mᵀD⁻¹m for the average before this gradient."""
+        b1, b2 = 0.9 ** (1 - 0.6 * swinging), 0.99 ** (1 + 3 * swinging)
         G = gradient.reshape(self.m.shape)
         refreshes = t in (1, 2, 4, 8, 16) or t % 32 == 0
         if t == 1 or t % 2 == 0:
@@ -33,87 +34,70 @@ class Moments:
             L, R = np.linalg.eigh(self.GGt)[1], np.linalg.eigh(self.GtG)[1]
             self.v = (L.T @ self.L) ** 2 @ self.v @ (self.R.T @ R) ** 2
             self.L, self.R = L, R
-        self.m = 0.9 * self.m + 0.1 * G
-        self.v = 0.99 * self.v + 0.01 * (self.L.T @ G @ self.R) ** 2
+        g, m = self.L.T @ G @ self.R, self.L.T @ self.m @ self.R / (1 - b1 ** max(1, t - 1))
+        self.m, self.v = b1 * self.m + (1 - b1) * G, b2 * self.v + (1 - b2) * g**2
         if refreshes:
             self.floor = 1e-3 * np.sqrt(self.v).mean()
-        D = (np.sqrt(self.v) + self.floor) / np.sqrt(1 - 0.99**t)
-        u = self.L.T @ (0.9 * self.m + 0.1 * G) @ self.R / (1 - 0.9 ** (t + 1)) / D
-        return (self.L @ u @ self.R.T).reshape(self.shape), np.sum(u * D * u)
+        D = (np.sqrt(self.v) + self.floor) / np.sqrt(1 - b2**t)
+        mean_D = 1e3 * self.floor * np.sqrt(1 - b2**t)
+        u = self.L.T @ (b1 * self.m + (1 - b1) * G) @ self.R / (1 - b1 ** (t + 1)) / D
+        return (self.L @ u @ self.R.T).reshape(self.shape), np.sum(
+            [m * g, m * m] / D, (1, 2)
+        ) / mean_D
 
 
 def reference(xs, gradient, T, turns, decay, decoupled):
-    moments = [Moments(x.shape, turns) for x in xs]
-    peak, probes, samples = 1e-3, 0, 0
-    first_size = np.median([rms(x) for x in xs[:2]])
+    def size(xs):
+        return np.sqrt(rms(xs[0]) * rms(xs[1]))
 
-    def gradients(xs, t):
-        return [g + (not decoupled) * decay * x for g, x in zip(gradient(xs, t), xs, strict=True)]
-
-    for t in range(1, T + 1):
-        rate = peak * min(1, t / (0.1 * T), (T + 1 - t) / (0.7 * T))
-        gs = gradients(xs, t)
-        us, uDu = zip(*(m.direction(g, t) for m, g in zip(moments, gs, strict=True)), strict=True)
-        ss = [-rate * (u + decoupled * decay * x) for u, x in zip(us, xs, strict=True)]
-        is_probe = probes < min(T // 10, int(3 * T**0.5)) * (t / T) ** 0.4
-        probes += is_probe
-        if is_probe and probes % 16 != 2:
-            after = gradients([x + s for x, s in zip(xs, ss, strict=True)], t)
-            ys = [h - g for h, g in zip(after, gs, strict=True)]
-            bb1 = rate**2 * sum(uDu) / abs(sum(map(np.vdot, ss, ys)))
-            change = np.average(
-                [rms(y) / rms(g) for y, g in zip(ys, gs, strict=True)],
-                weights=np.abs(list(map(np.vdot, ss, gs))),
-            )
-            excess = max(rate / (1.4 * bb1), change)
-            ratio = excess / np.clip(np.sqrt(t / (0.1 * T)), 0.1, 1)
-            if samples == 0 and ratio < 0.1:
-                peak *= 10
-            else:
-                ratio = max(1, excess / 2) if t > 0.4 * T and samples else ratio
-                samples += 1
-                weight = max(0.1, samples**-0.75)
-                peak /= 1 - weight + weight * min(ratio, 10)
-            ceiling = max(0.5 * first_size, 0.05 * np.median([rms(x) for x in xs[:2]]))
-            peak = min(peak, ceiling * min(1, np.sqrt(500 / T)))
-            ss = [s / excess for s in ss] if excess > 4 else ss
-        xs = [x + s for x, s in zip(xs, ss, strict=True)]
-        yield xs
+    moments, first, sums, swinging = [Moments(x.shape, turns) for x in xs], size(xs), 0, 0
+    peak = 0.25 * first / np.sqrt(max(1, min(T, 4000) / 500))
+    for t in range(1, 201):
+        rate = peak * min(1, t / min(0.1 * T, 100), (T + 1 - t) / (0.7 * T) if np.inf > T else 1)
+        gs = [g + (not decoupled) * decay * x for g, x in zip(gradient(xs, t), xs, strict=True)]
+        found = [m.direction(g, t, swinging) for m, g in zip(moments, gs, strict=True)]
+        xs = [x - rate * (u + decoupled * decay * x) for (u, _), x in zip(found, xs, strict=True)]
+        sums += np.sum([products for _, products in found], 0)
+        if t <= 0.4 * T and t % (4 if t <= 64 else 8 if t <= 128 else 16) == 0:
+            slope, sums = sums[0] / sums[1], 0
+            unit = max(first, np.sqrt(first * size(xs)), 0.2 * size(xs))
+            unit /= np.sqrt(max(1, min(T, 4000 + t) / 500))
+            too_long = (1 - np.clip(slope, -2, 2)) * peak / max(rate, 0.25 * unit)
+            rise = 2 if abs(1 - slope) < 0.03 else np.clip(1 - too_long, -2, 2)
+            peak *= np.exp(0.4 * min(1, np.sqrt(64 / t)) * rise)
+            peak = min(peak, 0.45 * unit)
+            swinging += 0.3 * (1 - swinging) if slope < -2 else -0.05 * swinging
+        yield xs, swinging
 
 
-@pytest.mark.parametrize("form", ["closure", "batches"])
 @pytest.mark.parametrize(
-    ("metric", "size", "decay", "decoupled"),
+    ("metric", "total", "noise", "decay", "decoupled"),
     [
-        ("matrix", 1.0, 0, False),
-        ("diagonal", 1.0, 0, False),
-        ("auto", 1e-6, 0.3, False),  # the first steps are far too long
-        ("auto", 0.1, 0.3, True),
+        ("matrix", 200, 0.5, 0, False),
+        ("diagonal", np.inf, 0.5, 0, False),
+        ("auto", 1000, 0.5, 0.3, False),
+        ("auto", 200, 0.5, 0.3, True),
+        ("diagonal", 200, 0, 0, False),
     ],
 )
-def test_follows_its_formulas(form, metric, size, decay, decoupled):
-    rng, total = np.random.default_rng(0), 200
-    start = [size * rng.normal(size=shape) for shape in SHAPES]
+def test_follows_its_formulas(metric, total, noise, decay, decoupled):
+    rng = np.random.default_rng(0)
+    start = [0.3 * rng.uniform(-1, 1, shape) for shape in SHAPES]
     curvatures = [rng.uniform(0.5, 9, shape) for shape in SHAPES]
-    noises = [size * rng.normal(0, 0.5, (total + 1, *shape)) for shape in SHAPES]
+    noises = [0.3 * rng.normal(0, noise, (201, *shape)) for shape in SHAPES]
 
     def gradient(xs, t):
-        return [c * x + noise[t] for c, x, noise in zip(curvatures, xs, noises, strict=True)]
-
-    def backward(t):
-        for p, g in zip(params, gradient([p.numpy() for p in params], t), strict=True):
-            p.grad = f64(g)
+        swing = 0 if noise else (-1) ** t
+        return [c * x + swing + n[t] for c, x, n in zip(curvatures, xs, noises, strict=True)]
 
     params = [f64(x) for x in start]
     options = {"metric": metric, "weight_decay": decay, "decoupled_weight_decay": decoupled}
     optimizer = AutoBB(params, total, **options)
     expected = reference(start, gradient, total, metric != "diagonal", decay, decoupled)
-    for t, xs in enumerate(expected, 1):
-        if form == "closure":
-            optimizer.step(lambda t=t: backward(t))
-        else:
-            for batch in optimizer.batches([t]):
-                backward(batch)
-                optimizer.step()
+    for t, (xs, swinging) in enumerate(expected, 1):  # noqa: B007
+        for p, g in zip(params, gradient([p.numpy() for p in params], t), strict=True):
+            p.grad = f64(g)
+        optimizer.step()
         for p, x in zip(params, xs, strict=True):
-            torch.testing.assert_close(p, f64(x), rtol=0, atol=1e-5 * size, msg=f"step {t}")
+            torch.testing.assert_close(p, f64(x), rtol=0, atol=1e-5, msg=f"step {t}")
+    assert noise or swinging > 0.5

@@ -174,3 +174,9 @@ def test_invalid_arguments_are_named(options):
 def test_a_group_cannot_set_what_the_model_shares():
     with pytest.raises(ValueError, match="whole model"):
         BB([{"params": [torch.ones(1)], "beta": 0.3}])
+
+
+def test_refuses_sparse_gradients():
+    table = torch.nn.Embedding(4, 2, sparse=True)
+    with pytest.raises(RuntimeError, match="sparse"):
+        BB(table.parameters()).step(lambda: table(torch.tensor([1])).sum().backward())

@@ -107,12 +107,6 @@ def test_a_group_added_later_trains(make):
     assert not torch.equal(model[0].weight, before) and model[0].weight.isfinite().all()
 
 
-def test_refuses_sparse_gradients(make):
-    table = nn.Embedding(4, 2, sparse=True)
-    with pytest.raises(RuntimeError, match="sparse"):
-        make(table.parameters()).step(lambda: table(torch.tensor([1])).sum().backward())
-
-
 def test_refuses_foreign_and_newer_states(make):
     optimizer = make(network().parameters())
     state = optimizer.state_dict()

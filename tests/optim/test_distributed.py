@@ -39,24 +39,17 @@ def weights(model):
     return torch.cat([p.detach().flatten() for p in whole])
 
 
-def train(model, optimizer, data, form="batches"):
-    def backward(x):
+def train(model, optimizer, data):
+    for x in data:
         optimizer.zero_grad()
         model(x).backward()
-
-    if form == "batches" and isinstance(optimizer, AutoBB):
-        for x in optimizer.batches(data):
-            backward(x)
-            optimizer.step()
-    else:
-        for x in data:
-            optimizer.step(lambda x=x: backward(x))
+        optimizer.step()
     return weights(model)
 
 
 def accumulate_with_a_rare_head(rank, uses_rare):
     model = DistributedDataParallel(Network(), find_unused_parameters=True)
-    optimizer = AutoBB(model.parameters(), STEPS, accumulation_steps=2)
+    optimizer = AutoBB(model.parameters(), STEPS)
     for x in X[:, rank]:
         optimizer.zero_grad()
         with model.no_sync():
@@ -104,7 +97,6 @@ def work(rank, folder):
         found[name, "ddp"] = train(model, make(model.parameters()), data)
         if SHARDS_ON_CPU:
             found[name, "fsdp2"] = train(*sharded(make), data)
-            found[name, "fsdp2 closure"] = train(*sharded(make), data, "closure")
             found[name, "fsdp2 resumed"] = resume_sharded(make, data, f"{folder}/{name}")
         flat = FullyShardedDataParallel(Network(), device_id=torch.device("cpu"))
         found[name, "refusals"] = [
@@ -113,6 +105,10 @@ def work(rank, folder):
         ]
     for name, uses in {"one rank": (rank == 0, True), "early": (True, False)}.items():
         found["rare", name] = accumulate_with_a_rare_head(rank, uses)
+    if SHARDS_ON_CPU:
+        with pytest.warns(UserWarning, match="sharded weights the diagonal metric") as warned:
+            found["auto", "fsdp2 default"] = train(*sharded(lambda p: AutoBB(p, STEPS)), data)
+        assert sum("AutoBB" in str(each.message) for each in warned) == 1
     torch.save(found, f"{folder}/{rank}.pt")
     distributed.destroy_process_group()
 
@@ -127,7 +123,7 @@ def check_all(folder):
         if key[0] in MAKE:
             alone = train(model := Network(), MAKE[key[0]](model.parameters()), X)
             torch.testing.assert_close(found, alone, rtol=0, atol=1e-7, msg=str(key))
-    assert len(ranks[0]) == (12 if SHARDS_ON_CPU else 6)
+    assert len(ranks[0]) == (11 if SHARDS_ON_CPU else 6)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs gloo's file store")

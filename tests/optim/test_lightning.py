@@ -1,12 +1,12 @@
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import BackboneFinetuning, ModelCheckpoint
+from lightning.pytorch.plugins import MixedPrecision
 from torch.utils.data import DataLoader, TensorDataset
-from torchmetrics import CatMetric, SumMetric
 
 from specgrad.lightning import BBEpochCallback
-from specgrad.optim import BB, AutoBB, rate
+from specgrad.optim import BB, AutoBB
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 X = torch.randn(70, 3, generator=torch.Generator().manual_seed(0))
@@ -62,23 +62,55 @@ def test_the_callback_needs_a_bb(tmp_path):
         fit(torch.optim.Adam, 1, tmp_path, callbacks=[BBEpochCallback()])
 
 
+class Manual(Linear):
+    def __init__(self, make):
+        super().__init__(make)
+        self.automatic_optimization = False
+
+    def training_step(self, batch, index):
+        self.optimizers().zero_grad()
+        self.manual_backward(super().training_step(batch, index))
+        self.optimizers().step()
+
+
+class UsesUpItsBatch(Linear):
+    def training_step(self, batch, index):
+        return super().training_step([batch.pop(0), batch.pop()], index)
+
+
+@pytest.mark.filterwarnings("error:AutoBB")
 @pytest.mark.parametrize(
     "options",
-    [{}, {"accumulate_grad_batches": 3}, {"gradient_clip_val": 0.1}, {"precision": "bf16-mixed"}],
+    [
+        {"kind": UsesUpItsBatch},
+        {"kind": Manual},
+        {"accumulate_grad_batches": 3, "gradient_clip_val": 0.1},
+        {"precision": "bf16-mixed"},
+        {"plugins": MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", 2.0**10))},
+    ],
 )
-def test_autobb_under_automatic_optimization(tmp_path, options):
-    batches = options.get("accumulate_grad_batches", 1)
+def test_autobb_trains(tmp_path, options):
+    steps = 30 * -(-7 // options.get("accumulate_grad_batches", 1))
+    module = fit(lambda params: AutoBB(params, steps), 30, tmp_path, limit_val_batches=0, **options)
+    assert module.layer.weight[0].tolist() == pytest.approx([1, -2, 3], abs=0.05)
+
+
+def test_autobb_takes_the_group_that_a_callback_adds(tmp_path):
+    class WithBackbone(Linear):
+        def __init__(self, make):
+            super().__init__(make)
+            self.backbone = torch.nn.Linear(3, 3)
+            self.first = self.backbone.weight.detach().clone()
+
+        def training_step(self, batch, index):
+            return super().training_step([self.backbone(batch[0]), batch[1]], index)
 
     def make(params):
-        return AutoBB(params, 40 * -(-7 // batches), accumulation_steps=batches)
+        return AutoBB([p for p in params if p.requires_grad])
 
-    weights = fit(make, 40, tmp_path, limit_val_batches=0, **options).layer.weight
-    assert weights[0].tolist() == pytest.approx([1, -2, 3], abs=0.05)
-
-
-def test_autobb_asks_to_be_told_of_lightnings_accumulation(tmp_path):
-    with pytest.raises(ValueError, match="accumulation_steps"):
-        fit(lambda params: AutoBB(params, 100), 1, tmp_path, accumulate_grad_batches=2)
+    with pytest.warns(UserWarning, match="ignores any lr"):
+        module = fit(make, 4, tmp_path, kind=WithBackbone, callbacks=[BackboneFinetuning(2)])
+    assert not torch.equal(module.backbone.weight, module.first)
 
 
 def test_the_callback_ends_an_epoch_that_a_hook_cuts_short(tmp_path):
@@ -88,58 +120,3 @@ def test_the_callback_ends_an_epoch_that_a_hook_cuts_short(tmp_path):
 
     module = fit(BB, 3, tmp_path, kind=Cut, callbacks=[BBEpochCallback()])
     assert module.trainer.optimizers[0].epoch == 3
-
-
-def test_a_probe_leaves_no_trace_in_logs_metrics_or_buffers(tmp_path):
-    first_losses, seen = {}, []
-
-    class Logging(Linear):
-        def __init__(self, make):
-            super().__init__(make)
-            self.count, self.rows = SumMetric(), CatMetric()
-            self.register_buffer("calls", torch.tensor(0))
-
-        def training_step(self, batch, index):
-            loss = super().training_step(batch, index)
-            if first_losses.setdefault(self.global_step, loss.item()) != loss.item():
-                loss = loss + torch.nan
-            self.count(len(batch[0]))
-            self.rows.update(batch[1])
-            self.calls += 1
-            self.log_dict({"loss": loss}, on_epoch=True)
-            return loss
-
-        def on_train_batch_end(self, outputs, batch, index):
-            seen.append((outputs["loss"].item(), self.trainer.callback_metrics["loss_step"].item()))
-
-    options = {"callbacks": [EarlyStopping("loss_epoch", patience=99)], "limit_val_batches": 0}
-    module = fit(lambda params: AutoBB(params, 70), 10, tmp_path, kind=Logging, **options)
-    assert module.trainer.optimizers[0].param_groups[0]["samples"] > 0
-    assert seen == [(loss, loss) for loss in first_losses.values()] and module.calls == 70
-    assert module.count.compute() == len(module.rows.compute()) == 700
-
-
-def test_a_window_of_one_batch_gives_a_sample_of_the_right_size(tmp_path, monkeypatch):
-    """On equal batches, a window's secant is the same however many of them it holds."""
-    samples = {}
-
-    class Same(Linear):
-        def training_step(self, batch, index):
-            return (self.layer.weight - 5).square().sum()
-
-    monkeypatch.setattr(rate, "absorb", lambda run, sample: samples.update({size: sample.bb1}) or 1)
-    for size in (1, 4):
-        options = {
-            "limit_train_batches": size,
-            "accumulate_grad_batches": 4,
-            "limit_val_batches": 0,
-        }
-        fit(
-            lambda params: AutoBB(params, 1, accumulation_steps=4),
-            1,
-            tmp_path,
-            kind=Same,
-            **options,
-        )
-    # The metric of the short window is a quarter of the full one's, as its gradient is.
-    assert samples[1] == pytest.approx(samples[4] / 4, rel=0.02)

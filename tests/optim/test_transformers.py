@@ -63,7 +63,7 @@ def test_fine_tunes_logs_its_true_rate_and_resumes_exactly(examples, tmp_path):
     whole.train()
     group = whole.optimizer.param_groups[0]
     assert logged(whole, "eval_loss")[-1] < 0.2 and logged(whole, "learning_rate") == rates
-    assert group["steps"] == group["total_steps"] == len(rates) == 42 and group["samples"] > 0
+    assert group["steps"] == group["total_steps"] == len(rates) == 42
     assert group["decoupled_weight_decay"] and group["weight_decay"] == 0.01
 
     resumed = trainer()
@@ -98,7 +98,7 @@ def test_the_mixin_keeps_a_subclass_and_takes_options(tmp_path):
     options = (AutoBB, {"metric": "diagonal"})
     trainer = Both(Line(), args, train_dataset=POINTS, optimizer_cls_and_kwargs=options)
     trainer.train()
-    assert 100 < trainer.passes <= 110 and logged(trainer, "loss")[-1] < 1e-2
+    assert trainer.passes == 100 and logged(trainer, "loss")[-1] < 1e-2
     assert trainer.optimizer.param_groups[0]["metric"] == "diagonal"
 
 
@@ -115,10 +115,59 @@ def test_bb_keeps_its_rate_or_says_that_it_cannot(tmp_path):
         train(transformers.Trainer)
 
 
-def test_accelerates_accumulation_refuses_a_closure():
+def test_the_plain_trainer_takes_autobb(tmp_path):
+    model, args = Line(), arguments(tmp_path, max_steps=100, save_strategy="no")
+    optimizers = AutoBB(model.parameters(), 100), None
+    trainer = transformers.Trainer(model, args, train_dataset=POINTS, optimizers=optimizers)
+    with pytest.warns(UserWarning, match="ignores any lr"):
+        trainer.train()
+    assert logged(trainer, "loss")[-1] < 1e-2
+
+
+class AddsAWeight(transformers.Trainer):
+    """As sentence-transformers adds its losses' weights."""
+
+    def compute_loss(self, model, inputs, **kwargs):
+        return super().compute_loss(model, inputs, **kwargs) + self.added.square().sum()
+
+    def get_optimizer_cls_and_kwargs(self, args, model=None):
+        kind, options = super().get_optimizer_cls_and_kwargs(args, model)
+        return kind, options | {"optimizer_dict": [{"params": [*model.parameters(), self.added]}]}
+
+
+class BuildsItsOwn(AddsAWeight):
+    def create_optimizer(self, model=None):
+        fast = {"params": [self.added], "lr": 3 * self.args.learning_rate}
+        groups = [{"params": self.model.parameters()}, fast]
+        self.optimizer = self.optimizer or torch.optim.AdamW(groups, self.args.learning_rate)
+        return self.optimizer
+
+
+def train_with_bases(folder, *bases):
+    args = arguments(folder, max_steps=5, save_strategy="no")
+    trainer = type("Mine", bases, {})(Line(), args, train_dataset=POINTS)
+    trainer.added = torch.ones(1, requires_grad=True)
+    trainer.train()
+    return trainer
+
+
+@pytest.mark.parametrize(("base", "scales"), [(AddsAWeight, [1]), (BuildsItsOwn, [1, 3])])
+def test_the_mixin_keeps_the_groups_that_a_subclass_makes(tmp_path, base, scales):
+    trainer = train_with_bases(tmp_path, SpectralTrainerMixin, base)
+    assert type(trainer.optimizer.optimizer) is AutoBB and trainer.added < 0.99
+    assert [group["lr_scale"] for group in trainer.optimizer.param_groups] == pytest.approx(scales)
+
+
+def test_the_mixin_says_when_it_is_overridden(tmp_path):
+    with pytest.warns(UserWarning, match="uses AdamW, and not AutoBB"):
+        train_with_bases(tmp_path, BuildsItsOwn, SpectralTrainer)
+
+
+def test_accelerates_accumulation_takes_one_step_a_window():
     accelerator, model = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=2), Line()
     optimizer = accelerator.prepare(AutoBB(model.parameters(), 10))
-    with pytest.raises(ValueError, match="accelerate skips the closure"):
-        for x in torch.ones(2, 4, 3):
-            with accelerator.accumulate(model):
-                optimizer.step(lambda x=x: accelerator.backward(model(x)["loss"]))
+    for x in torch.ones(6, 4, 3):
+        with accelerator.accumulate(model):
+            accelerator.backward(model(x)["loss"])
+            optimizer.step()
+    assert optimizer.param_groups[0]["steps"] == 3

@@ -34,7 +34,8 @@ def three(held=40):
 class Normed(nn.Module):
     def __init__(self, in_features, num_classes):
         super().__init__()
-        self.body = nn.Sequential(nn.Linear(in_features, 8), nn.BatchNorm1d(8), nn.Tanh())
+        first = nn.Linear(in_features, 8, bias=False)  # a bias's gradient would be all rounding
+        self.body = nn.Sequential(first, nn.BatchNorm1d(8), nn.Tanh())
         self.head, self.spare = nn.Linear(8, num_classes), nn.Linear(3, 3)
 
     def forward(self, x):

@@ -7,12 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
+from torch.optim.optimizer import ParamsT
 
 from specgrad.errors import InputError, check_format, check_number
 from specgrad.optim import basis
 from specgrad.optim.wrappers import refuse_hidden_shards
-
-FORMAT_VERSION = 2
 
 
 class SpectralOptimizer(torch.optim.Optimizer):
@@ -23,27 +22,31 @@ class SpectralOptimizer(torch.optim.Optimizer):
     """
 
     _kind: str
+    _format_version = 2
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
+        self._reset_unsaved()
+        super().__init__(params, defaults)
 
     @property
     def _shared(self) -> dict[str, Any]:
         return self.param_groups[0]
 
     def _start(self, **shared: Any) -> None:
-        self._shared.update(shared, format_version=FORMAT_VERSION, kind=self._kind)
-        self._reset_unsaved()
+        self._shared.update(shared, format_version=self._format_version, kind=self._kind)
         if self._shared.get("rule") != "constant":
             refuse_hidden_shards(self._kind, self._params())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """torch calls this at the end of both unpickling and ``load_state_dict``."""
         super().__setstate__(state)
-        if self._shared["format_version"] == 1:
+        if self._shared["format_version"] < self._format_version:
             self._upgrade()
-            self._shared["format_version"] = FORMAT_VERSION
+            self._shared["format_version"] = self._format_version
         self._reset_unsaved()
 
     def _upgrade(self) -> None:
-        """Add what a state of format 1 lacks."""
+        """Add what a state of an older format lacks."""
         raise NotImplementedError
 
     def _reset_unsaved(self) -> None:
@@ -90,7 +93,7 @@ class SpectralOptimizer(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         first = state_dict["param_groups"][0]
-        check_format(first.get("format_version"), FORMAT_VERSION, "This optimizer state")
+        check_format(first.get("format_version"), self._format_version, "This optimizer state")
         if first["kind"] != self._kind:
             raise InputError(f"This optimizer state is {first['kind']}'s, not {self._kind}'s.")
         tensors = [
@@ -109,6 +112,7 @@ class SpectralOptimizer(torch.optim.Optimizer):
         # for half-precision parameters, and it shares memory with the dictionary it was given.
         for p, key, value in tensors:
             dtype = p.dtype if value.itemsize <= p.itemsize else working_dtype(p)
+            dtype = dtype if value.is_floating_point() else value.dtype
             self.state[p][key] = value.to(p.device, dtype, copy=True)
 
 

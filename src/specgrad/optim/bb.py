@@ -25,9 +25,9 @@ class BB(SpectralOptimizer):
     """Algorithm 4 of Ferreira's thesis, after Liang et al. (2019).
 
     A step is ``v = momentum·v + (1 − dampening)·g; x −= λ·v``. In each epoch an average starts
-    at zero and follows ``ḡ = (1 − β)·ḡ + β·g``. Epochs 0 and 1 use λ = ``lr``. Epoch k ≥ 2 uses
+    at zero and follows ``ḡ = (1 − β)·ḡ + β·g``. Epochs 1 and 2 use λ = ``lr``. Epoch k ≥ 3 uses
     λ = sᵀs / |sᵀy|, where s is the last epoch's move over its number of steps and y is the
-    change in ḡ. Outside [tau_min, tau_max] / (k + 1), λ is replaced by tau0 / (k + 1).
+    change in ḡ. Outside [tau_min, tau_max] / k, λ is replaced by tau0 / k.
 
     Args:
         params: Parameters or groups. A group's own ``lr`` scales λ by its ratio to ``lr``.
@@ -97,7 +97,7 @@ class BB(SpectralOptimizer):
 
     @property
     def epoch(self) -> int:
-        """The current epoch, counted from 0."""
+        """How many epochs have ended."""
         return self._shared["epoch"]
 
     @property

@@ -1,4 +1,4 @@
-"""AutoBB's peak rate, steered by what a step did to the gradient of its own batch.
+"""AutoBB's peak rate, steered by a Barzilai–Borwein quotient on the averaged gradient.
 
 Everything here is plain numbers, kept in the dictionary that the optimizer saves.
 """
@@ -6,105 +6,83 @@ Everything here is plain numbers, kept in the dictionary that the optimizer save
 import math
 from typing import Any, NamedTuple
 
-from specgrad.optim.schedule import WARM_UP, share_of_peak
+from specgrad.optim.schedule import share_of_peak
 
 Run = dict[str, Any]
 
-FIRST_RATE = 1e-3
-GAIN = 1.4  # the rate sought, over the Barzilai–Borwein step
-REACH = 10.0  # one sample moves the rate by at most this factor
-LEAST_WEIGHT, FORGETTING = 0.1, 0.75  # sample k has the weight k^−0.75 in the mean
-LEAST_AIM = 0.1  # smaller changes of a gradient are mostly rounding and kinks
-LATE, LATE_AIM = 0.4, 2.0  # after this share of the run, only a gross excess lowers the rate
-TOO_LONG = 4.0  # a step with more excess is cut back
-CEILING_AT_START, CEILING = 0.5, 0.05  # of the weights' size, as they began and as they are
-FLOOR = 0.04  # of the size of normalised weights
-LONG_RUN = 500  # steps; in a longer run the ceiling and the floor are lower
-CHECK_EVERY = 16  # probes
-FADED, FADED_SAMPLES = 1e-3, 3
+USUAL, MOST = 0.25, 0.45  # rates, over the weights' size
+FRAGILE = 1 / 60  # of both, for trained weights that no normalisation follows
+LONG_RUN, HORIZON = 500, 4000  # steps
+GROWN = 0.2  # of the weights' present size, the least that counts
+LATE = 0.4  # after this share of the run, the peak stays
+REACH, SPEED = 2.0, 0.4  # a measurement counts up to ±REACH, and with the weight SPEED
+STRAIGHT = 0.03  # a step that takes less than this off the slope is far too short
+SWING_RISE, SWING_FALL = 0.3, 0.05
+BLANK = 0.1  # the size that is assumed for weights that start at zero
+UNKNOWN = 1e-3  # shown as the rate before the first step
 
 
-class Sample(NamedTuple):
-    """What one step and the gradients on both sides of it tell. Sizes are root mean squares."""
+class Pace(NamedTuple):
+    """How to take a step. ``swinging`` is near 1 if each gradient reverses the one before."""
 
-    bb1: float  # sᵀDs / |sᵀy|
-    change: float  # ‖y‖ / ‖g‖, averaged over the tensors by their part in the descent
-    size: float  # of the median weight matrix; 0 if the model has no hidden layer
-    normalised_size: float  # of the weights, if most are followed by a normalisation; else 0
-    signal: float  # the median weight matrix's share of the gradient's norm
+    rate: float
+    swinging: float
+    measures: bool
 
 
 def fresh() -> Run:
-    """The estimate's state before any sample."""
-    counts = {"probes": 0, "samples": 0, "faded_samples": 0}
-    return counts | {"rate": FIRST_RATE, "first_size": 0.0, "signal": 0.0, "repeatable": True}
+    """The state before the weights have been seen."""
+    return {"rate": UNKNOWN, "first_size": 0.0, "fragile": None, "swinging": 0.0}
 
 
-def current(run: Run) -> float:
-    """The rate of step number ``run["steps"]``."""
-    return run["rate"] * share_of_peak(run["steps"], run["total_steps"])
+def admit(run: Run, size: float, has_hidden: bool, fragile: bool) -> None:
+    """Take account of weights that begin to train: all at the first step, or more later."""
+    if run["fragile"] is None and run["steps"]:  # an older format, whose rate says what they bear
+        fragile = fragile and run["rate"] < math.sqrt(FRAGILE) * USUAL * _unit(run, size)
+    if has_hidden and (not run["first_size"] or (fragile and not run["fragile"])):
+        run["first_size"] = size
+    run["fragile"] = fragile or bool(run["fragile"])
+    if not run["steps"]:
+        run["rate"] = USUAL * _unit(run, min(size, 1.0) or BLANK)
+    elif size:
+        run["rate"] = min(run["rate"], MOST * _unit(run, size))
 
 
-def probe_is_due(run: Run) -> bool:
-    """Spend at most a tenth more gradients, most of them early, where the rate is found."""
-    total = run["total_steps"]
-    budget = max(1, min(total // 10, math.isqrt(9 * total)))
-    progress = min(1, (run["steps"] + 1) / total)
-    return run["repeatable"] and run["probes"] < budget * progress**0.4
-
-
-def check_is_due(run: Run) -> bool:
-    """Whether this probe should take no step, to see if a repeat gives the same gradient."""
-    return run["probes"] % CHECK_EVERY == 1 and run["total_steps"] >= 40
-
-
-def absorb(run: Run, sample: Sample | None) -> float:
-    """Update the peak rate. Return the share of the measured step that should stand.
-
-    None stands for a step that left the loss's domain.
-    """
-    if sample is None:
-        run["rate"] /= 2 if run["samples"] else REACH
-        return 0.0
-    # The second bound holds on straight stretches, as under a fresh head, where BB1 is huge.
-    # Under batch norm it would measure only how many kinks the step crossed.
-    change = 0.0 if sample.normalised_size else sample.change
-    excess = max(current(run) / (GAIN * sample.bb1), change, 1e-30)
-    rate = run["rate"] / _correction(run, excess, sample.signal)
-
-    # Where curvature cannot guide the rate, the weights' size does. A long straight stretch
-    # would raise it until the hidden units saturate. Under batch norm, a step of any useful
-    # length is past its linear range, and would lower it without end.
-    run["first_size"] = run["first_size"] or sample.size
-    # Noise alone moves each weight by about the rate times √steps, so both bounds allow for that.
-    drift = math.sqrt(max(1.0, run["total_steps"] / LONG_RUN))
-    ceiling = max(CEILING_AT_START * run["first_size"], CEILING * sample.size) / drift or 1e30
-    run["rate"] = max(min(rate, ceiling), FLOOR * sample.normalised_size / drift, 1e-30)
-    return 1 / excess if excess > TOO_LONG else 1.0
-
-
-def _correction(run: Run, excess: float, signal: float) -> float:
-    """What to divide the peak rate by, after a step that was ``excess`` times too long."""
+def pace(run: Run) -> Pace:
+    """The pace of step number ``run["steps"]``."""
     step, total = run["steps"], run["total_steps"]
-    aim = max(LEAST_AIM, min(1.0, math.sqrt(step / (WARM_UP * total))))
-    _watch_signal(run, signal)
-    if not run["samples"] and excess < aim / REACH:  # too short to feel the curvature
-        return 1 / REACH
-    if step > LATE * total and run["samples"]:
-        ratio = max(1.0, excess / LATE_AIM)
-    else:
-        ratio = max(excess / aim, 1.0 if run["faded_samples"] else 0.0)
-    run["samples"] += 1
-    weight = max(LEAST_WEIGHT, run["samples"] ** -FORGETTING)
-    # A mean of curvatures, not of rates: a sharp batch counts at once, a flat one hardly.
-    return 1 - weight + weight * min(ratio, REACH)
+    measures = step <= LATE * (total or math.inf)
+    return Pace(run["rate"] * share_of_peak(step, total), run["swinging"], measures)
 
 
-def has_just_collapsed(run: Run) -> bool:
-    """Whether the gradient has ceased to reach most layers, for the last few samples."""
-    return run["faded_samples"] == FADED_SAMPLES
+def window(step: int) -> int:
+    """The peak is set anew once in this many steps."""
+    return 4 if step <= 64 else 8 if step <= 128 else 16
 
 
-def _watch_signal(run: Run, signal: float) -> None:
-    run["signal"] = max(run["signal"], signal)
-    run["faded_samples"] = run["faded_samples"] + 1 if signal < FADED * run["signal"] else 0
+def steer(run: Run, slope: float, size: float) -> None:
+    """Move the peak, given the share of the averaged gradient's slope that a step leaves.
+
+    The Barzilai–Borwein step is the rate over 1 − ``slope``.
+    """
+    if first := run["first_size"]:
+        size = max(first, math.sqrt(first * size), GROWN * size)
+    # Noise and narrow valleys shorten the quotient at any rate, so it starts from the usual one.
+    wanted = max(pace(run).rate, USUAL * _unit(run, min(size, 1.0)))
+    too_long = (1 - _clip(slope)) * run["rate"] / wanted
+    weight = SPEED * min(1, math.sqrt(64 / run["steps"]))
+    most = MOST * _unit(run, size if first else max(size, BLANK))
+    rise = REACH if abs(1 - slope) < STRAIGHT else _clip(1 - too_long)
+    run["rate"] = min(run["rate"] * math.exp(weight * rise), most)
+    swings = slope < -REACH
+    run["swinging"] += (SWING_RISE if swings else SWING_FALL) * (swings - run["swinging"])
+
+
+def _clip(number: float) -> float:
+    return min(max(number, -REACH), REACH)
+
+
+def _unit(run: Run, size: float) -> float:
+    """Noise alone moves a weight by the rate times √steps, so a longer run takes a lower rate."""
+    length = min(run["total_steps"] or math.inf, HORIZON + run["steps"])
+    return size * (FRAGILE if run["fragile"] else 1) / math.sqrt(max(1, length / LONG_RUN))

@@ -30,13 +30,3 @@ def refuse_hidden_shards(kind: str, params: Iterable[Tensor]) -> None:
             f"{kind} has one rate for the whole model, and ZeRO and FSDP1 would give each process "
             "its own. Shard with torch.distributed.fsdp.fully_shard (FSDP2), or use DDP."
         )
-
-
-def refuse_skipped_closures() -> None:
-    """While it accumulates, accelerate's optimizer does not call the closure at all."""
-    wrapper = caller_in("accelerate.optimizer")
-    if wrapper is not None and wrapper.gradient_state.num_steps > 1:
-        raise InputError(
-            "accelerate skips the closure on all but the last batch of each accumulation. Call "
-            "backward in the loop and step() with no closure, over optimizer.batches(loader)."
-        )

@@ -1,4 +1,4 @@
-"""Fit a decay a·exp(−kt) at each pixel of a series of images, and draw the map of the rates k.
+"""Fit a decay a·exp(−kt) at each pixel of a series of images, and map k and its error.
 
 python examples/decay_map.py [PICTURE.png]
 """
@@ -8,7 +8,7 @@ import sys
 import torch
 from matplotlib.figure import Figure
 
-from specgrad.deterministic import minimize_batch
+from specgrad.deterministic import least_squares_batch
 
 torch.manual_seed(0)
 SIDE, times = 64, torch.linspace(0, 1, 16)
@@ -22,27 +22,31 @@ images = torch.exp(-true_rates[..., None] * times) + 0.04 * torch.randn(SIDE, SI
 images[10, 50] = torch.nan
 
 
-def misfit(parameters, signal):
+def residuals(parameters, signal):
     """Written for one pixel."""
     amplitude, rate = parameters
-    return (amplitude * torch.exp(-rate * times) - signal).square().sum()
+    return amplitude * torch.exp(-rate * times) - signal
 
 
 signals = images.flatten(0, 1)
-result = minimize_batch(misfit, torch.ones(len(signals), 2), args=(signals,), bounds=(0, 20))
+result = least_squares_batch(residuals, torch.ones(len(signals), 2), (0, 20), args=(signals,))
 print(result)
 
 rates = result.x[:, 1].where(result.success, torch.nan).view(SIDE, SIDE)
-error = (rates / true_rates - 1).abs().nanmedian()
-print(f"The median error of a rate is {error:.1%}.")
-assert result.success.sum() == SIDE**2 - 1 and error < 0.05
+errors = result.stderr[:, 1].view(SIDE, SIDE)
+covered = ((rates - true_rates).abs() < errors).float().mean()
+print(f"{covered:.0%} of the rates are within one standard error of the truth.")
+assert result.success.sum() == SIDE**2 - 1 and 0.62 < covered < 0.72
 
-figure = Figure(figsize=(9, 3), layout="constrained")
-panels = figure.subplots(1, 3, subplot_kw={"xticks": [], "yticks": []})
-panels[0].set_title("One of the 16 images")
-figure.colorbar(panels[0].imshow(images[..., 5].numpy(), cmap="gray"), label="signal")
-for panel, values, title in ((panels[1], true_rates, "True rates"), (panels[2], rates, "Fitted")):
+figure = Figure(figsize=(12, 2.8), layout="constrained")
+panels = figure.subplots(1, 4, subplot_kw={"xticks": [], "yticks": []})
+pictures = (
+    ("One of the 16 images", images[..., 5], "signal", {"cmap": "gray"}),
+    ("True rates", true_rates, "rate k", {"vmin": 0, "vmax": 6}),
+    ("Fitted rates", rates, "rate k", {"vmin": 0, "vmax": 6}),
+    ("Their standard errors", errors, "error of k", {"cmap": "magma", "vmin": 0, "vmax": 0.5}),
+)
+for panel, (title, values, label, style) in zip(panels, pictures, strict=True):
     panel.set_title(title)
-    shown = panel.imshow(values.numpy(), vmin=0, vmax=6)
-figure.colorbar(shown, label="rate k")
-figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "decay_map.png", dpi=110)
+    figure.colorbar(panel.imshow(values.numpy(), **style), label=label)
+figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "decay_map.png", dpi=100)

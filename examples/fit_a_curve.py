@@ -2,15 +2,15 @@
 
 import torch
 
-from specgrad.deterministic import minimize
+from specgrad.deterministic import least_squares
 
 
 def model(p, t):
     return p["height"] * torch.exp(-p["damping"] * t) * torch.cos(p["frequency"] * t)
 
 
-def misfit(p, t, readings):
-    return (model(p, t) - readings).square().sum()
+def residuals(p, t, readings):
+    return model(p, t) - readings
 
 
 torch.manual_seed(0)
@@ -19,13 +19,7 @@ t = torch.linspace(0, 5, 200, dtype=torch.float64)
 readings = model(truth, t) + 5e-11 * torch.randn_like(t)
 
 guess = {"height": 1e-9, "damping": 1.0, "frequency": 2.5}
-result = minimize(misfit, guess, args=(t, readings), bounds=(0, None))
+result = least_squares(residuals, guess, bounds=(0, None), args=(t, readings))
 print(result)
 assert result.success
-
-# The usual error bars of least squares, from the derivatives of the model at the answer.
-J = torch.stack(list(torch.func.jacrev(model)(result.x, t).values()), 1)
-errors = (result.fun / (len(t) - 3) * torch.linalg.inv(J.T @ J).diagonal()).sqrt()
-for (name, value), error in zip(result.x.items(), errors, strict=True):
-    print(f"{name} = {value:.4g} ± {error:.1g}, and truly {truth[name]}")
-    assert abs(value - truth[name]) < 4 * error
+assert all(abs(result.x[name] - truth[name]) < 4 * result.stderr[name] for name in truth)

@@ -127,7 +127,7 @@ def optimistix_solvers(model, data):
     return {name: mapped(kind(rtol=1e-5, atol=1e-5)) for name, kind in kinds.items()}
 
 
-def time_and_memory(model, count):
+def time_and_memory(model, count, ours=ours):
     """Run in a fresh process: the seconds, the successes, and the peak rise in resident bytes."""
     ours(model, make_data(model, 10))()
     solve, process = ours(model, make_data(model, count)), psutil.Process()

@@ -47,8 +47,8 @@ def evaluate(node, names):
     raise ValueError(f"A model cannot hold {ast.unparse(node)}.")
 
 
-def read(path):
-    """The sum of squares, the two starts, and the certified parameters."""
+def read_fit(path):
+    """The residuals, the two starts, and the certified parameters and standard deviations."""
     text = path.read_text(encoding="ascii")
     sides = re.search(r"(?ms)^ *(y|log\[y\]) *= (.*?)\+\s+e\s*$", text[text.index("Model:") :])
     formula = " ".join(f"{sides[1]} - ({sides[2]})".replace("[", "(").replace("]", ")").split())
@@ -57,11 +57,17 @@ def read(path):
     header, *rows = text.rsplit("Data:", 1)[1].splitlines()
     data = dict(zip(header.split(), torch.from_numpy(np.loadtxt(rows)).T, strict=True))
 
-    def squares(b):
+    def residuals(b):
         parameters = {f"b{k}": value for k, value in enumerate(b, 1)}
-        return evaluate(residual, data | parameters | {"pi": math.pi}).square().sum()
+        return evaluate(residual, data | parameters | {"pi": math.pi})
 
-    return squares, table[:, :2].T, table[:, 2]
+    return residuals, table[:, :2].T, table[:, 2], table[:, 3]
+
+
+def read(path):
+    """The sum of squares, the two starts, and the certified parameters."""
+    residuals, starts, certified, _ = read_fit(path)
+    return lambda b: residuals(b).square().sum(), starts, certified
 
 
 def through_scipy(method, jac=True):

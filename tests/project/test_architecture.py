@@ -18,7 +18,13 @@ LAYERS = [
     {"cli"},
     {"__main__"},
 ]
-SOLVER_LAYERS = [{"core"}, {"parts", "verdict"}, {"loop"}, {"methods", "batch", "implicit"}]
+SOLVER_LAYERS = [
+    {"core"},
+    {"parts", "verdict"},
+    {"loop"},
+    {"methods", "batch", "implicit"},
+    {"least_squares"},
+]
 
 
 def own_imports(path):

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import math
 import re
 from pathlib import Path
 from typing import Any, NoReturn
@@ -37,6 +38,16 @@ def _degrees(text: str) -> range:
     return range(int(match[1]), int(match[2] or match[1]) + 1)
 
 
+def _range(text: str) -> tuple[str, tuple[float, float]]:
+    with contextlib.suppress(ValueError):
+        name, sides = text.split("=")
+        low, high = re.split("[:,]", sides)
+        pair = float(low or -math.inf), float(high or math.inf)
+        if pair[0] <= pair[1]:
+            return name, pair
+    raise argparse.ArgumentTypeError(f"expected a range like b=0:5 or b=0:, not {text!r}")
+
+
 def build_parser() -> argparse.ArgumentParser:
     """The parser of ``specgrad`` and all its subcommands."""
     parser = _Parser(prog="specgrad", description="Spectral gradient methods on PyTorch.")
@@ -47,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("problems", "list the problems at hand", _problems),
         ("bench", "run a study, or go on with it", _bench),
         ("report", "rebuild the report of a study or a training sweep", _report),
-        ("fit", "fit a polynomial to two columns of a table", _fit),
+        ("fit", "fit a polynomial or a formula to two columns of a table", _fit),
         ("device", "check the optimizers and solvers on a GPU against the CPU", _device),
     ):
         add_arguments(commands.add_parser(name, help=summary, description=summary))
@@ -122,10 +133,9 @@ def _report(parser: argparse.ArgumentParser) -> None:
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", type=Path, metavar="DATA", help="a text table or a workbook")
-    parser.add_argument("--degree", type=_degrees, required=True, help="such as 3, or 2-7")
-    parser.add_argument(
-        "--method", default="batch", help="batch, stochastic, minibatch, incremental or a solver"
-    )
+    kind = parser.add_mutually_exclusive_group(required=True)
+    kind.add_argument("--degree", type=_degrees, help="of a polynomial, such as 3, or 2-7")
+    kind.add_argument("--model", metavar="FORMULA", help="such as 'a*exp(-b*x)+c'")
     _solver_arguments(parser)
     parser.add_argument("--x", metavar="COLUMN", help="a name, or a number from 1")
     parser.add_argument("--y", metavar="COLUMN")
@@ -143,9 +153,19 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         "--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names"
     )
     parser.add_argument("--sheet", help="of a workbook: a name, or a number from 1")
-    parser.add_argument("--validation", type=float, default=0.2, help="the share held out (0.2)")
-    parser.add_argument("--basis", choices=("orthogonal", "raw"), default="orthogonal")
-    parser.add_argument("--seed", type=int, default=0)
+    add = parser.add_argument_group("with --degree").add_argument
+    add("--method", default="batch", help="batch, stochastic, minibatch, incremental or a solver")
+    add("--validation", type=float, default=0.2, help="the share held out (0.2)")
+    add("--basis", choices=("orthogonal", "raw"), default="orthogonal")
+    add("--seed", type=int, default=0)
+    add = parser.add_argument_group("with --model").add_argument
+    many: dict[str, Any] = {"action": "append", "default": []}
+    add("--start", type=_assignment, metavar="NAME=VALUE", help="default: searched for", **many)
+    add("--bounds", type=_range, metavar="NAME=LOW:HIGH", help="a side may be empty", **many)
+    add("--sigma", metavar="COLUMN", help="the standard deviation of each y")
+    add("--relative-sigma", action="store_true", help="σ is known only up to a factor")
+    add("--loss", help="huber, soft_l1 or cauchy, to resist outliers")
+    add("--f-scale", type=float, metavar="SIZE", help="the residual at which outliers begin (1)")
 
 
 def _device(parser: argparse.ArgumentParser) -> None:

@@ -69,6 +69,7 @@ def tasks() -> Iterator[Task]:
         yield Task(f"minimize_batch {name}", partial(_batch, method=name))
     yield Task("minimize_batch limited memory", partial(_batch, memory=5))
     yield Task("minimize_batch differentiable", partial(_batch, differentiable=True))
+    yield Task("least_squares_batch", _fits)
     yield Task("minimize_sum", _sum)
     yield Task("fit_module", _fit_module)
     for name in ("cg", "dwgm"):
@@ -164,6 +165,15 @@ def _batch(place: Place, **options: Any) -> Tensor:
     result = solvers.minimize_batch(_bowl, centres * 0, args=(centres,), bounds=(-1, 1), **options)
     x = _converged(result)
     return torch.autograd.grad((x * x - 1).square().sum(), centres)[0] if x.requires_grad else x
+
+
+def _fits(place: Place) -> Tensor:
+    t = torch.linspace(0, 3, 16, dtype=place.dtype, device=place.device)
+    y = 2 * torch.exp(-t) + place.draw(place.size, 16) / 20
+    result = solvers.least_squares_batch(
+        lambda p, y: p[0] * torch.exp(-p[1] * t) - y, torch.ones_like(y[:, :2]), (0, None), (y,)
+    )
+    return torch.cat([_converged(result), result.stderr])
 
 
 def _sum(place: Place) -> Tensor:

@@ -6,7 +6,8 @@ import sys
 from dataclasses import asdict
 from typing import Any
 
-from specgrad.cli.arguments import solver_options
+from specgrad.cli.arguments import build_parser, solver_options
+from specgrad.errors import InputError
 from specgrad.exits import NOT_CONVERGED
 from specgrad.files.storage import to_json
 from specgrad.files.table import Columns, read_columns
@@ -14,17 +15,41 @@ from specgrad.report.table import Table
 
 _COLUMNS = ("degree", "train_mse", "validation_mse", "status", "nit")
 _READER_OPTIONS = ("x", "y", "decimal", "dates", "missing", "skip", "header", "sheet")
+_ONLY_WITH = {
+    "degree": ("method", "option", "tol", "validation", "basis", "seed"),
+    "model": ("start", "bounds", "sigma", "relative_sigma", "loss", "f_scale"),
+}
 
 
 def run(args: argparse.Namespace) -> int:
-    """Say what was read, fit each degree, and print the best."""
+    """Say what was read, and fit it."""
+    _refuse_idle_options(args)
     if args.plot:
         from specgrad.report.figures import check_figure_path
 
         check_figure_path(args.plot)
-    data = read_columns(args.data, **{name: getattr(args, name) for name in _READER_OPTIONS})
+    options = {name: getattr(args, name) for name in _READER_OPTIONS}
+    data = read_columns(args.data, **options, more=[] if args.sigma is None else [args.sigma])
     print(data.describe(), file=sys.stderr if args.json else sys.stdout)
+    if args.model is None:
+        return _fit_polynomials(args, data)
+    from specgrad.cli import fit_model
 
+    return fit_model.run(args, data, _what_was_read(data))
+
+
+def _refuse_idle_options(args: argparse.Namespace) -> None:
+    defaults = build_parser().parse_args(["fit", "data", "--degree=0"])
+    for kind, names in _ONLY_WITH.items():
+        for name in names if getattr(args, kind) is None else ():
+            if getattr(args, name) != getattr(defaults, name):
+                raise InputError(f"--{name.replace('_', '-')} goes only with --{kind}.")
+    if args.relative_sigma and args.sigma is None:
+        raise InputError("--relative-sigma needs --sigma.")
+
+
+def _fit_polynomials(args: argparse.Namespace, data: Columns) -> int:
+    """Fit each degree, and print the best."""
     from specgrad.regression import formula
     from specgrad.regression.fitting import fit
     from specgrad.regression.polynomial import Regression
@@ -66,7 +91,7 @@ def run(args: argparse.Namespace) -> int:
 def _what_was_read(data: Columns) -> dict[str, Any]:
     columns = {
         role: {"column": source.index + 1, "name": source.name, "unit": unit}
-        for role, source, unit in zip("xy", data.sources, data.units, strict=True)
+        for role, source, unit in zip(("x", "y", "sigma"), data.sources, data.units, strict=False)
     }
     skipped = [asdict(entry) for entry in data.skipped]
     return {**columns, "rows": len(data.x), "skipped": skipped, "notes": data.notes}

@@ -3,6 +3,7 @@
 from specgrad.deterministic.compare import Comparison, compare
 from specgrad.frontdoors.finite_sum import minimize_sum
 from specgrad.frontdoors.fit_module import fit_module
+from specgrad.frontdoors.least_squares import least_squares, least_squares_batch
 from specgrad.frontdoors.minimize import minimize
 from specgrad.frontdoors.minimize_batch import minimize_batch
 from specgrad.frontdoors.projections import ball, half_space, simplex
@@ -18,6 +19,7 @@ from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.regions import Box
 from specgrad.solvers.core.registry import method
 from specgrad.solvers.core.result import InverseHessian, Iterate, Result, Status, Stop
+from specgrad.solvers.least_squares.result import BatchFitResult, FitResult
 from specgrad.solvers.parts.backtracking import Armijo
 from specgrad.solvers.parts.hager_zhang import HagerZhang
 from specgrad.solvers.parts.line_search import LineSearch, line_search
@@ -25,9 +27,11 @@ from specgrad.solvers.parts.projected_wolfe import ProjectedWolfe
 
 __all__ = [
     "Armijo",
+    "BatchFitResult",
     "BatchResult",
     "Box",
     "Comparison",
+    "FitResult",
     "HagerZhang",
     "InverseHessian",
     "Iterate",
@@ -45,6 +49,8 @@ __all__ = [
     "compare",
     "fit_module",
     "half_space",
+    "least_squares",
+    "least_squares_batch",
     "line_search",
     "load_pycutest",
     "load_sif",

@@ -70,7 +70,7 @@ def minimize_batch(
         check_number("tol", tol, "[0, inf)")
     if differentiable:
         check_setting(bounds)
-    layout, x, lower, upper = _read_start(x0, bounds)
+    layout, x, lower, upper = read_start(x0, bounds)
     n, count = x.shape
     if chunk_size is None:
         chunk_size = max(1, (_CPU_CHUNK if x.device.type == "cpu" else _DEVICE_CHUNK) // n)
@@ -117,7 +117,7 @@ def minimize_batch(
     return replace(result(), differentiable=solution.differentiable)
 
 
-def _read_start(x0: Nest, bounds: Bounds | None) -> tuple[Layout, Tensor, Tensor, Tensor]:
+def read_start(x0: Nest, bounds: Bounds | None) -> tuple[Layout, Tensor, Tensor, Tensor]:
     """The form of one problem's x; and x0 and its bounds, with a column for each problem."""
     # A start that is NaN fails its own problem, and not the call.
     finite = pytree.tree_map_only(Tensor, lambda leaf: leaf.detach().nan_to_num(), x0)

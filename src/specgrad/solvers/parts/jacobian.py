@@ -29,7 +29,7 @@ def jacobian(values: Tensor, leaf: Tensor) -> Tensor:
         except RuntimeError as error:
             if is_out_of_memory(error):
                 raise
-    return _rows(values, leaf)
+    return by_rows(values, leaf)
 
 
 def has_custom_node(values: Tensor) -> bool:
@@ -48,7 +48,7 @@ def _columns(values: Tensor, leaf: Tensor) -> Tensor | None:
     weights = torch.arange(values.shape[-1], device=values.device).to(values.dtype).cos()
     u = weights.expand_as(values).requires_grad_()
     (pulled,) = torch.autograd.grad(values, leaf, u, create_graph=True, materialize_grads=True)
-    columns = _rows(pulled, u).to(leaf.dtype)
+    columns = by_rows(pulled, u).to(leaf.dtype)
     if has_custom_node(values):  # autograd takes what it cannot trace in a backward for a constant
         terms = columns * weights
         allowed = torch.finfo(values.dtype).eps ** 0.5 * terms.abs().sum(-1)
@@ -57,7 +57,7 @@ def _columns(values: Tensor, leaf: Tensor) -> Tensor | None:
     return columns
 
 
-def _rows(outputs: Tensor, inputs: Tensor) -> Tensor:
+def by_rows(outputs: Tensor, inputs: Tensor) -> Tensor:
     """A backward pass for each entry of the outputs' last dimension."""
     count = outputs.shape[-1]
     if not outputs.requires_grad:

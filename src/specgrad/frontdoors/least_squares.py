@@ -1,0 +1,162 @@
+"""The front doors of least squares. One fit is a batch of one, which needs no vmap."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+from torch import Tensor
+from torch.utils import _pytree as pytree
+from tqdm import tqdm
+
+from specgrad.errors import InputError, check_count
+from specgrad.frontdoors.minimize_batch import read_start
+from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
+from specgrad.solvers.core.layout import Layout, Nest
+from specgrad.solvers.core.objective import Budget
+from specgrad.solvers.core.progress import make_progress
+from specgrad.solvers.core.result import RUNNING, Iterate, Status, Stop
+from specgrad.solvers.implicit.solution import check_setting
+from specgrad.solvers.least_squares.fits import Fits
+from specgrad.solvers.least_squares.job import Job
+from specgrad.solvers.least_squares.losses import Loss
+from specgrad.solvers.least_squares.residuals import Linearised
+from specgrad.solvers.least_squares.result import BatchFitResult, FitResult
+
+_CPU_CHUNK, _DEVICE_CHUNK = 2**18, 2**21  # entries, of all a chunk's triangles together
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Nest,
+    bounds: Bounds | None = None,
+    args: tuple[object, ...] = (),
+    loss: str = "linear",
+    differentiable: bool = False,
+    *,
+    f_scale: float = 1.0,
+    absolute_sigma: bool = False,
+    max_iter: int | None = 50_000,
+    max_eval: int | None = None,
+    max_time: float | None = None,
+    callback: Callable[[Iterate], object] | None = None,
+    verbose: bool | None = None,
+) -> FitResult:
+    """Minimise the sum of the squares of ``residuals(x, *args)``, by Levenberg–Marquardt.
+
+    The result has ``stderr`` and ``covariance``. Arguments not listed are those of ``minimize``.
+
+    Args:
+        residuals: Maps x to a tensor of any shape, or a nest of them, by torch operations.
+        loss: "linear", or one that resists outliers: "huber", "soft_l1" or "cauchy".
+        f_scale: The size of residual from which such a loss takes it for an outlier.
+        absolute_sigma: Whether the residuals are already in units of their standard deviation.
+            If not, the errors are scaled by the variance of the residuals.
+    """
+    if callback is not None and not callable(callback):
+        raise InputError("callback must be a function that takes an Iterate.")
+    layout, args = Layout(x0), args if isinstance(args, tuple) else (args,)
+    sides = read_flat_bounds((None, None) if bounds is None else bounds, layout)
+
+    def fun(rows: Any) -> Any:
+        return pytree.tree_map_only(Tensor, lambda r: r[None], residuals(_first(rows), *args))
+
+    given = fun if callable(residuals) else residuals
+    model = Linearised(given, layout, (), 1, True, Loss(loss, f_scale))
+    x, lower, upper = (part[None] for part in (layout.start, *sides))
+    job = Job(model, x, lower, upper, Budget(max_iter, max_eval, max_time), absolute_sigma)
+    if differentiable:
+        check_setting(bounds)
+    progress, shown, result = make_progress(verbose, callback is not None), -1, None
+
+    def watch(fits: Fits) -> None:
+        nonlocal shown
+        if (progress or callback) and int(fits.nit) > shown:
+            job.store(fits)
+            now = _single(job.result())
+            shown = now.nit
+            if progress is not None:
+                progress.show(now.nit, now.nfev, now.fun, now.residual, now.seconds)
+            iterate = Iterate(*(getattr(now, field.name) for field in fields(Iterate)))
+            try:
+                stops = callback is not None and now.nit and callback(iterate)
+            except StopIteration:
+                stops = True
+            if stops:
+                raise Stop(Status.CALLBACK)
+
+    try:
+        with _keeping(lambda: _single(job.result()), "the best point so far"):
+            job.solve(job.problems, watch)
+        result = _single(job.result(differentiable))
+    finally:
+        if progress is not None:
+            progress.close(result)
+    return result
+
+
+def least_squares_batch(
+    residuals: Callable[..., Any],
+    x0: Nest,
+    bounds: Bounds | None = None,
+    args: tuple[object, ...] = (),
+    loss: str = "linear",
+    differentiable: bool = False,
+    *,
+    f_scale: float = 1.0,
+    absolute_sigma: bool = False,
+    max_iter: int | None = 50_000,
+    max_eval: int | None = None,
+    batched: bool = False,
+    chunk_size: int | None = None,
+    verbose: bool | None = None,
+) -> BatchFitResult:
+    """``least_squares`` of ``residuals(x0[i], *(a[i] for a in args))`` for every i, all at once.
+
+    ``loss``, ``f_scale`` and ``absolute_sigma`` are those of ``least_squares``, and the other
+    arguments those of ``minimize_batch``.
+    """
+    layout, x, lower, upper = read_start(x0, bounds)
+    (n, count), on_cpu = x.shape, x.device.type == "cpu"
+    if chunk_size is None:
+        chunk_size = max(1, (_CPU_CHUNK if on_cpu else _DEVICE_CHUNK) // (n + 1) ** 2)
+    check_count("chunk_size", chunk_size)
+    if differentiable:
+        check_setting(bounds)
+    args = args if isinstance(args, tuple) else (args,)
+    model = Linearised(residuals, layout, args, count, bool(batched), Loss(loss, f_scale))
+    job = Job(model, x.T, lower.T, upper.T, Budget(max_iter, max_eval), absolute_sigma)
+    hidden, begun = None if verbose is None else not verbose, 0
+    bar = tqdm(total=count, unit=" fits", disable=hidden, delay=2 * (not verbose), leave=verbose)
+
+    def watch(fits: Fits) -> None:
+        if not bar.disable:
+            bar.update(begun - int((fits.outcome == RUNNING).sum()) - bar.n)
+
+    with bar, _keeping(job.result, "the fits as they stood"):
+        for chunk in job.problems.tensor_split(-(-count // chunk_size)):
+            begun += len(chunk)
+            job.solve(chunk, watch)
+    return job.result(differentiable)
+
+
+@contextmanager
+def _keeping(result: Callable[[], object], what: str) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = result()  # type: ignore[attr-defined]
+        interrupt.add_note(f"Its .result has {what}: sys.last_value.result")
+        raise
+
+
+def _first(nest: Any) -> Any:
+    return pytree.tree_map(lambda rows: rows[0], nest)
+
+
+def _single(batch: BatchFitResult) -> FitResult:
+    x, grad = _first((batch.x, batch.grad))
+    fun: Any = batch.fun.item() if batch.differentiable is None else batch.fun[0]
+    counts = int(batch.nit), int(batch.nfev), int(batch.nfev)
+    state = x, fun, grad, batch.residual.item(), *counts, batch.seconds, batch.status[0]
+    return FitResult(*state, detail=batch.message[0], _errors=batch._errors, _layout=batch._layout)

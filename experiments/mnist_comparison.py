@@ -9,7 +9,7 @@ from pathlib import Path
 from training_runs import train
 
 from specgrad.report.figures import add_legend_below, new_figure, save_figure, style_axes
-from specgrad.report.sweep import draw_curves
+from specgrad.report.sweep_figures import draw_curves
 from specgrad.report.sweep_results import by_variant, finished, variant_table
 from specgrad.report.table import cell_text
 

@@ -119,6 +119,14 @@ def test_an_old_sweep_with_a_run_twice_counts_it_once_and_grows(run, tmp_path):
     assert summary(tmp_path / "out/1")["trainer"] == {}
 
 
+def test_a_new_seed_joins_old_ones_that_kept_no_arguments_of_their_data(run, tmp_path):
+    run(f"-m {RINGS} +data.size=100")
+    old = summary(tmp_path / "out/0") | {"format_version": 2}  # which reads none of the later keys
+    (tmp_path / "out/0/summary.json").write_text(json.dumps(old))
+    assert "2 of 2" in run(f"-m {RINGS} +data.size=100 seed=1 resume=true")[1]
+    assert results(tmp_path, "data.size") == [("100",), ("100",)]
+
+
 @pytest.mark.parametrize(
     ("first", "refused"),
     [
@@ -224,6 +232,8 @@ def test_a_large_grid_gets_readable_figures(run, tmp_path, figures):
     assert list(figures["lr_auto"].axes[0].lines[0].get_ydata()) == lr
     ends = figures["train_risk_by_time"].axes[0].lines[-1].get_xdata()
     assert ends[-1] == pytest.approx(summary(folder)["seconds"])
+    best = (tmp_path / "out/tables/best.tex").read_text().splitlines()[4]
+    assert f"{max(float(row['val_accuracy']) for row in rows[:4]) * 100:.2f}" in best
     page = (tmp_path / "out/report.html").read_text()
     assert "batch size 128" in page and f"torch {torch.__version__}" in page and "ours" not in page
 

@@ -50,6 +50,11 @@ class Run:
     summary: dict[str, Any]
     curves: dict[str, np.ndarray]  # the columns of metrics.csv
 
+    def add(self, group: str, options: dict[str, Any]) -> None:
+        """Let these too set its variant apart."""
+        named = {f"{group}.{key}": value for key, value in options.items()}
+        self.options, self.row = self.options | named, self.row | named
+
 
 Variants = dict[str, list[Run]]
 
@@ -81,15 +86,19 @@ def read_runs(folder: Path) -> list[Run]:
     """Every run below ``folder``; of one that has copies, that which got furthest."""
     if not (paths := run_folders(folder)):
         raise InputError(f"{folder} holds no training run.")
-    runs = []
-    for same in grouped((_read_run(path, folder) for path in paths), _identity).values():
+    runs, found = [], [_read_run(path, folder) for path in paths]
+    # Older formats kept no arguments of the data: a newer run on the same data tells them.
+    known = {r.row["data.checksum"]: o for r in found if (o := r.summary["data"]["options"])}
+    for run in (r for r in found if not (r.summary["trainer"] or r.summary["data"]["options"])):
+        options = run.summary["data"]["options"] = known.get(run.row["data.checksum"], {})
+        run.add("data", options)
+    for same in grouped(found, _identity).values():
         placed = [run for run in same if run.summary["trainer"]] or same
         copies = grouped(placed, lambda run: canonical(run.summary["trainer"]))
         runs += [max(group, key=lambda run: run.row["epochs"]) for group in copies.values()]
     if len(set(map(_identity, runs))) < len(runs):  # only where they ran tells some apart
         for run in runs:
-            places = {f"trainer.{key}": value for key, value in run.summary["trainer"].items()}
-            run.options, run.row = run.options | places, run.row | places
+            run.add("trainer", run.summary["trainer"])
     return runs
 
 
@@ -180,17 +189,18 @@ def deciding_score(variants: Variants) -> str:
     return "train_accuracy" if len({r.row["model.loss"] for r in runs}) > 1 else "train_risk"
 
 
+def demerit(runs: list[Run], key: str) -> tuple[Any, ...]:
+    """Least for the best by ``key``. A diverged seed outweighs it, and ties go by the loss."""
+    tie = "val_loss" if key == "val_accuracy" else "train_risk"
+    score, loss = (fmean(run.curves[k][-1] for run in finished(runs)) for k in (key, tie))
+    diverged = any(run.row["status"] == "diverged" for run in runs)
+    return diverged, round(-score if key.endswith("accuracy") else score, 12), loss
+
+
 def ranked(variants: Variants, key: str) -> list[str]:
-    """The best by ``key`` first, and those with a diverged seed last. Ties go by the loss."""
-
-    def demerit(name: str) -> tuple[Any, ...]:
-        runs = finished(variants[name])
-        tie = "val_loss" if key == "val_accuracy" else "train_risk"
-        score, loss = (fmean(run.curves[k][-1] for run in runs) for k in (key, tie))
-        diverged = any(run.row["status"] == "diverged" for run in variants[name])
-        return diverged, round(-score if key.endswith("accuracy") else score, 12), loss
-
-    return sorted((name for name in variants if finished(variants[name])), key=demerit)
+    """Those that have a finished run, the best first."""
+    names = (name for name in variants if finished(variants[name]))
+    return sorted(names, key=lambda name: demerit(variants[name], key))
 
 
 def winners(variants: Variants, key: str) -> list[str]:
@@ -228,9 +238,9 @@ def _share(part: int, whole: int) -> Cell | None:
 
 def spread(runs: list[Run], key: str, is_best: bool = False) -> Cell | None:
     """The mean ± the standard deviation of the finished ones."""
-    values = [scale_of(key) * r.row[key] for r in finished(runs) if r.row.get(key) is not None]
-    if not values:
+    if not finished(runs) or any(run.row.get(key) is None for run in finished(runs)):
         return None
+    values = [scale_of(key) * run.row[key] for run in finished(runs)]
     mean = fmean(values)
     form = ".2f" if scale_of(key) > 1 else ".4f" if 1e-3 <= mean < 1e5 else ".2e"
     deviation = f" ± {np.std(values, ddof=1):{form}}" if len(values) > 1 else ""

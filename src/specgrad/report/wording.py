@@ -98,7 +98,7 @@ def setback_notice(summary: Mapping[str, Any], curves: Mapping[str, np.ndarray])
     guess = max(_NEAR_CHANCE / classes, share + _NEAR_COMMONEST * (1 - share))
     if curves["train_accuracy"][-1] < guess:
         return (
-            "The network does little better than a guess of the commonest class. Are the inputs "
-            f"far from unit size, or were the rates too large? {advice}"
+            "The network does little better than a guess of the commonest class. Check that the "
+            "inputs are near unit size; the rates may also be too large, or the training too short."
         )
     return None

@@ -1,5 +1,6 @@
 """A run's network as a LightningModule."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -114,6 +115,8 @@ class Classifier(LightningModule):
                 f"{label} gives {found} for 2 examples, and the data have {targets.shape[1]} "
                 "classes. It needs one output for each."
             )
+        if self.run.settings.batch_size == 1 and nn.BatchNorm1d in map(type, self.modules()):
+            print("WARNING: batch_size=1 may leave BatchNorm1d no statistics.", file=sys.stderr)
         if not any(parameter.requires_grad for parameter in self.parameters()):
             raise InputError(f"{label} has no weights to train.")
 

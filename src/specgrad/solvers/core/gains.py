@@ -51,7 +51,7 @@ class Gains:
         self.began = self.gained_at = nfev
         self.has_tol, self.is_quick = patience is not None, patience is None and n <= SMALL_N
         self.patience = patience or Patience(0.5 + min(n, 30) / 10, 0.05, 0.1)
-        self.longest = math.inf if self.has_tol else 30 * (n + 10)
+        self.longest = math.inf if self.has_tol else 30 * (n + 10) + nfev / 2
 
     def see_trial(self, f: Any, eps: float, slopes: Sequence[Any] | None = None) -> None:
         """Count an evaluation. The ``slopes`` gᵀs at its ends may show that its line is spent."""

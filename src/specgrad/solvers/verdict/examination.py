@@ -11,12 +11,13 @@ from specgrad.solvers.core.gains import wanted_residual
 from specgrad.solvers.core.result import RUNNING, Finding, has_converged
 from specgrad.solvers.verdict.curvature import by_differences
 from specgrad.solvers.verdict.model import Model
-from specgrad.solvers.verdict.plateau import is_on_plateau, leave_saddle
+from specgrad.solvers.verdict.plateau import is_on_plateau, leave_saddle, stride
 from specgrad.solvers.verdict.site import VISIBLE, Site, Standing, Subject, dots, largest
 from specgrad.solvers.verdict.survey import survey
 
-_MOST_STRIKES, _POOR_ROUND = 300, 6
-_MOST_STEPS, _MOST_TRIALS = 8, 24
+_MOST_STRIKES, _POOR_ROUND = 600, 12
+_MOST_STEPS, _MOST_TRIALS, _MOST_STRIDES = 8, 24, 12
+_NEAR = 0.1
 _TOLERABLE = 1e-3  # of |f|: a promised gain that no step realises
 
 
@@ -25,6 +26,33 @@ def judge(subject: Subject, standing: Standing, most_falls: Tensor | int = 1) ->
 
     It goes on by itself until f has fallen in ``most_falls`` rounds. It returns the last model.
     """
+    model = _settle(subject, standing, most_falls)
+    _walk(subject, standing)
+    return model
+
+
+def _walk(subject: Subject, standing: Standing) -> None:
+    """Follow a level valley, stride by stride. It may be a symmetry of f, or end in a fall."""
+    index = standing.stride.any(1).nonzero().view(-1)
+    walker = standing.take(index)
+    for _ in range(_MOST_STRIDES):
+        if not len(index):
+            break
+        site, x, step = Site(subject, walker), walker.x, walker.stride
+        chord = site.chord(step, site.everyone)
+        site.move(chord, chord.finite)
+        walker.outcome, walker.falls = walker.outcome * 0 + RUNNING, walker.falls * 0
+        _settle(subject, walker, _MOST_STEPS)
+        fell = walker.f < (standing.f - 8 * standing.threshold)[index]
+        lower = fell.nonzero().view(-1)
+        standing.put(index[lower], walker.take(lower))
+        has_moved = dots(walker.x - x, step) > dots(step, step) / 4
+        walker.stride = walker.stride.where(walker.stride.any(1, keepdim=True), step / 2)
+        going = (~fell & has_moved & has_converged(walker.outcome)).nonzero().view(-1)
+        index, walker = index[going], walker.take(going)
+
+
+def _settle(subject: Subject, standing: Standing, most_falls: Tensor | int) -> Model | None:
     model = None
     while True:
         going = (standing.outcome == RUNNING) & (standing.falls < most_falls)
@@ -68,7 +96,9 @@ class _Round:
         was_settled = promised <= site.threshold
         gain = self._follow(step, promised, ~unsound)
 
-        is_near = (f - at.f <= at.f.abs() / 100) | (site.reach(at.x - x) < 0.01)
+        # Off the floor of a valley, H may look well conditioned though it is not on it.
+        change = ((f - at.f) / at.f).abs().sqrt().fmin(site.reach(at.x - x))
+        is_near = change * model.lengths.amax(1) < _NEAR
         still_holds = model.steady & is_near & (model.free | site.held | ~site.movable).all(1)
         settled = (gain <= site.threshold) & (still_holds | (was_settled & ~site.fell))
         unmoved = ~unsound & (at.x == x).all(1)
@@ -105,6 +135,7 @@ class _Round:
         at.end((ending | given_up) & is_wrong, Finding.WRONG_GRADIENT)
         at.falls, at.coarseness = at.falls + site.fell, at.coarseness.where(~site.fell, 1.0)
         at.extent = at.extent.maximum(at.x.abs())
+        at.stride = stride(site, model).where(has_converged(at.outcome)[:, None], 0.0)
 
     def _try_zeros(self) -> None:
         """At a minimum of 0 at x = 0 no rounding ever ends the fall, so try that point itself."""

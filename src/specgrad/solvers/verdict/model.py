@@ -21,7 +21,8 @@ class Model:
     The ``rows`` W are conjugate directions of unit curvature: a whole set if the Hessian is
     formed, or else only the step that conjugate gradients find. ``doubtful`` is one of negative
     curvature, or else one of almost none, or zero. A ``steady`` model is so well conditioned that
-    it holds nearby too. ``accuracy`` is the relative error of the ``products``.
+    it holds nearby too. ``level`` has the directions in which f neither slopes nor bends.
+    ``accuracy`` is the relative error of the ``products``.
     """
 
     def __init__(self, site: Site, products: Products, accuracy: float) -> None:
@@ -30,6 +31,7 @@ class Model:
         self.products = products if self.face is None else self.face.restricted(products)
         self.g, self.broken = self._slope(at.x, at.g), ~site.everyone
         self.doubtful, self.steady = torch.zeros_like(at.x), ~site.everyone
+        self.level: Tensor | None = None
         self.is_bounded = bool((at.lower.isfinite() | at.upper.isfinite()).any())
         n = at.x.shape[1]
         self.is_whole = n <= SMALL_N or not (self._iterate(n) or n > _AFFORDABLE_N)
@@ -52,7 +54,7 @@ class Model:
             rows = rows * (1 + damping[:, None] * self.lengths).rsqrt()[..., None]
         left = whole = -dots(rows, self._slope(x, g)[:, None])
         step, taken = torch.zeros_like(x), torch.zeros_like(left)
-        rest = _combine(left, rows)
+        rest = combine(left, rows)
         for _ in range(_MOST_PINS if self.is_bounded and self.is_whole else 0):
             room = torch.where(rest > 0, at.upper, at.lower) - x - step
             share, first = (room / rest).where(rest != 0, 1.0).clamp(0, 1).min(1, keepdim=True)
@@ -64,9 +66,9 @@ class Model:
             column = torch.nn.functional.normalize(column, dim=1)
             left = (1 - share * crosses) * (left - column * dots(column, left)[:, None])
             pinned = torch.zeros_like(x).scatter_(1, first, crosses.to(x.dtype))
-            rows = rows - column[..., None] * _combine(column, rows)[:, None]
+            rows = rows - column[..., None] * combine(column, rows)[:, None]
             rows = rows * (1 - pinned[:, None])
-            rest = _combine(left, rows)
+            rest = combine(left, rows)
         taken = taken + left
         return step + rest, dots(taken, whole - taken / 2).nan_to_num(math.inf, math.inf)
 
@@ -151,12 +153,13 @@ class Model:
                 shared = dots(rows, image[:, None]) * known * wanted[:, None]
                 whole = dots(row, image)
                 curvature = (whole - dots(shared * sign, shared)).where(wanted, curvature)
-                row = row - _combine(shared * sign, rows)
+                row = row - combine(shared * sign, rows)
                 if not (wanted := wanted & (curvature.abs() < whole.abs() / 10)).any():
                     break
             size = curvature.abs().maximum(site.eps**2 * self.length(row)).sqrt()
             rows[:, i] = (row / size[:, None]).where(again[:, i, None], row)
             sign[:, i], known[:, i] = curvature.sign(), known[:, i] | again[:, i]
+        self.level = rows.where(~known[..., None], 0.0)
         self.rows = rows = rows.where(known[..., None], 0.0)
         lengths = self.length(rows)
         doubt = (1 + 1 / lengths).where(known & (sign < 0), (lengths / (1 + lengths)) * again)
@@ -211,5 +214,6 @@ class Model:
         return (1 / scale).where(scale > 0, 0.0)
 
 
-def _combine(weights: Tensor, rows: Tensor) -> Tensor:
+def combine(weights: Tensor, rows: Tensor) -> Tensor:
+    """The weighted sum of each problem's rows."""
     return (weights[..., None] * rows).sum(1)

@@ -7,10 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from specgrad.solvers.verdict.model import Model
-from specgrad.solvers.verdict.site import VISIBLE, Site, dots
+from specgrad.solvers.verdict.model import Model, combine
+from specgrad.solvers.verdict.site import VISIBLE, Site, dots, largest
 
 _HALVINGS, _DECADES, _MOST_ALONE = 10, 16, 6
+_STRIDE = 0.5  # of a variable
 _FAINT = 1e-3  # of |f|
 
 
@@ -34,7 +35,7 @@ def is_on_plateau(site: Site, model: Model, wanted: Tensor) -> Tensor:
     effect = model.g.abs() * site.size + (site.stiffness * site.size).square()
     f, noise = site.at.f.abs()[:, None], site.noise[:, None]
     all_faint = ((effect <= _FAINT * f) | ~model.free).all(1)
-    lost = model.free & ((effect <= VISIBLE * noise) | all_faint[:, None])
+    lost = model.free & ((effect <= VISIBLE * noise + _FAINT**3 * f) | all_faint[:, None])
     wanted = wanted & (site.at.f.abs() > VISIBLE * site.noise)
     lost = lost & wanted[:, None]
     is_constant = wanted & (_rank(model, lost) == 1)
@@ -58,6 +59,18 @@ def is_on_plateau(site: Site, model: Model, wanted: Tensor) -> Tensor:
         level = site.chord(model.level_step(), is_constant).rise.abs() <= VISIBLE * site.noise
         plateau |= is_constant & (lost.any(1) | ~level)
     return plateau & ~site.fell
+
+
+def stride(site: Site, model: Model) -> Tensor:
+    """A level step that shrinks the variables, for large ones are what saturates a model."""
+    x = site.at.x
+    if model.level is None or x.shape[1] > _MOST_ALONE:
+        return torch.zeros_like(x)
+    inverse = (1 / x).nan_to_num(0, 0, 0)
+    step = -combine(dots(model.level, inverse[:, None]), model.level)
+    step = step * (_STRIDE / largest(step * inverse))[:, None]
+    is_worth = (dots(step, inverse) < -_STRIDE / 4) & (site.at.f.abs() > VISIBLE * site.noise)
+    return step.where(is_worth[:, None], 0.0)
 
 
 def _rank(model: Model, lost: Tensor) -> Tensor:

@@ -58,6 +58,7 @@ class Standing:
         self.strikes = torch.zeros_like(problems)
         self.outcome, self.falls = torch.full_like(problems, RUNNING), torch.zeros_like(problems)
         self.gain = self.threshold = torch.full_like(f, math.nan)
+        self.stride = torch.zeros_like(x)  # along a level valley, if the run ended in one
         self.coarseness = torch.ones_like(f)  # the noise of f over its rounding
         self.by_differences = self.was_wrong = torch.zeros_like(f, dtype=torch.bool)
 

@@ -107,6 +107,14 @@ def test_a_stack_that_grows_two_ways_is_the_stack_made_at_once(run, tmp_path):
     assert np.array(grown, float) == pytest.approx(expected, rel=1e-4)
 
 
+def test_autobb_stacks(run, tmp_path):
+    line = f"{RINGS} optimizer=auto batch_size=16 +optimizer.metric=diagonal"
+    assert run(f"{line} stack.seed=[0,1]")[0] == run(f"{line} seed=1", "hydra.run.dir=one")[0] == 0
+    stacked, alone = (read_rows(tmp_path / name / "metrics.csv") for name in ("out/1", "one"))
+    for key in ("train_risk", "lr"):
+        assert float(stacked[-1][key]) == pytest.approx(float(alone[-1][key]), rel=1e-2)
+
+
 def test_an_old_sweep_with_a_run_twice_counts_it_once_and_grows(run, tmp_path):
     for name in "01":
         shutil.copytree(ROOT / "tests/fixtures/format1/run", tmp_path / "out" / name)
@@ -219,9 +227,8 @@ def test_a_network_that_names_only_the_commonest_class_is_flagged(run):
 
 def test_a_large_grid_gets_readable_figures(run, tmp_path, figures):
     rates = [0.01, 0.03, 0.1, 0.3]
-    grid = f"stack.optimizer=[sgd,bb_scaled,adam] stack.lr={str(rates).replace(' ', '')}"
-    run(f"{RINGS} validation=0.2 {grid}")
-    run(f"-m {RINGS} validation=0.2 optimizer=auto resume=true")
+    grid = f"stack.optimizer=[sgd,bb_scaled,adam,auto] stack.lr={str(rates).replace(' ', '')}"
+    assert run(f"{RINGS} validation=0.2 {grid}")[0] == 0
     assert max(len(figure.legends[0].get_texts()) for figure in figures.values()) <= 7
     rows = read_rows(tmp_path / "out/results.csv")
     sgd, *_, auto = figures["val_accuracy_by_rate"].axes[0].lines

@@ -139,8 +139,6 @@ def _run_single(job: Job, grid: list[Settings], data: Data) -> None:
 
 def _stack_grid(config: Config) -> list[Settings]:
     grid = [_settings(combination) for combination in stack_configs(config)]
-    if any(settings.optimizer["name"] == "auto" for settings in grid):
-        raise InputError("optimizer=auto does not stack: sweep it with -m instead.")
     model = grid[0].model
     if TARGET in model or model["name"] != "mlp" or model["dropout"]:
         raise InputError("Only model=mlp without dropout stacks: sweep this one with -m instead.")

@@ -79,3 +79,8 @@ def rate_columns(optimizer: torch.optim.Optimizer) -> dict[str, Any]:
     if isinstance(optimizer, BB) and (optimizer.replaced or optimizer.raw_rate is not None):
         columns.update(raw_lr=optimizer.raw_rate, replaced=int(optimizer.replaced))
     return columns
+
+
+def rates_at_end(optimizer: torch.optim.Optimizer) -> dict[str, Any]:
+    """What replaces ``rate_columns`` once the epoch is over: AutoBB's rate moves within it."""
+    return rate_columns(optimizer) if isinstance(optimizer, AutoBB) else {}

@@ -17,12 +17,11 @@ from tqdm import tqdm
 
 from specgrad.errors import InputError
 from specgrad.files.run_format import SCORES
-from specgrad.optim import AutoBB
 from specgrad.training import generators
 from specgrad.training.config import TARGET
 from specgrad.training.data import Data
 from specgrad.training.module import Classifier
-from specgrad.training.optimizers import rate_columns
+from specgrad.training.optimizers import rate_columns, rates_at_end
 from specgrad.training.run_folder import RunFolder
 
 
@@ -112,10 +111,8 @@ class _Recorder(Callback):
         states = [generators.capture(pl_module.device)] * trainer.world_size
         if trainer.world_size > 1:
             torch.distributed.all_gather_object(states, states[0])
-        if isinstance(trainer.optimizers[0], AutoBB):  # its rate moves within an epoch
-            self.rates = rate_columns(trainer.optimizers[0])
         pl_module.run.record_epoch(
-            row | self.rates,
+            row | self.rates | rates_at_end(trainer.optimizers[0]),
             time.perf_counter() - self.started,
             pl_module.state_dict(),
             trainer.optimizers[0],

@@ -18,7 +18,7 @@ from specgrad.training.data import Data
 from specgrad.training.examples import Examples, epoch_order
 from specgrad.training.module import Classifier
 from specgrad.training.network import Loss
-from specgrad.training.optimizers import rate_columns
+from specgrad.training.optimizers import rate_columns, rates_at_end
 from specgrad.training.run_folder import RunFolder
 
 
@@ -111,5 +111,7 @@ def _train(runs: Sequence[RunFolder], data: Data, device: str, progress: bool) -
         scores = torch.stack([s for part in splits for s in part.score(stack, loss)], 1).tolist()
         seconds = (time.perf_counter() - started) / len(active)
         for i in active:
-            row = dict(zip(SCORES, scores[i], strict=False)) | rates[i]
+            row = (
+                dict(zip(SCORES, scores[i], strict=False)) | rates[i] | rates_at_end(optimizers[i])
+            )
             runs[i].record_epoch(row, seconds, members[i].state_dict(), optimizers[i])

@@ -23,7 +23,7 @@ SOLVER_LAYERS = [
     {"parts", "verdict"},
     {"loop"},
     {"methods", "batch", "implicit"},
-    {"least_squares"},
+    {"least_squares", "constrained"},
 ]
 
 

@@ -44,8 +44,6 @@ def test_scipy_callbacks_and_options():
     assert solve(callback=stop).status == 99
     assert solve(options={"maxfun": 50}).nfev <= 50
     assert solve(tol=1e-1).nit < solve().nit
-    with pytest.raises(ValueError, match="constraints"):
-        solve(constraints={"type": "eq", "fun": sum})
 
 
 @pytest.mark.parametrize("method", ["auto", "abbmin", "cg_descent"])

@@ -3,13 +3,18 @@
 import functools
 import json
 import sys
+import time
 from collections.abc import Callable
+
+import torch
 
 from specgrad.bench import history, sources
 from specgrad.bench.solvers import Solver, find_solver
 from specgrad.files.study_format import Job, Row
 from specgrad.problems.quadratic import Quadratic
 from specgrad.regression.polynomial import Regression
+from specgrad.solvers.constrained.rows import Rows
+from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Budget, Point
 from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.regions import make_region
@@ -30,8 +35,12 @@ def run_job(job: Job, on_start: Callable[[], None]) -> Row:
     test = StoppingTest(settings["tol"], norm=float(settings["norm"]))
     budget = Budget(settings["max_iter"], settings["max_eval"], settings["max_time"])
     on_start()
+    began = time.process_time()
     result = solver.solve(problem, budget, test, True, **options)
     row = {key: getattr(result, key) for key in ("nit", "nfev", "ngev", "seconds")}
+    if problem.constraints is not None:
+        row["cpu_seconds"] = time.process_time() - began
+        return row | _judge_constrained(problem, result, settings["tol"])
     row |= _judge(problem, result, test)
     if isinstance(problem, Regression):
         row |= problem.errors(result.x)
@@ -47,7 +56,10 @@ def run_job(job: Job, on_start: Callable[[], None]) -> Row:
 @functools.lru_cache(maxsize=1)
 def _loaded(spec: str) -> Problem:
     problem = sources.load(json.loads(spec))
-    problem.value_and_grad(problem.x0.clamp(problem.lower, problem.upper))  # compiles
+    start = problem.x0.clamp(problem.lower, problem.upper)
+    problem.value_and_grad(start)  # compiles
+    if problem.constraints is not None:
+        problem.constraints.fun(start)
     return problem
 
 
@@ -72,3 +84,14 @@ def _judge(problem: Problem, result: Result, test: StoppingTest) -> Row:
     else:
         status = "false_success" if result.success else result.status.value
     return {"status": status, "fun": point.f, "residual": residual}
+
+
+def _judge_constrained(problem: Problem, result: Result, tol: float) -> Row:
+    """Only feasibility can be checked here. The report compares f with the best that is known."""
+    assert problem.constraints is not None
+    x, rows = result.x, Rows([problem.constraints], Layout(result.x))
+    beyond = x - x.clamp(problem.lower, problem.upper)
+    outside = [rows.outside(rows(x.flatten()).c), beyond.flatten()]
+    violation = torch.cat(outside).abs().max().item()
+    status = "false_success" if result.success and not violation <= tol else result.status.value
+    return {"status": status, "fun": float(problem.value(x)), "violation": violation}

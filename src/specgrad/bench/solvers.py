@@ -1,13 +1,17 @@
 """Everything that a study may name as a method, behind one call."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
-from specgrad.bench import peers
+import torch
+
+from specgrad.bench import constrained_peers, peers
 from specgrad.errors import check_choice
+from specgrad.frontdoors.constraints import INNER_METHODS
 from specgrad.frontdoors.finite_sum import SUM_METHODS, minimize_sum
 from specgrad.frontdoors.minimize import minimize
 from specgrad.frontdoors.spd import SPD_METHODS, solve_spd
@@ -15,7 +19,7 @@ from specgrad.problems.classic import classic_problem
 from specgrad.problems.quadratic import Quadratic
 from specgrad.regression.polynomial import Regression, slides_regression
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.problem import Constraint, Problem
 from specgrad.solvers.core.registry import METHODS, Method, find_method
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.stopping import StoppingTest
@@ -34,6 +38,7 @@ class Solver:
     needs: type[Problem] = Problem
     is_ours: bool = True  # False for a user's code, which may only run inside a worker
     method: Method | None = None
+    constraints: tuple[bool, ...] = (False,)  # whether it runs without general ones, or with
 
     def check_options(self, name: str, options: Mapping[str, Any]) -> None:
         """Refuse an option that it lacks, and ask for one that it needs."""
@@ -43,8 +48,8 @@ class Solver:
             self.method.check_options(options)
 
     def takes(self, problem: Problem) -> bool:
-        """Whether it can run on this kind of problem, with its bounds."""
-        if problem.constraints is not None:
+        """Whether it can run on this kind of problem, with its bounds and constraints."""
+        if (problem.constraints is not None) not in self.constraints:
             return False
         return isinstance(problem, self.needs) and (self.bounds or not problem.bounded)
 
@@ -56,7 +61,10 @@ class Solver:
             Regression: slides_regression,
         }
         if self.is_ours:
-            self.solve(toys[self.needs](), Budget(max_iter=3), StoppingTest(), False, **options)
+            toy = toys[self.needs]()
+            if False not in self.constraints:
+                toy.constraints = Constraint(torch.sum, upper=1)
+            self.solve(toy, Budget(max_iter=3), StoppingTest(), False, **options)
 
 
 def _keywords(function: Callable[..., Any]) -> tuple[str, ...]:
@@ -73,6 +81,8 @@ def _through(front_door: Callable[..., Result], method: str | Method) -> Callabl
         problem: Problem, budget: Budget, test: StoppingTest, history: bool, **options: Any
     ) -> Result:
         settings = asdict(budget) | {"tol": test.tol, "norm": test.norm, "history": history}
+        if problem.constraints is not None:  # the study's tol is then the violation allowed
+            settings |= {"tol": None, "norm": math.inf}
         return front_door(problem, method=method, **settings, **options)
 
     return solve
@@ -80,16 +90,24 @@ def _through(front_door: Callable[..., Result], method: str | Method) -> Callabl
 
 def _of_method(method: Method) -> Solver:
     is_ours = getattr(method.steps, "__module__", "").startswith("specgrad.")
-    return Solver(
-        _through(minimize, method), tuple(method.options), method.bounds, Problem, is_ours, method
-    )
+    solve, options = _through(minimize, method), tuple(method.options)
+    constraints = (False, True) if method.name in INNER_METHODS else (False,)
+    return Solver(solve, options, method.bounds, Problem, is_ours, method, constraints)
 
 
 def _of_guest(peer: Callable[..., None], bounds: bool = False) -> Solver:
     return Solver(partial(peers.run_guest, peer), _keywords(peer), bounds)
 
 
+def _of_constrained_guest(peer: Callable[..., bool]) -> Solver:
+    solve = partial(constrained_peers.run_guest, peer)
+    return Solver(solve, _keywords(peer), bounds=True, constraints=(True,))
+
+
 _OTHERS = {
+    "scipy_slsqp": _of_constrained_guest(constrained_peers.scipy_slsqp),
+    "scipy_trust_constr": _of_constrained_guest(constrained_peers.scipy_trust_constr),
+    "ipopt": _of_constrained_guest(constrained_peers.ipopt),
     "scipy_lbfgsb": _of_guest(peers.scipy_lbfgsb, bounds=True),
     "scipy_lbfgsb_matched": _of_guest(peers.scipy_lbfgsb_matched, bounds=True),
     "scipy_cg": _of_guest(peers.scipy_cg),

@@ -1,8 +1,10 @@
 """A study's ``problems``: from entries to specs that any worker can load."""
 
+import csv
 import functools
 import hashlib
 import inspect
+import io
 import itertools
 import math
 import os
@@ -12,15 +14,16 @@ from pathlib import Path
 from typing import Any
 
 from specgrad.bench.user_code import fingerprint
-from specgrad.bench.yaml_file import as_list, as_mapping, as_text
+from specgrad.bench.yaml_file import MAX_BYTES, as_list, as_mapping, as_text
 from specgrad.errors import InputError, check_choice, check_count
+from specgrad.files.text import read_text
 from specgrad.problems import matrix_market
 from specgrad.problems.classic import CLASSICS, classic_problem
 from specgrad.problems.clustered import clustered_quadratic
 from specgrad.problems.pycutest_bridge import load_pycutest
 from specgrad.problems.sif import catalog, files
 from specgrad.problems.sif.catalog import Entry, Filter
-from specgrad.problems.sif.load import load_sif
+from specgrad.problems.sif.load import EVALUATORS, load_sif
 from specgrad.regression.polynomial import slides_regression
 from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.registry import import_object
@@ -39,7 +42,7 @@ _FILTER_KEYS = [field.name for field in fields(Filter)]
 class _Source:
     keys: tuple[str, ...]  # its own, beside the filter's
     find: Callable[[Any, dict[str, Any], Path], Found]
-    load: Callable[[str, dict[str, Any]], Problem]
+    load: Callable[..., Problem]
 
 
 def expand(entry: Any, folder: Path) -> list[Spec]:
@@ -60,6 +63,12 @@ def expand(entry: Any, folder: Path) -> list[Spec]:
         for target, params, facts in source.find(entry[kind], entry, folder)
         if wanted.admits(facts)
     ]
+    if "evaluator" in entry:
+        check_choice("evaluator", entry["evaluator"], EVALUATORS)
+        specs = [spec | {"options": {"evaluator": entry["evaluator"]}} for spec in specs]
+    if "best" in entry:
+        best = _best_values(entry, folder)
+        specs = [spec | {"best_f": best[spec["name"]]} for spec in specs if spec["name"] in best]
     if not specs:
         raise InputError(f"No problem matches {entry!r:.120}.")
     return specs
@@ -67,7 +76,16 @@ def expand(entry: Any, folder: Path) -> list[Spec]:
 
 def load(spec: Spec) -> Problem:
     """Build the problem that one of ``expand``'s specs describes."""
-    return _SOURCES[spec["source"]].load(spec["target"], spec["params"])
+    return _SOURCES[spec["source"]].load(spec["target"], spec["params"], **spec.get("options", {}))
+
+
+def _best_values(entry: dict[str, Any], folder: Path) -> dict[str, float]:
+    name = as_text("best", entry["best"])
+    rows = csv.DictReader(io.StringIO(read_text(folder / name, MAX_BYTES)))
+    try:
+        return {row["problem"]: float(row["best_f"]) for row in rows}
+    except (KeyError, TypeError, ValueError, csv.Error):
+        raise InputError(f"{name} needs the columns problem,best_f.") from None
 
 
 def _filter(entry: dict[str, Any]) -> Filter:
@@ -138,6 +156,9 @@ def _find_sif(value: Any, entry: dict[str, Any], folder: Path) -> Found:
         paths = files.sif_files(within or files.collection())
         if not paths:
             raise InputError(f"{within or 'MASTSIF'} holds no SIF file. {files.HOW_TO_GET}")
+        if "best" in entry:  # the others need not be read
+            best = _best_values(entry, folder)
+            paths = {name: path for name, path in paths.items() if path.stem in best}
         constraints = entry.get(
             "constraints", False
         )  # only on request, so that studies keep theirs
@@ -163,10 +184,10 @@ def _find_matrices(value: Any, entry: dict[str, Any], folder: Path) -> Found:
             yield str(path), {}, Entry(problem.name, problem.n, False, "", digest)
 
 
-_SIF_KEYS = ("params", "sizes", "folder")
+_SIF_KEYS = ("params", "sizes", "folder", "best")
 _SOURCES = {
     "builtin": _Source(("params",), _find_builtin, classic_problem),
-    "sif": _Source(_SIF_KEYS, _find_sif, load_sif),
+    "sif": _Source((*_SIF_KEYS, "evaluator"), _find_sif, load_sif),
     "pycutest": _Source(_SIF_KEYS, _find_sif, load_pycutest),
     "matrices": _Source(
         (), _find_matrices, lambda path, _: matrix_market.load_matrix_problem(Path(path))

@@ -23,7 +23,17 @@ from specgrad.problems.sif.files import find_sif
 from specgrad.solvers.core.registry import METHODS
 
 _REPORTED = ("status", "success", "message", "fun", "residual", "nit", "nfev", "ngev", "seconds")
-_FOR_PYTHON_ONLY = ("fun", "x0", "methods", "jac", "bounds", "project", "callback", "args")
+_FOR_PYTHON_ONLY = (
+    "fun",
+    "x0",
+    "methods",
+    "jac",
+    "bounds",
+    "project",
+    "callback",
+    "args",
+    "constraints",
+)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -40,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
         records = [_record(problem, method, result) for method, result in table.items()]
         print(to_json(records if len(records) > 1 else records[0]), end="")
     elif len(table) > 1:
-        print(f"{problem.name} (n = {problem.n})", table, sep="\n")
+        print(_heading(problem), table, sep="\n")
     else:
         _describe(problem, methods[0], table[methods[0]])
     if args.plot:
@@ -82,14 +92,24 @@ def _solve(
         return compare(problem, x0, methods, callback=show if live else None, **options)
 
 
+def _heading(problem: Problem) -> str:
+    return f"{problem.name} (n = {problem.n}{f', m = {problem.m}' if problem.m else ''})"
+
+
 def _record(problem: Problem, method: str, result: Result) -> dict[str, Any]:
     facts = {"problem": problem.name, "n": problem.n, "method": method}
-    return facts | {key: getattr(result, key) for key in _REPORTED} | {"x": result.x.tolist()}
+    facts |= {key: getattr(result, key) for key in _REPORTED} | {"x": result.x.tolist()}
+    if problem.constraints is not None:
+        facts |= {"m": problem.m, "violation": result.violation}
+    if result.constraint_multipliers:
+        facts["constraint_multipliers"] = result.constraint_multipliers[0].tolist()
+    return facts
 
 
 def _describe(problem: Problem, method: str, result: Result) -> None:
-    print(f"{problem.name} (n = {problem.n}) by {method}: {result.status}. {result.message}")
-    print(f"f = {result.fun:.12g}, residual {result.residual:.2e}")
+    print(f"{_heading(problem)} by {method}: {result.status}. {result.message}")
+    violation = f", violation {result.violation:.2e}" if problem.m else ""
+    print(f"f = {result.fun:.12g}, residual {result.residual:.2e}{violation}")
     print(f"{result.nit} iterations, {result.nfev} evaluations, {result.seconds:.3g} s")
     if problem.n <= 10:
         print("x =", *(f"{value:.8g}" for value in result.x.tolist()))

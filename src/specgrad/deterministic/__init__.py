@@ -15,7 +15,7 @@ from specgrad.problems.pycutest_bridge import load_pycutest
 from specgrad.problems.sif.load import load_sif
 from specgrad.solvers.batch.result import BatchResult
 from specgrad.solvers.core.objective import Objective, Point
-from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.problem import Constraint, Problem
 from specgrad.solvers.core.regions import Box
 from specgrad.solvers.core.registry import method
 from specgrad.solvers.core.result import InverseHessian, Iterate, Result, Status, Stop
@@ -31,6 +31,7 @@ __all__ = [
     "BatchResult",
     "Box",
     "Comparison",
+    "Constraint",
     "FitResult",
     "HagerZhang",
     "InverseHessian",

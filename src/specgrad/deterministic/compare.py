@@ -16,13 +16,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from specgrad.errors import InputError, unknown
+from specgrad.frontdoors.constraints import read_constraints
 from specgrad.frontdoors.minimize import minimize
 from specgrad.frontdoors.spd import SPD_METHODS, solve_spd
 from specgrad.problems.quadratic import Quadratic
 from specgrad.report.table import Cell, Table
 from specgrad.solvers.core.layout import Nest
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.problem import Constraint, Problem
 from specgrad.solvers.core.registry import METHODS, Steps, find_method
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.stopping import StoppingTest
@@ -73,7 +74,14 @@ class Comparison(Mapping[str, Result]):
         from specgrad.report.traces import trace_figure
 
         histories = {label: result.history for label, result in self.items()}
-        figure = trace_figure(histories, self._title, in_pyplot=path is None)
+        ends = [r.fun for r in self.values() if r.constraint_multipliers and r.success]
+        if (least := min(ends, default=None)) is not None:  # an infeasible f may be below it
+            histories = {
+                label: history
+                and history | {"fun": [least + abs(f - least) for f in history["fun"]]}
+                for label, history in histories.items()
+            }
+        figure = trace_figure(histories, self._title, least=least, in_pyplot=path is None)
         if path is not None:
             save_figure(figure, Path(path))
         return figure
@@ -85,12 +93,21 @@ class Comparison(Mapping[str, Result]):
         return latex_table(self._table())
 
     def _table(self) -> Table:
-        rows = []
+        rows, has_violation = (
+            [],
+            any(r.violation or r.constraint_multipliers for r in self.values()),
+        )
         for label, r in self.items():
-            numbers = (f"{r.fun:.10g}", f"{r.residual:.1e}", f"{r.nit:,}", f"{r.nfev:,}")
-            rows.append([label, str(r.status), *map(Cell, (*numbers, f"{r.seconds:.3f}"))])
+            numbers: tuple[str, ...] = (
+                f"{r.fun:.10g}",
+                f"{r.residual:.1e}",
+                f"{r.nit:,}",
+                f"{r.nfev:,}",
+            )
+            numbers += (f"{r.seconds:.3f}", *[f"{r.violation:.1e}"] * has_violation)
+            rows.append([label, str(r.status), *map(Cell, numbers)])
         header = ("method", "status", "f", "gradient norm", "iterations", "evaluations", "seconds")
-        return Table(header, rows)
+        return Table((*header, *["violation"] * has_violation), rows)
 
 
 def compare(
@@ -152,12 +169,15 @@ class _Entrant:
         problem = _as_problem(self.label, fun, x0, shared)
         if not solver.takes(problem):
             cause = "bounds" if isinstance(problem, solver.needs) else "this kind of problem"
+            if (problem.constraints is not None) not in solver.constraints:
+                cause = "general constraints" if problem.constraints else "an unconstrained problem"
             raise InputError(f"{self.label} does not take {cause}.")
         limits = {key: shared[key] for key in ("max_iter", "max_eval", "max_time")}
         budget, test = Budget(**limits), StoppingTest(shared["tol"], norm=shared["norm"])
         if solver.needs is Quadratic:
             options["callback"] = shared["callback"]
         usable = {"tol", "norm", "history", "jac", "bounds", "args", "verbose", *limits, *options}
+        usable.add("constraints")
         if unusable := [key for key in shared.keys() - usable if shared[key] != _DEFAULTS[key]]:
             raise InputError(f"{self.label} does not take {min(unusable)}.")
         return lambda: solver.solve(problem, budget, test, True, **options)
@@ -187,6 +207,11 @@ def _entrant(label: str | None, choice: Choice, fun: object) -> _Entrant:
     return _Entrant(label, method, options, outsider)
 
 
+def _joined(parts: list[Constraint]) -> Constraint:
+    lower, upper = [part.lower for part in parts], [part.upper for part in parts]
+    return Constraint(lambda x: [part.fun(x) for part in parts], lower, upper)  # type: ignore[arg-type]
+
+
 def _as_problem(label: str, fun: Any, x0: Any, shared: Mapping[str, Any]) -> Problem:
     """The one form that the solvers outside ``minimize`` take."""
     jac, bounds, args = shared["jac"], shared["bounds"], shared["args"]
@@ -202,6 +227,8 @@ def _as_problem(label: str, fun: Any, x0: Any, shared: Mapping[str, Any]) -> Pro
     else:
         gradient = (lambda x: jac(x, *args)) if callable(jac) else jac
         problem = Problem(lambda x: fun(x, *args), x0, gradient, bounds)
+    if general := read_constraints(shared["constraints"], fun):
+        problem.constraints = general[0] if len(general) == 1 else _joined(general)
     start = problem.x0
     if not isinstance(problem, Quadratic) and (start.dtype != torch.float64 or not start.is_cpu):
         raise InputError(f"{label} needs x0 as one float64 tensor on the CPU.")

@@ -1,19 +1,20 @@
 """The front door. It checks the input and starts the loop; it holds no numerics."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from specgrad.errors import InputError
+from specgrad.frontdoors.constraints import minimize_constrained, read_constraints
 from specgrad.solvers.core.bounds import Bounds
 from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
 from specgrad.solvers.core.gains import LONG, MONOTONE
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.objective import Budget, Objective
-from specgrad.solvers.core.problem import Problem
+from specgrad.solvers.core.problem import Constraint, Problem
 from specgrad.solvers.core.progress import make_progress
 from specgrad.solvers.core.regions import ConvexSet, Region, make_region
 from specgrad.solvers.core.registry import METHODS, Steps, find_method
@@ -39,6 +40,7 @@ def minimize(
     callback: Callback | None = None,
     *,
     args: tuple[object, ...] = (),
+    constraints: Constraint | Sequence[Constraint] | None = None,
     differentiable: bool = False,
     stop: str = "gradient",
     norm: float = math.inf,
@@ -64,6 +66,7 @@ def minimize(
         max_time: Seconds, checked before each evaluation.
         callback: Gets an ``Iterate`` after each iteration, and returns True to stop.
         args: Further arguments of ``fun`` and ``jac``. Anything but a tuple is one argument.
+        constraints: One ``Constraint`` or a list, beside any bounds and a ``Problem``'s own.
         differentiable: Whether ``x`` and ``fun`` of the result carry gradients to ``args``, by the
             implicit function theorem. ``fun`` is then a tensor.
         stop: The test for ``tol``: "gradient", or "wolfe" or "gill_murray" (by default at 1e-6).
@@ -79,12 +82,11 @@ def minimize(
     test = StoppingTest(PAPERS_TOL if tol is None and stop != "gradient" else tol, stop, norm)
     budget = Budget(max_iter, max_eval, max_time)
     args = args if isinstance(args, tuple) else (args,)
+    general = read_constraints(constraints, fun, differentiable)
     if differentiable:
         check_differentiable(fun, jac, bounds, project)
     evaluate: Evaluator
     if isinstance(fun, Problem):
-        if fun.constraints is not None:
-            raise InputError(f"{fun.name} has general constraints, which no method takes.")
         if jac is not None or args:
             raise InputError("A Problem brings its own gradient and data: leave jac and args out.")
         x0 = as_vector("x0", fun.x0 if x0 is None else x0)
@@ -106,5 +108,7 @@ def minimize(
     progress = make_progress(verbose, callback is not None)
     patience = MONOTONE if chosen is auto and not isinstance(region, ConvexSet) else LONG
     loop = Loop(objective, test, layout, callback, history, progress, patience)
+    if general:
+        return minimize_constrained(loop, general, chosen, options)
     result = loop.run(partial(chosen, objective, **options))
     return with_gradients(result, fun, args, loop) if differentiable else result

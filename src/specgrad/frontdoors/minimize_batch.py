@@ -64,6 +64,8 @@ def minimize_batch(
         verbose: Whether to show a progress bar. By default, long work shows one on a terminal.
         **options: The method's own.
     """
+    if "constraints" in options:
+        raise InputError("A batch takes bounds, but no general constraints. Use minimize for each.")
     started, start_method = time.perf_counter(), find_method(method, options)
     budget = Budget(max_iter, max_eval)
     if tol is not None:

@@ -17,6 +17,7 @@ from torch import Tensor
 from specgrad.errors import InputError, check_count
 from specgrad.frontdoors.differences import Differences
 from specgrad.frontdoors.minimize import minimize
+from specgrad.frontdoors.scipy_constraints import constraint_fields, from_scipy
 from specgrad.solvers.core.bounds import read_bounds
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Budget, is_domain_error
@@ -36,6 +37,7 @@ _SCIPY_STATUS = {
     Status.MAX_EVAL: 1,
     Status.MAX_TIME: 1,
     Status.NON_FINITE: 3,
+    Status.INFEASIBLE: 4,
     Status.CALLBACK: 99,
 }
 # Programs compare with these, so they are L-BFGS-B's to the letter.
@@ -52,6 +54,8 @@ def scipy_method(
     method: str | Steps = "auto", **defaults: object
 ) -> Callable[..., "OptimizeResult"]:
     """Return a ``method`` for ``scipy.optimize.minimize``, to stand where "L-BFGS-B" or "TNC" did.
+
+    With ``constraints``, in any of SciPy's forms, it stands for "SLSQP" or "trust-constr".
 
     ``defaults`` and SciPy's ``options`` may be those of ``minimize`` and of the method, or
     ``maxiter``, ``maxfun``, ``gtol``, ``ftol``, ``xtol``, ``maxcor``, ``maxls``, ``eps``,
@@ -77,8 +81,6 @@ def _solve(
     **given: Any,
 ) -> "OptimizeResult":
     chosen, options = find_method(method), _renamed(defaults) | _renamed(given)
-    if constraints:
-        raise InputError("specgrad takes bounds or a projection, but no general constraints.")
     if hess is not None or hessp is not None:
         unused = f"Method {chosen.name} does not use Hessian information (hess, hessp)."
         warnings.warn(unused, RuntimeWarning, stacklevel=3)
@@ -88,7 +90,10 @@ def _solve(
     box = read_bounds((torch.from_numpy(lower), torch.from_numpy(upper)), torch.tensor(x0))
     lower, upper = (side.double().numpy() for side in box)
     function = _Function(fun, jac, args, lower, upper, x0.dtype, options)
-    watch = _Watch(function, callback, options.pop("ftol", None), options.pop("xtol", None))
+    general = from_scipy(constraints, x0, lower, upper)
+    ftol, xtol = options.pop("ftol", None), options.pop("xtol", None)
+    # Under constraints, a small change is no sign of a solution: x may not even be feasible.
+    watch = _Watch(function, callback, *((None, None) if general else (ftol, xtol)))
     workers, disp = options.pop("workers", None), options.pop("disp", False)
     options = _for_minimize(chosen, options)
     run = partial(minimize, function.value, method=chosen, jac=function.gradient, bounds=box)
@@ -98,14 +103,19 @@ def _solve(
         elif workers not in (None, 1) and not callable(jac):
             pool = multiprocessing.Pool(None if workers == -1 else workers)
             function.map = stack.enter_context(pool).map
-        result = run(x0, callback=watch, **options)
-        if result.status is Status.STALLED and not result.detail and "tol" in options:
+        result = run(x0, callback=watch, constraints=general, **options)
+        if general:
+            if result.message.startswith(Finding.BEYOND_TOL):  # as in _settled
+                result = replace(result, status=Status.CONVERGED, detail=Finding.MINIMUM.value)
+        elif result.status is Status.STALLED and not result.detail and "tol" in options:
             result = _settled(result, partial(run, callback=watch), options)
-    if not result.success and function.first is not None and result.fun > function.first[1]:
+    if not (result.success or general) and function.first and result.fun > function.first[1]:
         x, f = function.first  # SciPy's methods never end above their start
         result = replace(result, x=torch.from_numpy(x), fun=f, grad=function.first_gradient)
     memory = options.get("memory", MOST_MEMORY) if chosen is auto else 0
     outcome = _in_scipys_form(result, function, watch.reached, memory)
+    if general:
+        outcome.update(constraint_fields(result, general), hess_inv=None)
     if disp:
         print(outcome.message)
     return outcome
@@ -206,6 +216,10 @@ class _Watch:
         self.previous = x, f
         if self.callback is not None and self.wants_result:
             self.callback(intermediate_result=OptimizeResult(x=x.copy(), fun=f))
+        elif self.callback is not None and _needs_two(self.callback):  # trust-constr's form
+            told = {"nit": state.nit, "nfev": self.function.nfev, "optimality": state.residual}
+            if self.callback(x.copy(), OptimizeResult(x=x.copy(), fun=f, **told)):
+                return True
         elif self.callback is not None:
             self.callback(x.copy())
         if self.ftol is not None and abs(before[1] - f) <= self.ftol * max(
@@ -301,6 +315,14 @@ def _wants_result(callback: Callable[..., Any]) -> bool:
         return set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # some built-ins have no signature
         return False
+
+
+def _needs_two(callback: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(callback).bind(None)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, TypeError)
+    return False
 
 
 def _read_steps(name: str, options: dict[str, Any], n: int) -> np.ndarray | None:

@@ -94,6 +94,7 @@ def _judge_constrained(rows: list[Row], tol: float, known_best: float | None) ->
     judged = [row for row in rows if "violation" in row]
     finite = [row for row in judged if None not in (row["violation"], row["fun"])]
     feasible = [row for row in finite if row["violation"] <= tol]
-    best = min([np.inf if known_best is None else known_best, *(row["fun"] for row in feasible)])
+    found = min((row["fun"] for row in feasible), default=np.inf)
+    best = found if known_best is None else known_best  # then no method's count depends on another
     for row in judged:
         row["solved"] = row in feasible and row["fun"] <= best + NEAR_BEST * max(1, abs(best))

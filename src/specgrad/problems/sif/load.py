@@ -18,6 +18,8 @@ from specgrad.problems.sif.interpreter import run_data
 from specgrad.problems.sif.parameters import check_overrides
 from specgrad.solvers.core.problem import Problem
 
+EVALUATORS = ("auto", "compiled", "torch")
+
 
 def load_sif(
     path: str | os.PathLike[str],
@@ -42,7 +44,7 @@ def load_sif(
     from specgrad.problems.sif.model import build_model
     from specgrad.problems.sif.problem import SifProblem
 
-    check_choice("evaluator", evaluator, ("auto", "compiled", "torch"))
+    check_choice("evaluator", evaluator, EVALUATORS)
     try:
         device = torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, TypeError):

@@ -1,0 +1,64 @@
+"""``minimize`` with general constraints: the checks of the input, and the choice of a solver."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from specgrad.errors import InputError
+from specgrad.solvers.constrained.dense import solve_dense
+from specgrad.solvers.constrained.matrix_free import MatrixFree
+from specgrad.solvers.constrained.rows import Rows, Values
+from specgrad.solvers.constrained.run import Run
+from specgrad.solvers.core.objective import Point
+from specgrad.solvers.core.problem import Constraint, Problem
+from specgrad.solvers.core.regions import ConvexSet
+from specgrad.solvers.core.registry import Method
+from specgrad.solvers.core.result import Result, Status
+from specgrad.solvers.loop import Loop
+
+INNER_METHODS = ("auto", "spg", "abb", "abbmin", "dai_kou")
+DENSE_VARIABLES, DENSE_ENTRIES = 500, 2_000_000  # the most for which J is formed
+
+
+def read_constraints(given: Any, fun: object, differentiable: bool = False) -> list[Constraint]:
+    """A ``Problem``'s own, and then those given: None, one ``Constraint`` or a list."""
+    listed = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if isinstance(fun, Problem) and fun.constraints is not None:
+        listed.insert(0, fun.constraints)
+    if listed and differentiable:
+        raise InputError("differentiable=True takes bounds, but no general constraints.")
+    for k, constraint in enumerate(listed):
+        if not isinstance(constraint, Constraint):
+            raise InputError(
+                f"constraints[{k}] is a {type(constraint).__name__}, and must be a "
+                "Constraint(fun, lower, upper). SciPy's forms go to "
+                'scipy.optimize.minimize(..., method=scipy_method("auto")).'
+            )
+        if not callable(constraint.fun) or not (constraint.jac is None or callable(constraint.jac)):
+            raise InputError(f"The fun of constraints[{k}], and any jac, must be a function of x.")
+        if constraint.lower is None and constraint.upper is None:
+            raise InputError(f"constraints[{k}] limits nothing: give it lower, upper or both.")
+    return listed
+
+
+def minimize_constrained(
+    loop: Loop, constraints: list[Constraint], method: Method, options: Mapping[str, Any]
+) -> Result:
+    """Solve with the objective and the settings of ``loop``, which has not run."""
+    objective, test = loop.objective, loop.test
+    if method.name not in INNER_METHODS:
+        able = ", ".join(INNER_METHODS)
+        raise InputError(f"{method.name} takes no general constraints. These methods do: {able}.")
+    if test.stop != "gradient" or test.norm == 2:
+        raise InputError("With constraints, tol bounds the largest entry: leave stop and norm out.")
+    is_auto = method.name == "auto" and not isinstance(objective.region, ConvexSet)
+
+    def solver(run: Run, point: Point, values: Values) -> Status:
+        n, m = len(point.x), len(values.c)
+        if is_auto and not options and n <= DENSE_VARIABLES and n * m <= DENSE_ENTRIES:
+            return solve_dense(run, point, values)
+        return MatrixFree(partial(method, **options), is_auto)(run, point, values)
+
+    rows, tol = Rows(constraints, loop.layout), test.tol
+    assert not isinstance(tol, tuple)
+    return Run(objective, rows, tol, loop.callback, loop.history, loop.progress).solve(solver)

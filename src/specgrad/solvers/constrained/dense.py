@@ -1,0 +1,241 @@
+"""The augmented Lagrangian for problems whose Jacobian fits in memory.
+
+Each step minimises ``Model`` under the penalty ``boost`` · ρ, which makes it nearly one of SQP.
+It is also the model's step for ρ itself at other multipliers, so the search can be on the
+augmented Lagrangian with those and the milder ρ, which accepts longer steps.
+"""
+
+import math
+
+import numpy as np
+from numpy.linalg import norm
+
+from specgrad.solvers.constrained import curvature
+from specgrad.solvers.constrained.model import Model, Step
+from specgrad.solvers.constrained.restoration import restore
+from specgrad.solvers.constrained.rows import Values
+from specgrad.solvers.constrained.run import Run
+from specgrad.solvers.constrained.sites import SLACK, Site, Space
+from specgrad.solvers.core.objective import Point
+from specgrad.solvers.core.result import Status
+
+_FIRST_RHO, _FIRST_BOOST, _MOST_BOOST = 10.0, 1e4, 1e9
+_HOPELESS = 1e5  # a growth of ρ that did not halve the violation
+_DRIFT = 10  # how far a row's scale may lag behind its gradient
+_LONGEST, _FARTHEST = 1e3, 1e15  # a step, in sizes of x; and x, in its units
+_DIGITS = 1e-12  # of f, which is all that is asked of float64
+_IDLE_STEPS, _DESCENTS = 12, 6
+_NEARBY = (0.0, 0.1, 0.3, 1.0)  # the distances from x0 of further starts, in sizes of x
+
+
+def solve_dense(run: Run, point: Point, values: Values) -> Status:
+    """Descend. Where that ends outside the constraints, look for a point within, and go on."""
+    space, random, ends = Space(run, point, values), np.random.default_rng(0), []
+    start, rho = space.site, _FIRST_RHO
+    if not start.finite:
+        return Status.NON_FINITE
+    space.report(np.zeros_like(start.c))
+    distances = iter(_NEARBY)
+    for _ in range(_DESCENTS):
+        if (status := _Descent(space, rho).run()) is not Status.INFEASIBLE:
+            return status
+        while not restore(space):
+            ends.append(space.site)
+            if (is_near := space.is_near()) or (distance := next(distances, None)) is None:
+                space.restart(min(ends, key=lambda site: abs(site.outside).max()))
+                space.report(np.zeros_like(start.c), counts=False)
+                return Status.STALLED if is_near else Status.INFEASIBLE
+            site = space.at(start.x + distance * start.size * random.uniform(-1, 1, len(start.x)))
+            space.restart(site if site and site.finite else start)
+        rho *= 10
+    space.report(np.zeros_like(start.c), counts=False)
+    return Status.STALLED
+
+
+class _Descent:
+    """``mu`` has the multipliers, and each row's penalty is ``rho`` / ``scale``²."""
+
+    def __init__(self, space: Space, rho: float) -> None:
+        site, n, m = space.site, len(space.site.x), len(space.site.c)
+        slope = float(norm(site.g * (space.lower < space.upper))) or abs(site.f) or 1.0
+        self.space, self.scale = space, space.row_sizes()
+        self.rho, self.boost = rho * slope, _FIRST_BOOST
+        self.b, self.is_guess = slope * np.eye(n), True
+        self.mu, self.held = np.zeros(m), np.zeros(n + m, int)
+        self.seen: list[tuple[float, float]] = []  # f and the violation
+        self.calm_rho = self.rho  # when the violation last halved
+        self.measured_at: Site | None = None
+
+    def run(self) -> Status:
+        """INFEASIBLE only says that this descent failed. It then stands at the least violation."""
+        space, idle, nearest = self.space, 0, self.space.site
+        while idle <= _IDLE_STEPS and self.rho < _HOPELESS * self.calm_rho:
+            site, sizes = space.site, space.row_sizes(self.scale)
+            self.scale = self.scale.clip(sizes / _DRIFT, sizes * _DRIFT)
+            step = self._step()
+            if not np.isfinite(step.s).all():
+                break
+            space.report(step.y, counts=site.point is not space.run.point)
+            if site.f < space.run.objective.floor or abs(site.x).max() > _FARTHEST:
+                if space.is_feasible(SLACK):
+                    return Status.UNBOUNDED
+                break
+            slack = SLACK if idle > 3 else 1.0
+            if (space.run.tol is None or idle == _IDLE_STEPS) and self._is_settled(step, slack):
+                if not self._is_measured():
+                    self._measure(step)
+                    continue
+                return space.run.settle()
+            idle = 0 if self._advance(step) else idle + 1
+            if idle % 4 == 3:
+                space.measure_noise()
+                if space.is_feasible(SLACK):
+                    self._measure(step)
+            has_halved = self._violation(space.site) < self._violation(nearest) / 2
+            if has_halved or space.is_feasible(SLACK):
+                nearest, self.calm_rho = space.site, self.rho
+        if space.is_feasible(SLACK):
+            return Status.STALLED
+        space.restart(nearest)
+        return Status.INFEASIBLE
+
+    def _violation(self, site: Site) -> float:
+        return float(norm(site.outside / self.scale))
+
+    def _minimiser(self, c: np.ndarray) -> Step:
+        space, scale, k = self.space, self.scale, self.b.diagonal().mean()
+        site, bounds = space.site, (space.lower, space.upper)
+        low, high = np.hstack([bounds - site.x, (space.sides - c) / scale])
+        terms = site.g / k, self.b / k, site.j / scale[:, None], self.mu * scale / k
+        step = Model(*terms, self.rho * self.boost / k, low, high).minimise(self.held)
+        return step._replace(t=step.t * scale, y=step.y * k / scale)
+
+    def _step(self) -> Step:
+        """Where the linearised constraints conflict, a boost would only inflate the multipliers."""
+        space, site, scale = self.space, self.space.site, self.scale
+        while True:
+            step = self._minimiser(site.c)
+            self.held, left = step.held, norm(space.outside(site.c + site.j @ step.s) / scale)
+            is_modest = norm((step.y - self.mu) * scale) <= norm(self.mu * scale) + norm(site.g)
+            is_met = left <= self._violation(site) * min(0.5, 100 / self.boost)
+            if self.boost == 1 or is_met or is_modest or space.is_feasible():
+                return step
+            self.boost = max(1.0, self.boost / 100)
+
+    def _is_settled(self, step: Step, slack: float) -> bool:
+        """Feasible, and the step would change neither f nor x by more than they are known."""
+        space, site, s = self.space, self.space.site, step.s
+        x, travel, fall = abs(site.x), space.travel, (space.most - space.least)[-1]
+        allowed = space.f_noise(step.y) + slack * _DIGITS * min(abs(site.f), fall)
+        allowed += 1e-15 * abs(site.g) @ space.lengths()
+        gaps = abs(step.y) @ np.maximum(abs(step.t) - space.c_tolerance(slack), 0)
+        gain = max(s @ self.b @ s, -site.slope(step.y) @ s) / 2
+        small = slack * (1e-9 * np.minimum(x, travel) + 1e-14 * np.minimum(travel, site.size))
+        is_short = (abs(s) <= small + 2 * space.run.eps * x).all()
+        return space.is_feasible(slack) and gaps + (0 if is_short else gain) <= allowed
+
+    def _is_measured(self) -> bool:
+        site, there = self.space.site, self.measured_at
+        reach = self.space.run.eps**0.4 * site.size
+        return there is not None and bool((abs(site.x - there.x) <= reach).all())
+
+    def _measure(self, step: Step) -> None:
+        """Measure B, and leave a saddle point."""
+        space, site, y = self.space, self.space.site, step.y
+        self.b, down = curvature.measured(space, step, self.b)
+        self.measured_at, self.is_guess, self.boost = site, False, _MOST_BOOST
+        if down is None:
+            return
+        level = site.f + y @ site.c - 10 * space.f_noise(y)
+        for length in (0.1, -0.1, 1e-2, -1e-2, 1e-3, -1e-3):
+            new = space.at(site.x + length * down / abs(down / site.size).max())
+            reach = 10 * length**2 * self.scale * site.size.max()  # second order, along a tangent
+            is_lower = new and new.f + y @ new.c < level and (abs(new.outside) <= reach).all()
+            if new and is_lower and new.finite:
+                self.mu = y
+                space.move(new)
+                return
+
+    def _advance(self, step: Step) -> bool:
+        """Search along the step and learn from it. Return whether that gained more than noise."""
+        space, old = self.space, self.space.site
+        mu = (step.y - (step.y - self.mu) / self.boost) * old.g.any()
+        new, length, promised = self._search(step, mu)
+        if new is None:
+            self.rho *= 1 if space.is_feasible(SLACK) else 10
+            self.boost = _MOST_BOOST if self.boost == 1 else max(1.0, self.boost / 1e4)
+            return False
+        before, after = self._violation(old), self._violation(new)
+        gained = self._merit(old.f, old.c, mu) - self._merit(new.f, new.c, mu) > space.f_noise(mu)
+        gained |= after < before / 2 and not space.is_feasible()
+        y = step.y if self.boost == 1 else self.mu + length * (step.y - self.mu)
+        self.mu = self.mu + length * (mu - self.mu)
+        if old.g.any() or new.g.any():  # with no objective, the steps stay Gauss and Newton's
+            self._learn(new.x - old.x, new.slope(y) - old.slope(y), new)
+        space.move(new)
+        if not space.is_feasible(SLACK):
+            penalty, worst = self.rho * after**2, abs(new.outside).max()
+            left = norm(space.outside(old.c + old.j @ step.s) / self.scale)
+            is_tangent = self.boost > 1 and after < norm(new.x - old.x) / 10
+            if self.boost < 100 and after > before / 2 and promised < penalty / 10:
+                self.mu, self.rho = step.y, 4 * self.rho  # an inner problem is solved
+            elif self.boost == _MOST_BOOST and left > before / 2:
+                self.rho *= 4  # near a singular root, even the boost is too weak
+            elif length < 0.5 and is_tangent and penalty > promised * length / 100:
+                self.rho /= 3  # it only keeps the steps from following a curved constraint
+            elif any(f <= new.f and v <= worst for f, v in self.seen[:-1]):
+                self.rho *= 2  # changing multipliers could make the iterates cycle
+        self.seen = [*self.seen[-19:], (new.f, abs(new.outside).max())]
+        factor = 100 if length == 1 else 0.1 if length < 0.1 else 1
+        self.boost = min(max(1.0, factor * self.boost), _MOST_BOOST)
+        return bool(gained)
+
+    def _learn(self, s: np.ndarray, change: np.ndarray, new: Site) -> None:
+        """Update B. It and ρ began in proportion to a slope, which may have been next to none."""
+        level = float(norm(new.g) / new.size.max())
+        if self.rho < level:
+            self.rho, self.calm_rho = level, self.calm_rho * level / self.rho
+        if self.is_guess and s @ change > 0:  # the spectral start
+            self.b, self.is_guess = s @ change / (s @ s) * np.eye(len(s)), False
+        elif self.is_guess and self.b[0, 0] < level / 100:
+            self.b = level * np.eye(len(s))
+        self.b = curvature.updated(self.b, s, change)
+
+    def _residual(self, c: np.ndarray, mu: np.ndarray) -> np.ndarray:
+        low, high = self.space.sides
+        return (-mu * self.scale**2 / self.rho).clip(c - high, c - low)
+
+    def _merit(self, f: float, c: np.ndarray, mu: np.ndarray) -> float:
+        r = self._residual(c, mu)
+        return float(f + r @ (mu + self.rho / self.scale**2 * r / 2))
+
+    def _search(self, step: Step, mu: np.ndarray) -> tuple[Site | None, float, float]:
+        """Backtrack; along an arc, if the constraints' curvature is what spoils the whole step."""
+        space, site, s = self.space, self.space.site, step.s
+        y = mu + self.rho / self.scale**2 * self._residual(site.c, mu)
+        base, slope, noise = self._merit(site.f, site.c, mu), site.slope(y) @ s, space.f_noise(y)
+        length, bend = min(1.0, _LONGEST / abs(s / site.size).max()), np.zeros_like(s)
+        held = step.held[: len(s)]
+        for trial in range(30 if slope < noise else 0):
+            x = site.x + length * s + length**2 * bend
+            if length == 1:  # exactly onto the bounds
+                x = np.select([bend != 0, held > 0, held < 0], [x, space.upper, space.lower], x)
+            if (abs(x - site.x) <= space.run.eps / 4 * abs(x)).all():
+                break
+            new = space.at(x)
+            rise = self._merit(new.f, new.c, mu) - base if new else math.inf
+            if new and rise <= 1e-4 * length * slope + noise:
+                if new.finite:
+                    return new, length, -slope
+                rise = math.inf
+            if new and length == 1 and trial == 0 and rise < math.inf:
+                more = self._minimiser(new.c - site.j @ s).s - s
+                hope = self._merit(new.f + site.g @ more, new.c + site.j @ more, mu)
+                if norm(more) <= norm(s) and hope < base:
+                    bend = more
+                    continue
+            if -length * slope < noise:
+                break
+            ratio = -length * slope / (2 * (rise - length * slope))
+            length *= min(0.5, max(0.1 ** (1 + trial // 3), ratio))
+        return None, 0.0, 0.0

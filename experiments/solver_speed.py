@@ -1,6 +1,14 @@
-"""The solvers' own CPU time per iteration, the objective's time apart, on one thread.
+"""The solvers' speed beside SciPy's L-BFGS-B, in CPU time on one thread.
 
-The objective is a diagonal quadratic of condition 10⁶, on which nobody stops early.
+    python experiments/solver_speed.py [iterations] [growth] [cutest] [bridge] [first] [threads]
+
+iterations  A solver's own cost per iteration, the objective's time apart. The objective is a
+            diagonal quadratic of condition 10⁶.
+growth      The same per variable at large n, and the peak memory.
+cutest      Whole solves of the CUTEst problems with n ≤ 300. It needs $MASTSIF.
+bridge      basinhopping and dual_annealing with scipy_method.
+first       The first solve of a new process.
+threads     Wall time on two threads over that on one. It needs two idle cores.
 """
 
 import os
@@ -9,16 +17,28 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # before NumPy
 
 import multiprocessing
 import statistics
+import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy.optimize
 import torch
+import yaml
+from timing import race
 
-from specgrad.deterministic import minimize
+from specgrad.bench import sources
+from specgrad.bench.solvers import find_solver
+from specgrad.bench.study import find_study
+from specgrad.deterministic import Problem, minimize, minimize_batch, scipy_method
+from specgrad.errors import check_choice
+from specgrad.solvers.core.objective import Budget
+from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.methods.auto import default_memory
+
+TOL = 1e-9  # past it, a solver would be timed on its fight with rounding
 
 
 class Timed:
@@ -28,16 +48,25 @@ class Timed:
     def numpy(self, x):
         started = time.process_time()
         gradient = self.diagonal * x
-        value = gradient @ x / 2
+        value = float(gradient @ x) / 2
         self.seconds += time.process_time() - started
         return value, gradient
 
     def torch(self, x):
         started, before = time.process_time(), self.seconds
         value, gradient = self.numpy(x.detach().numpy())
-        pair = float(value), torch.from_numpy(gradient)
+        pair = value, torch.from_numpy(gradient)
         self.seconds = before + time.process_time() - started
         return pair
+
+
+class OnArrays(Problem):
+    """It gives the solver a function of NumPy arrays, as CUTEst does and as L-BFGS-B gets."""
+
+    def evaluator(self, like):
+        evaluate = super().evaluator(like)
+        evaluate.on_arrays = self.on_arrays
+        return evaluate
 
 
 class Differentiable(torch.autograd.Function):
@@ -53,11 +82,11 @@ class Differentiable(torch.autograd.Function):
         return outer * context.gradient, None
 
 
-def ours(method, bounds=None, **options):
+def ours(method, bounds=None, on_arrays=True, **options):
     def run(objective, x0, count):
-        x0 = torch.from_numpy(x0)
-        limits = {"tol": 0, "max_iter": count}
-        return minimize(objective.torch, x0, method, True, bounds, **limits, **options).nit
+        problem = (OnArrays if on_arrays else Problem)(objective.torch, x0, True, bounds)
+        problem.on_arrays = objective.numpy
+        return lambda: minimize(problem, None, method, tol=TOL, max_iter=count, **options).nit
 
     return run
 
@@ -65,10 +94,9 @@ def ours(method, bounds=None, **options):
 def lbfgsb(pairs=None):
     def run(objective, x0, count):
         maxcor = pairs or default_memory(len(x0))
-        options = {"maxiter": count, "ftol": 0, "gtol": 0, "maxcor": maxcor}
-        return scipy.optimize.minimize(
-            objective.numpy, x0, (), "L-BFGS-B", True, options=options
-        ).nit
+        options = {"maxiter": count, "ftol": 0, "gtol": TOL, "maxcor": maxcor}
+        solve = partial(scipy.optimize.minimize, objective.numpy, x0, (), "L-BFGS-B", True)
+        return lambda: solve(options=options).nit
 
     return run
 
@@ -81,7 +109,8 @@ def pytorch_minimize(method):
         def fun(x):
             return Differentiable.apply(x, objective)
 
-        return torchmin.minimize(fun, torch.from_numpy(x0), method, max_iter=count, tol=0).nit
+        start = torch.from_numpy(x0)
+        return lambda: torchmin.minimize(fun, start, method, max_iter=count, tol=TOL).nit
 
     return run
 
@@ -89,8 +118,10 @@ def pytorch_minimize(method):
 SOLVERS = {
     "spg": ours("spg"),
     "spg with bounds": ours("spg", (-2.0, 2.0)),
+    "spg, function of tensors": ours("spg", on_arrays=False),
     "auto": ours("auto"),
     "auto with bounds": ours("auto", (-2.0, 2.0)),
+    "auto, function of tensors": ours("auto", on_arrays=False),
     "auto with 10 pairs": ours("auto", memory=10),
     "SciPy L-BFGS-B": lbfgsb(10),
     "SciPy L-BFGS-B with auto's pairs": lbfgsb(),
@@ -100,9 +131,10 @@ SOLVERS = {
 
 
 def own_cost(solver, n, count):
-    objective, x0 = Timed(n), np.ones(n)
+    objective = Timed(n)
+    solve = solver(objective, np.ones(n), count)
     started = time.process_time()
-    iterations = solver(objective, x0, count)
+    iterations = solve()
     return (time.process_time() - started - objective.seconds) / iterations
 
 
@@ -110,30 +142,137 @@ def peak_bytes():
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-def growth(method, n):
+def cost_and_memory(method, n):
     """Runs in a fresh process, so that the peak memory is this solve's."""
     own_cost(ours(method), 1000, 3)
     before = peak_bytes()
     seconds = own_cost(ours(method), n, 25)
     peak = peak_bytes() - before
-    return 1e9 * seconds / n, peak / (8 * n) - 2  # less the diagonal and the caller's x0
+    return 1e9 * seconds / n, peak / (8 * n) - 5  # less the diagonal, x0, and the Problem's vectors
 
 
-def main():
-    torch.set_num_threads(1)
-    for n, count in ((100, 300), (100_000, 50)):
+def iterations():
+    for n, count in ((10, 300), (100, 300), (100_000, 50)):
         rounds = [{name: own_cost(s, n, count) for name, s in SOLVERS.items()} for _ in range(5)]
         costs = {name: statistics.median(costs[name] for costs in rounds) for name in SOLVERS}
         for name, cost in costs.items():
             print(f"n = {n}, {name}: {1e6 * cost:.0f} µs, {cost / costs['SciPy L-BFGS-B']:.2f}×")
+
+
+def growth():
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for method in ("spg", "auto"):
-            for n in (10**5, 10**6, 10**7):
-                nanoseconds, vectors = pool.apply(growth, (method, n))
+            for n in (10**6, 10**7):
+                nanoseconds, vectors = pool.apply(cost_and_memory, (method, n))
                 print(
                     f"{method}, n = {n:.0e}: {nanoseconds:.0f} ns/variable, {vectors:.0f} vectors"
                 )
 
 
+def cpu_race(contenders, rounds=3):
+    return race(contenders, rounds, time.process_time)
+
+
+def bare_lbfgsb(problem):
+    """Without the study's counting and stopping around it."""
+    evaluate, bounds = problem.evaluator(problem.x0).on_arrays, None
+    if problem.bounded:
+        bounds = scipy.optimize.Bounds(problem.lower.numpy(), problem.upper.numpy())
+    options = {"ftol": 0, "gtol": 1e-6, "maxfun": 10_000}
+    x0 = problem.x0.numpy()
+    return scipy.optimize.minimize(
+        evaluate, x0, (), "L-BFGS-B", True, bounds=bounds, options=options
+    )
+
+
+def cutest(every=1):
+    path, ratios = find_study("peers"), {"in the study": [], "bare": []}
+    (entry,) = yaml.safe_load(path.read_text())["presets"]["small_without_fits"]["problems"]
+    for spec in sources.expand(entry, path.parent)[::every]:
+        problem = sources.load(spec)
+        settings = problem, Budget(max_eval=10_000), StoppingTest(), False
+        runs = {
+            "in the study": partial(find_solver("scipy_lbfgsb").solve, *settings),
+            "auto": partial(find_solver("auto").solve, *settings),
+        }
+        if all(run().success for run in runs.values()):
+            times = cpu_race(runs | {"bare": partial(bare_lbfgsb, problem)}, 1)
+            for name, found in ratios.items():
+                found.append(times["auto"] / times[name])
+    for name, found in ratios.items():
+        mean = statistics.geometric_mean(found)
+        print(f"auto over L-BFGS-B {name}, on the {len(found)} that both solve: {mean:.2f}×")
+
+
+def rastrigin(x):
+    return np.sum(x * x + 10 - 10 * np.cos(2 * np.pi * x))
+
+
+def bridge():
+    box = [(-5.12, 5.12)] * 5
+    searches = {
+        "basinhopping": partial(scipy.optimize.basinhopping, rastrigin, [2.3] * 5, 20, seed=1),
+        "dual_annealing": partial(scipy.optimize.dual_annealing, rastrigin, box, (), 100, seed=1),
+    }
+    local = {
+        "L-BFGS-B": {"method": "L-BFGS-B"},
+        "the default stop": {"method": scipy_method()},
+        "L-BFGS-B's gtol": {"method": scipy_method(gtol=1e-5)},
+    }
+    for name, search in searches.items():
+        times = cpu_race(
+            {key: partial(search, minimizer_kwargs=local[key] | {"bounds": box}) for key in local}
+        )
+        for key in list(local)[1:]:
+            print(f"{name}, {key}: {times[key] / times['L-BFGS-B']:.1f}×")
+
+
+def first_and_second_solve():
+    seconds = []
+    for _ in range(2):
+        started = time.process_time()
+        minimize(lambda x: (x[1] - x[0] ** 2) ** 2 * 100 + (1 - x[0]) ** 2, [-1.2, 1], tol=1e-6)
+        seconds.append(time.process_time() - started)
+    return seconds
+
+
+def first():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        cold, warm = pool.apply(first_and_second_solve)
+    print(f"Rosenbrock's function: {1e3 * cold:.0f} ms at first, then {1e3 * warm:.0f} ms")
+
+
+def on_threads(count, solve):
+    torch.set_num_threads(count)
+    solve()
+    torch.set_num_threads(1)
+
+
+def threads():
+    diagonal = torch.logspace(0, 6, 10**6, dtype=torch.float64)
+
+    def pair(x):
+        gradient = diagonal * x
+        return gradient.dot(x) / 2, gradient
+
+    def valley(x):
+        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+    large = partial(minimize, pair, torch.ones_like(diagonal), jac=True, tol=0, max_iter=20)
+    starts = torch.rand(20_000, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    solves = {
+        "auto, n = 10⁶": large,
+        "spg, n = 10⁶": partial(large, method="spg"),
+        "minimize_batch, 20,000 problems": partial(minimize_batch, valley, starts, max_iter=15),
+    }
+    for name, solve in solves.items():
+        times = race({count: partial(on_threads, count, solve) for count in (1, 2)}, 3)
+        print(f"{name}: {times[2] / times[1]:.2f}×")
+
+
 if __name__ == "__main__":
-    main()
+    torch.set_num_threads(1)
+    parts = {part.__name__: part for part in (iterations, growth, cutest, bridge, first, threads)}
+    for name in sys.argv[1:] or parts:
+        check_choice("part", name, parts)
+        parts[name]()

@@ -4,14 +4,14 @@ import statistics
 import time
 
 
-def race(contenders, rounds=5):
+def race(contenders, rounds=5, clock=time.perf_counter):
     """Return each function's median seconds per call, after one call to warm up."""
     times = {name: [] for name in contenders}
     for _ in range(rounds + 1):
         for name, function in contenders.items():
-            started = time.perf_counter()
+            started = clock()
             function()
-            times[name].append(time.perf_counter() - started)
+            times[name].append(clock() - started)
     return {name: statistics.median(values[1:]) for name, values in times.items()}
 
 

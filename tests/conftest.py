@@ -54,3 +54,9 @@ def no_workers(monkeypatch):
 
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(runner, "local_pool", lambda workers: contextlib.nullcontext([slot]))
+
+
+@pytest.fixture
+def on_torch(monkeypatch):
+    """Solve short problems as long ones are, and as all are on a GPU: without NumPy."""
+    monkeypatch.setattr("specgrad.solvers.core.tensors.MOST_FOR_NUMPY", 0)

@@ -9,3 +9,8 @@ traces: [ROSENBR, TORSION1]
 presets:
   small: {problems: [{sif: all, max_n: 300}]}
   without_extras: {methods: [auto, scipy_lbfgsb_matched, scipy_lbfgsb]}
+  small_without_fits: # those eight take longer than the other small ones together
+    problems:
+      - sif: all
+        max_n: 300
+        without: [DIAMON2DLS, DIAMON3DLS, DMN15102LS, DMN15103LS, DMN15332LS, DMN15333LS, DMN37142LS, DMN37143LS]

@@ -1,7 +1,7 @@
 title: The thesis's Table 1
 problems:
   - sizes: usual
-    sif: [
+    sif: &all [
       YATP1CLS, YATP1LS, YATP2CLS, YATP2LS, CYCLIC3LS, DEGTRID, DEGTRID2, INDEFM, OSCIGRAD,
       BOXPOWER, MODBEALE, BOX, DIXON3DQ, POWER, SPARSQUR, FMINSRF2, FMINSURF, NCB20, ARWHEAD,
       BDEXP, BDQRTIC, BROYDN3DLS, BROYDN7D, BROYDNBDLS, BRYBND, CRAGGLVY, DQDRTIC, DQRTIC,
@@ -11,5 +11,7 @@ problems:
     ]
 methods: [spg, abb, abbmin, dai_kou]
 published: thesis_table1.csv
+max_time: 600 # so long that the iterations decide, and not the machine
 presets:
   two_cores: {max_time: 8}
+  up_to_10000: {problems: [{sif: *all, sizes: usual, max_n: 10000}]}

@@ -4,5 +4,6 @@ problems:
 methods: [spg, abb, abbmin, dai_kou, epoch_bb]
 traces: [GAUSS2LS]
 published: thesis_table1.csv
+max_time: 600 # so long that the iterations decide, and not the machine
 presets:
   two_cores: {max_time: 2}

@@ -123,6 +123,7 @@ class Waits(TorchFunctionMode):
 @pytest.mark.parametrize("tol", [None, 1e-6])
 @pytest.mark.parametrize("bounds", [None, (-0.5, math.inf), (-2, 0.9)])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.usefixtures("on_torch")
 def test_auto_waits_for_the_device_at_most_four_times_an_iteration(dtype, bounds, tol):
     counts, x0 = [], torch.linspace(-1, 0, 30, dtype=dtype)
     with Waits() as waits:

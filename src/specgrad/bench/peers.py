@@ -17,6 +17,7 @@ from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.regions import Box, make_region
 from specgrad.solvers.core.result import Result, Status, Stop
 from specgrad.solvers.core.stopping import StoppingTest
+from specgrad.solvers.core.tensors import equal
 from specgrad.solvers.loop import Loop
 from specgrad.solvers.methods.auto import RESTARTS, default_memory
 from specgrad.solvers.parts.projected_wolfe import MAX_TRIALS
@@ -36,24 +37,26 @@ class Guest:
     @property
     def x0(self) -> np.ndarray:
         """Where to start, or to start again: a copy of the latest iterate."""
-        return self.latest.x.numpy().copy()
+        return np.asarray(self.latest.x_array).copy()
 
     def point(self, x: np.ndarray) -> Point:
         """Asking for the value and then the gradient at one point costs one evaluation."""
         for known, point in reversed(self.recent):
-            if np.array_equal(known, x):
+            if equal(known, x):
                 return point
-        if np.array_equal(self.latest.x.numpy(), x):
+        if equal(np.asarray(self.latest.x_array), x):
             return self.latest
         x = np.array(x)
-        point = self.objective.at(torch.from_numpy(x))
+        point = self.objective.at(
+            x if type(self.latest.x_array) is np.ndarray else torch.from_numpy(x)
+        )
         self.recent = [*self.recent[1 - _REMEMBERED_POINTS :], (x, point)]
         return point
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The pair in the form that SciPy takes."""
         point = self.point(x)
-        return point.f, point.g.numpy().copy()
+        return point.f, np.asarray(point.g_array).copy()
 
     def iterate(self, x: np.ndarray) -> None:
         """Report an iterate. This raises ``Stop`` when the study ends the run."""

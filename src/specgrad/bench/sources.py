@@ -54,14 +54,15 @@ def expand(entry: Any, folder: Path) -> list[Spec]:
     if len(kinds) != 1:
         raise InputError(f"A problem entry needs just one of {', '.join(_SOURCES)}: {entry!r:.80}.")
     kind, source = kinds[0], _SOURCES[kinds[0]]
-    as_mapping(f"a {kind} entry", entry, [kind, *source.keys, *_FILTER_KEYS])
+    as_mapping(f"a {kind} entry", entry, [kind, "without", *source.keys, *_FILTER_KEYS])
+    left_out = _names(entry["without"]) if "without" in entry else []
     wanted, code_of = _filter(entry), functools.cache(fingerprint)
     specs = [
         {"name": facts.name, "n": facts.n, "bounded": facts.bounded, "digest": facts.digest}
         | {"source": kind, "target": target, "params": params}
         | {"code": code_of(target) if kind == "generated" else ""}
         for target, params, facts in source.find(entry[kind], entry, folder)
-        if wanted.admits(facts)
+        if wanted.admits(facts) and facts.name not in left_out
     ]
     if "evaluator" in entry:
         check_choice("evaluator", entry["evaluator"], EVALUATORS)

@@ -14,7 +14,15 @@ from specgrad.solvers.core.progress import Log, StatusLine
 from specgrad.solvers.core.regions import Box
 from specgrad.solvers.core.result import Finding, Iterate, Result, Status, Stop
 from specgrad.solvers.core.stopping import StoppingTest
-from specgrad.solvers.core.tensors import all_finite, dot, floats
+from specgrad.solvers.core.tensors import (
+    Array,
+    all_finite,
+    as_the_caller_has_it,
+    dot,
+    floats,
+    library,
+    quietly,
+)
 from specgrad.solvers.verdict.single import Examiner
 
 Callback = Callable[[Iterate], object]
@@ -43,8 +51,11 @@ class Loop:
         if callback is not None and not callable(callback):
             raise InputError("callback must be a function that takes an Iterate.")
         self.objective, self.test, self.layout = objective, test, layout
-        self.callback, self.progress, self.patience = callback, progress, patience
-        self.history: dict[str, list[float]] | None = {} if history else None
+        self.callback = None if callback is None else as_the_caller_has_it(callback)
+        self.progress, self.patience = progress, patience
+        self.history: dict[str, list[float]] | None = None
+        if history:
+            self.history = {"fun": [], "residual": [], "nfev": [], "seconds": []}
         self.nit, self.last_nit = 0, objective.budget.max_iter
         self.finding: Finding | None = None
         self.best: Point | None = None
@@ -78,6 +89,7 @@ class Loop:
         self.method, self.steps = method, None
         self.begin(point)
 
+    @quietly
     def resume(self, test: StoppingTest | None = None, budget: Budget | None = None) -> Status:
         """Go on, under a new ``test`` and with a further ``budget`` if they are given."""
         if budget is not None:
@@ -98,6 +110,7 @@ class Loop:
                 status = self._examine()
         return status
 
+    @quietly
     def conclude(self, status: Status) -> Status:
         """Say why a run stalled short of its tol, unless a point that it tried meets it."""
         if status is not Status.STALLED or self.test.tol is None:
@@ -111,6 +124,7 @@ class Loop:
             self.finding = Finding.WRONG_GRADIENT
         return status
 
+    @quietly
     def begin(self, start: Point) -> Status | None:
         """Take the start, and return why the run ends there, if it does."""
         self.best, self.examiner = None, Examiner(self.objective, start.x)
@@ -131,7 +145,7 @@ class Loop:
         if point.f < self.objective.floor:
             return Status.UNBOUNDED
         if self.test.holds(self.residual, point, previous):
-            return Status.CONVERGED if all_finite(point.x) else Status.NON_FINITE
+            return Status.CONVERGED if all_finite(point.x_array) else Status.NON_FINITE
         if interrupted:
             return Status.CALLBACK
         if point.f > self.ceiling:
@@ -143,9 +157,9 @@ class Loop:
         slopes, here = None, self.point
         # From a start that is already the answer, every trial is too long.
         if self.test.tol is None and here is self.origin and here.f < point.f < math.inf:
-            s = point.x - here.x
-            slopes = floats(here.g.dot(s), point.g.dot(s))
-        self.gains.see_trial(point.f, self.objective.eps, slopes)
+            s = point.x_array - here.x_array
+            slopes = floats(here.g_array.dot(s), point.g_array.dot(s))
+        self.gains.see_trial(point.f, self.objective.precision.eps, slopes)
         self.seen = True
 
     def check(self) -> None:
@@ -156,10 +170,10 @@ class Loop:
     def _watch_afresh(self) -> Status | None:
         point, has_tol = self.point, self.test.tol is not None
         self.residual = self.test.residual(self.objective.region, point)
-        grain = 0.0 if has_tol else dot(point.g.abs(), point.x.abs())
+        grain = 0.0 if has_tol else dot(abs(point.g_array), abs(point.x_array))
         self.origin, self.seen, patience = point, False, self.patience if has_tol else None
         self.gains = Gains(
-            point.f, self.residual, grain, self.objective.nfev, len(point.x), patience
+            point.f, self.residual, grain, self.objective.nfev, len(point.x_array), patience
         )
         if not point.finite:
             return Status.NON_FINITE
@@ -191,10 +205,10 @@ class Loop:
             gains.see_trial(point.f, objective.eps)
         self.seen = False
         if self.test.tol is None:
-            objective.precision.see_gradient(point.g)
-            self.examiner.see(point.x)
+            objective.precision.see_gradient(point.g_array)
+            self.examiner.see(point.x_array)
         gains.see_iterate(point.f, self.residual, objective.nfev, objective.eps)
-        if gains.idle > 1 and point.x.allclose(previous.x, rtol=objective.eps, atol=0):
+        if gains.idle > 1 and _is_frozen(previous.x_array, point.x_array, objective.eps):
             gains.idle += gains.allowance / _FROZEN_ITERATIONS
         return bool(gains.is_idle(objective.nfev))
 
@@ -233,17 +247,19 @@ class Loop:
     def _spent_budget(self) -> Status | None:
         if self.last_nit is not None and self.nit >= self.last_nit:
             return Status.MAX_ITER
-        return Status.MAX_TIME if self.objective.seconds >= self.objective.max_time else None
+        limit = self.objective.max_time
+        return Status.MAX_TIME if limit < math.inf and self.objective.seconds >= limit else None
 
     def _move_to(self, point: Point) -> None:
         objective = self.objective
         self.point, self.residual = point, self.test.residual(objective.region, point)
         if self.best is None or point.f <= self.best.f:
             self.best = point
-        if self.history is not None:
-            entries = (point.f, self.residual, objective.nfev, objective.seconds)
-            for key, entry in zip(("fun", "residual", "nfev", "seconds"), entries, strict=True):
-                self.history.setdefault(key, []).append(entry)
+        if (history := self.history) is not None:
+            history["fun"].append(point.f)
+            history["residual"].append(self.residual)
+            history["nfev"].append(objective.nfev)
+            history["seconds"].append(objective.seconds)
         if self.progress is not None:
             self.progress.show(self.nit, objective.nfev, point.f, self.residual, objective.seconds)
 
@@ -264,3 +280,7 @@ class Loop:
             "ngev": self.objective.ngev,
             "seconds": self.objective.seconds,
         }
+
+
+def _is_frozen(before: Array, after: Array, eps: float) -> bool:
+    return not library(after).count_nonzero(abs(after - before) > eps * abs(before))

@@ -35,7 +35,9 @@ class CompiledEvaluator:
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         filled = np.empty(self.size)
-        return _compile(self.kernel.source)(x, filled, *self.kernel.arrays), filled
+        return _compile(self.kernel.source)(
+            np.ascontiguousarray(x), filled, *self.kernel.arrays
+        ), filled
 
 
 @functools.cache

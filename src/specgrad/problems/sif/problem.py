@@ -1,6 +1,6 @@
 """A SIF model behind the ``Problem`` interface."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -65,7 +65,9 @@ class SifProblem(Problem):
         """The compiled kernel itself where it applies, which skips the checks on each call."""
         if self._takes_compiled(like):
             self._run_compiled(like)  # compiles, before the solver's clock starts
-            return self._run_compiled
+            evaluate = partial(self._run_compiled)
+            evaluate.on_arrays = self._compiled  # type: ignore[attr-defined]
+            return evaluate
 
         return self.value_and_grad
 

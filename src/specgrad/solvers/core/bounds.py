@@ -49,21 +49,25 @@ def read_bounds(bounds: Bounds | None, x0: Tensor) -> tuple[Tensor, Tensor]:
     """Return the bounds as two tensors like ``x0``, in which an absent bound is infinite."""
     low, high = (None, None) if bounds is None else _pair(bounds)
     lower, upper = _side("lower", low, -math.inf, x0), _side("upper", high, math.inf, x0)
-    if low is None and high is None:
-        return lower.to(x0.device).expand(x0.shape), upper.to(x0.device).expand(x0.shape)
-    # Compared where the finer side lies, since x's device may lack float64.
-    device = (lower if lower.itemsize > upper.itemsize else upper).device
-    lower, upper = torch.broadcast_tensors(lower.to(device), upper.to(device))
-    crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+    if low is not None or high is not None:
+        # Compared where the finer side lies, since x's device may lack float64.
+        device = (lower if lower.itemsize > upper.itemsize else upper).device
+        lower, upper = torch.broadcast_tensors(lower.to(device), upper.to(device))
+        _check_order(lower, upper)
+    if not lower.dtype == upper.dtype == x0.dtype:
+        # Rounding to x's dtype must not widen the box, unless no such number lies inside it.
+        near_lower, near_upper = lower.to(x0.dtype), upper.to(x0.dtype)
+        lower = torch.where(near_lower < lower, near_lower.nextafter(near_upper), near_lower)
+        upper = torch.where(near_upper > upper, near_upper.nextafter(lower), near_upper)
+    return lower.to(x0.device).expand(x0.shape), upper.to(x0.device).expand(x0.shape)
+
+
+def _check_order(lower: Tensor, upper: Tensor) -> None:
+    crossed = (lower > upper) | lower.isposinf() | upper.isneginf()
     if crossed.any():
         index = int(crossed.reshape(-1).nonzero()[0])
         low, high = lower.reshape(-1)[index].item(), upper.reshape(-1)[index].item()
         raise InputError(f"The bounds cross at index {index}: lower is {low} and upper is {high}.")
-    # Rounding to x's dtype must not widen the box, unless no such number lies inside it.
-    near_lower, near_upper = lower.to(x0.dtype), upper.to(x0.dtype)
-    inner_lower = torch.where(near_lower < lower, near_lower.nextafter(near_upper), near_lower)
-    inner_upper = torch.where(near_upper > upper, near_upper.nextafter(inner_lower), near_upper)
-    return inner_lower.to(x0.device).expand(x0.shape), inner_upper.to(x0.device).expand(x0.shape)
 
 
 def _length(value: Any) -> int | None:
@@ -106,7 +110,7 @@ def _side(name: str, bound: Any, absent: float, x0: Tensor) -> Tensor:
             bound = torch.tensor(bound, dtype=x0.dtype)
         elif not isinstance(bound, Tensor):
             bound = torch.from_numpy(np.array(bound, dtype=float))
-        side = bound.detach().to(dtype=torch.promote_types(bound.dtype, x0.dtype))
+        side = bound.detach().to(torch.promote_types(bound.dtype, x0.dtype), copy=True)
         if side.isnan().any():
             raise InputError(f"The {name} bound holds NaN or None; use {absent} for none. {_FORM}")
         side.expand(x0.shape)  # raises if it does not fit

@@ -13,7 +13,8 @@ from specgrad.solvers.core.layout import Layout, Nest
 # f is a float, or a scalar still on x's device. The gradient may be left to a function.
 Evaluation: TypeAlias = tuple[float | Tensor, Tensor | Callable[[], Tensor]]
 Evaluator: TypeAlias = Callable[[Tensor], Evaluation]
-# An evaluator may have one as ``traced``: from x, to f with its graph and the leaves that make x.
+# An evaluator may have a twin, ``on_arrays``, that takes x and gives g in NumPy, and never warns.
+# It may have a tracer, ``traced``: from x, to f with its graph and the leaves that make x.
 Tracer: TypeAlias = Callable[[Tensor], tuple[Tensor, list[Tensor]]]
 Value: TypeAlias = Tensor | float | tuple[Tensor | float, Nest]  # with jac=True, the pair
 Jacobian: TypeAlias = Callable[..., Nest] | bool | None

@@ -95,6 +95,6 @@ class Gains:
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
-    if isinstance(condition, Tensor):
-        return torch.where(condition, a, b)
-    return a if condition else b
+    if type(condition) is bool or not isinstance(condition, Tensor):  # the first test is quicker
+        return a if condition else b
+    return torch.where(condition, a, b)

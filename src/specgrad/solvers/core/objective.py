@@ -1,21 +1,33 @@
 """The objective as a method sees it: every evaluation is counted and paid for here."""
 
 import math
+import operator
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from specgrad.errors import InputError, check_count, check_number
-from specgrad.solvers.core.evaluator import Evaluation, Evaluator
+from specgrad.solvers.core.evaluator import Evaluator
 from specgrad.solvers.core.precision import Precision
 from specgrad.solvers.core.regions import Box, ConvexSet, Region
 from specgrad.solvers.core.result import InverseHessian, Status, Stop
-from specgrad.solvers.core.tensors import floats, largest, max_abs
+from specgrad.solvers.core.tensors import (
+    Array,
+    as_array,
+    as_tensor,
+    as_the_caller_has_it,
+    floats,
+    largest,
+    library,
+    max_abs,
+    moved,
+)
 
 UNBOUNDED_FACTOR = 1e20
 _NO_FAULT_OF_X = (InputError, NotImplementedError, RecursionError, torch.OutOfMemoryError)
@@ -56,56 +68,76 @@ class Budget:
 class Point:
     """A flat ``x``, its value ``f``, and its gradient ``g``, which is computed on first use.
 
-    Treat ``x`` and ``g`` as read-only: the loop may return them.
+    Treat ``x`` and ``g`` as read-only: the loop may return them. ``x_array`` and ``g_array`` are
+    the same vectors as the built-in methods take them: NumPy's, if short and on the CPU.
     """
 
-    __slots__ = ("_gradient", "_largest", "_objective", "_residual", "f", "x")
+    __slots__ = ("_g", "_gradient", "_largest", "_objective", "_residual", "_x", "f", "x_array")
 
     def __init__(
         self,
-        x: Tensor,
+        x: Array,
         f: float,
-        gradient: Tensor | Callable[[], Tensor],
+        gradient: Array | Callable[[], Array],
         objective: "Objective | None" = None,
     ) -> None:
-        self.x, self.f = x, f
-        self._gradient, self._objective = gradient, objective
+        self.x_array, self.f = x if type(x) is ndarray else as_array(x), f
+        self._x, self._gradient, self._objective = x, gradient, objective
+        self._g: Array = None
         self._largest: float | None = None
         self._residual: float | None = None
 
     @property
+    def x(self) -> Tensor:
+        """The flat point."""
+        self._x = as_tensor(self._x)
+        return self._x
+
+    @property
     def g(self) -> Tensor:
         """The flat gradient; NaN where the function refused x."""
-        objective, self._objective = self._objective, None
+        if self._g is None:
+            self._take_gradient()
+        self._gradient = as_tensor(self._gradient)
+        return self._gradient
+
+    @property
+    def g_array(self) -> Array:
+        return self._take_gradient() if self._g is None else self._g
+
+    def _take_gradient(self) -> Array:
+        objective, gradient, self._objective = self._objective, self._gradient, None
         if objective is not None:
             objective.ngev += 1
-        if callable(self._gradient):
+        if callable(gradient):
             try:
-                self._gradient = self._gradient()
+                gradient = gradient() if objective is None else objective._call(gradient)
             except Exception as error:
                 if objective is None:
                     raise
-                self._gradient = objective._refused(error, self.x)
-        return self._gradient
+                gradient = objective._refused(error, self.x_array)
+        self._gradient = gradient
+        self._g = gradient if type(gradient) is ndarray else as_array(gradient, self.x_array)
+        return self._g
 
     @property
     def largest_slope(self) -> float:
         """‖g‖∞."""
         if self._largest is None:
-            self._largest = max_abs(self.g)
+            self._largest = max_abs(self.g_array)
         return self._largest
 
     @property
     def finite(self) -> bool:
         """Whether the value and the gradient both are."""
-        return math.isfinite(self.f) and math.isfinite(self.largest_slope)
+        return math.isfinite(self.f) and (self._largest or self.largest_slope) < math.inf
 
     def residual(self, region: Region) -> float:
         """‖P(x − g) − x‖∞, which is zero just where x is stationary in the run's region."""
         if type(region) is Region:
-            return self.largest_slope
+            return self._largest or self.largest_slope
         if self._residual is None:
-            self._residual = max_abs(region.projected_gradient(self.x, self.g))
+            self._residual = max_abs(region.projected_gradient(self.x_array, self.g_array))
         return self._residual
 
 
@@ -140,6 +172,7 @@ class Objective:
         self.flattest: Point | None = None  # of the points measured, that with the least residual
         self.refusal: str | None = None  # what the last evaluation that failed raised
         self.watcher: Watcher | None = None
+        self._call = as_the_caller_has_it(operator.call)
         self._started = time.perf_counter()
         self.allow(budget)
 
@@ -175,46 +208,46 @@ class Objective:
         self.floor = -UNBOUNDED_FACTOR * max(1.0, abs(point.f))
         return point
 
-    def at(self, x: Tensor) -> Point:
+    def at(self, x: Array) -> Point:
         """Evaluate at the projection of ``x``, so that not even rounding leaves the region.
 
         f is NaN where the function raises ``ValueError``, ``ArithmeticError`` or a library's own
         kind of ``RuntimeError``.
         """
-        x, (f, gradient) = self._evaluate(x)
-        point = Point(x, f if isinstance(f, float) else float(f), gradient, self)
+        point, f = self._evaluate(x)
+        point.f = float(f)
         self._note(point)
         return point
 
-    def along(self, point: Point, direction: Tensor, step: float = 1.0) -> Point:
+    def along(self, point: Point, direction: Array, step: float = 1.0) -> Point:
         """Evaluate at the projection of x + ``step`` · ``direction``."""
-        return self.at(moved(point.x, direction, step))
+        x = point.x_array
+        return self.at(moved(x, as_array(direction, x), step))
 
     def measure(
-        self, x: Tensor, wanted: Callable[[Point], Sequence[Tensor]]
+        self, x: Array, wanted: Callable[[Point], Sequence[Array]]
     ) -> tuple[Point, list[float]]:
         """``at``, and the scalars that ``wanted`` computes from the new point's x and g.
 
         They come with f and the residual in one wait for the device. If f is known at once not
         to be finite, the list is empty.
         """
-        x, (f, gradient) = self._evaluate(x)
-        point = Point(x, f if isinstance(f, float) else 0.0, gradient, self)
+        (point, f), region = self._evaluate(x), self.region
         if not math.isfinite(point.f):
             return point, []
-        scalars = [*wanted(point), largest(point.g)]
-        if isinstance(self.region, Box):
-            scalars.append(largest(self.region.projected_gradient(x, point.g)))
-        if isinstance(f, Tensor):
-            *found, point.f = floats(*scalars, f)
+        g, is_box = point.g_array, isinstance(region, Box)
+        scalars = [largest(g), *wanted(point)]
+        if is_box:
+            scalars.append(largest(region.projected_gradient(point.x_array, g)))
+        if isinstance(f, float):
+            point._largest, *found = floats(*scalars)
         else:
-            found = floats(*scalars)
-        if isinstance(self.region, Box):
+            point._largest, *found, point.f = floats(*scalars, f)
+        if is_box:
             point._residual = found.pop()
-        point._largest = found.pop()
-        if point.finite and not isinstance(self.region, ConvexSet):
-            least = self.flattest.residual(self.region) if self.flattest else math.inf
-            self.flattest = point if point.residual(self.region) < least else self.flattest
+        if point.finite and not isinstance(region, ConvexSet):
+            least = self.flattest.residual(region) if self.flattest else math.inf
+            self.flattest = point if point.residual(region) < least else self.flattest
         self._note(point)
         return point, found
 
@@ -228,36 +261,39 @@ class Objective:
         """Pay for one evaluation, or end the run if the budget does not allow it."""
         if self.nfev >= self.max_eval:
             raise Stop(Status.MAX_EVAL)
-        if self.nfev and self.seconds >= self.max_time:
+        if self.max_time < math.inf and self.nfev and self.seconds >= self.max_time:
             raise Stop(Status.MAX_TIME)
         self.nfev += 1
 
     def noise(self, f: float) -> float:
         """A change in ``f`` that rounding alone may explain."""
-        return 16 * self.eps * abs(f)
+        return 16 * self.precision.eps * abs(f)
 
-    def _evaluate(self, x: Tensor) -> tuple[Tensor, Evaluation]:
+    def _evaluate(self, x: Array) -> tuple[Point, float | Tensor]:
+        """The point, and its value. While that is a tensor, the point has 0 in its place."""
         if self.watcher is not None:
             self.watcher.check()
         self.charge()
-        x = self.region.project(x)
+        x = self.region.project(x if type(x) is ndarray else as_array(x))
+        evaluate: Any = self.evaluate
         try:
-            return x, self.evaluate(x)
+            if type(x) is not ndarray:
+                f, gradient = self._call(evaluate, x)
+            elif on_arrays := getattr(evaluate, "on_arrays", None):
+                f, gradient = on_arrays(x)
+            else:
+                f, gradient = self._call(evaluate, torch.from_numpy(x))
         except Exception as error:
-            return x, (math.nan, self._refused(error, x))
+            f, gradient = math.nan, self._refused(error, x)
+        return Point(x, f if isinstance(f, float) else 0.0, gradient, self), f
 
-    def _refused(self, error: Exception, x: Tensor) -> Tensor:
+    def _refused(self, error: Exception, x: Array) -> Array:
         if not is_domain_error(error) or self.nfev <= 1:
             raise error
         self.refusal = f"{type(error).__name__}: {error}"
-        return torch.full_like(x, math.nan)
+        return library(x).full_like(x, math.nan)
 
     def _note(self, point: Point) -> None:
         self.precision.see_value(point.f)
         if self.watcher is not None:
             self.watcher.see_trial(point)
-
-
-def moved(x: Tensor, direction: Tensor, step: float) -> Tensor:
-    """x + step · direction, also for a step that torch refuses as too large for the dtype."""
-    return x.add(direction, alpha=step) if abs(step) < 1e38 else x + step * direction

@@ -3,7 +3,8 @@
 import math
 
 import torch
-from torch import Tensor
+
+from specgrad.solvers.core.tensors import Array
 
 _SINGLE_EPS = torch.finfo(torch.float32).eps
 
@@ -42,7 +43,7 @@ class Precision:
             self._values.see(f)
             self._decide()
 
-    def see_gradient(self, g: Tensor) -> None:
+    def see_gradient(self, g: Array) -> None:
         """Take a gradient into account. Once one has shown more digits, this costs nothing."""
         if self._gradients.all_fit:
             for entry in g[:: max(1, len(g) // 8)].tolist():

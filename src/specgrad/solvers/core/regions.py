@@ -6,11 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from specgrad.errors import InputError
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.tensors import Array, as_array, as_tensor, as_the_caller_has_it, clipped
 
 
 def is_held(x: Tensor, g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -26,15 +28,15 @@ def free_gradient(x: Tensor, g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 class Region:
     """All of space. Subclasses restrict it; P is the projection onto the region."""
 
-    def project(self, x: Tensor) -> Tensor:
+    def project(self, x: Array) -> Array:
         """P(x), the nearest feasible point."""
         return x
 
-    def direction(self, x: Tensor, move: Tensor) -> Tensor:
+    def direction(self, x: Array, move: Array) -> Array:
         """P(x + move) − x."""
         return move
 
-    def projected_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+    def projected_gradient(self, x: Array, g: Array) -> Array:
         """x − P(x − g), which is zero just where x is stationary."""
         return g
 
@@ -43,19 +45,19 @@ class ConvexSet(Region):
     """A closed convex set, known only by the caller's projection."""
 
     def __init__(self, projection: Callable[[Any], Any], layout: Layout) -> None:
-        self.projection, self.layout = projection, layout
+        self.projection, self.layout = as_the_caller_has_it(projection), layout
 
-    def project(self, x: Tensor) -> Tensor:
-        image, layout = self.projection(self.layout.unflatten(x)), self.layout
+    def project(self, x: Array) -> Array:
+        image, layout = self.projection(self.layout.unflatten(as_tensor(x))), self.layout
         if not layout.nested and (not isinstance(image, Tensor) or image.shape != layout.shapes[0]):
             shape = tuple(layout.shapes[0])
             raise InputError(f"project must return a tensor of x's shape {shape}.")
-        return layout.flatten("The projection", image).detach()
+        return as_array(layout.flatten("The projection", image).detach(), x)
 
-    def direction(self, x: Tensor, move: Tensor) -> Tensor:
+    def direction(self, x: Array, move: Array) -> Array:
         return self.project(x + move) - x
 
-    def projected_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+    def projected_gradient(self, x: Array, g: Array) -> Array:
         return x - self.project(x - g)
 
 
@@ -76,16 +78,30 @@ class Box(Region):
         """1 where the bounds differ, and 0 for a fixed variable."""
         return (self.lower < self.upper).to(self.lower.dtype)
 
-    def project(self, x: Tensor) -> Tensor:
-        return x.clamp(*self._limits)
+    @cached_property
+    def movable_array(self) -> Array:
+        return as_array(self.movable)
 
-    def direction(self, x: Tensor, move: Tensor) -> Tensor:
-        return (x + move).clamp_(*self._limits).sub_(x)
+    @cached_property
+    def _for_numpy(self) -> tuple[ndarray, ndarray]:
+        return self.lower.contiguous().numpy(), self.upper.contiguous().numpy()
 
-    def projected_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+    def project(self, x: Array) -> Array:
+        lower, upper = self._for_numpy if type(x) is ndarray else self._limits
+        return clipped(x, lower, upper)
+
+    def direction(self, x: Array, move: Array) -> Array:
+        lower, upper = self._for_numpy if type(x) is ndarray else self._limits
+        end = x + move
+        end = clipped(end, lower, upper, end)
+        end -= x
+        return end
+
+    def projected_gradient(self, x: Array, g: Array) -> Array:
+        lower, upper = self._for_numpy if type(x) is ndarray else (self.lower, self.upper)
         # In x − P(x − g) as written, a large x would round g away and fake convergence.
-        least = x - self.upper
-        return torch.clamp(g, least, x - self.lower, out=least)
+        least = x - upper
+        return clipped(g, least, x - lower, least)
 
     def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
         """g, with zeros where a bound holds x."""

@@ -139,7 +139,7 @@ class InverseHessian:
         secants: Callable[[], Tensor],
     ) -> None:
         self._times, self._like, self.rank, self._secants = times, like, rank, secants
-        self.shape = (like.numel(), like.numel())
+        self.shape = (like.numel(),) * 2
 
     def matvec(self, v: Tensor | ArrayLike) -> Tensor:
         """Hv, in the shape of ``v``."""

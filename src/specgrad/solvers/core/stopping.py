@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import torch
-
 from specgrad.errors import check_choice, check_number
 from specgrad.solvers.core.objective import Point
 from specgrad.solvers.core.regions import Region
-from specgrad.solvers.core.tensors import max_abs, norm2
+from specgrad.solvers.core.tensors import Array, max_abs, norm2
 
 PAPERS_TOL = 1e-6
 
@@ -42,7 +40,7 @@ class StoppingTest:
     def _tolerances(self) -> tuple[Any, ...]:
         return tuple(self.tol) if isinstance(self.tol, tuple | list) else (self.tol,) * 3
 
-    def length(self, vector: torch.Tensor) -> float:
+    def length(self, vector: Array) -> float:
         """The norm of ``vector`` that this test uses."""
         return norm2(vector) if self.norm == 2 else max_abs(vector)
 
@@ -50,7 +48,7 @@ class StoppingTest:
         """r at ``point``."""
         if self.norm != 2:
             return point.residual(region)
-        return norm2(region.projected_gradient(point.x, point.g))
+        return norm2(region.projected_gradient(point.x_array, point.g_array))
 
     def holds(self, residual: float, point: Point, previous: Point | None) -> bool:
         """Whether the run ends at ``point``; ``previous`` is None at the start."""
@@ -61,7 +59,7 @@ class StoppingTest:
             return residual <= first
         if residual == 0 or previous is None:
             return residual == 0
-        move, size = self.length(point.x - previous.x), self.length(point.x)
+        move, size = self.length(point.x_array - previous.x_array), self.length(point.x_array)
         change, f = abs(point.f - previous.f), abs(point.f)
         if self.stop == "wolfe":
             return residual <= first and move <= second * size and change <= third * f

@@ -1,48 +1,159 @@
-"""Small tensor helpers. Solvers decide on Python floats and move on tensors."""
+"""The vectors on which the solvers compute: NumPy's if short and on the CPU, else torch's.
+
+A call costs NumPy a third of what it costs torch, and on a short vector the call is all the cost.
+Each formula is written once, with the operators that the two share and the functions here.
+"""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from specgrad.errors import InputError, check_count
 
+Array: TypeAlias = Any  # an ndarray or a Tensor; one formula never mixes the two
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Up to here NumPy's BLAS starts no threads, which would compete with torch's, even for 100 pairs.
+MOST_FOR_NUMPY = 4096
 _SHORT_VECTOR = 500
 
 
-def floats(*scalars: Tensor) -> list[float]:
-    """Fetch several numbers with one wait for the device."""
+def as_array(vector: Array, like: Array = None) -> Array:
+    """A view of ``vector`` in the library of ``like``, or else in the one that suits it."""
+    if type(vector) is ndarray:
+        return vector
+    if like is not None:
+        return vector.numpy(force=True) if type(like) is ndarray else vector
+    is_plain = type(vector) is Tensor and not torch._C._are_functorch_transforms_active()
+    suits_numpy = is_plain and vector.is_cpu and vector.numel() <= MOST_FOR_NUMPY
+    return vector.numpy(force=True) if suits_numpy else vector
+
+
+def as_tensor(array: Array) -> Tensor:
+    """An ndarray is copied, since torch's sums may depend on how their memory is aligned."""
+    return torch.from_numpy(array).clone() if type(array) is ndarray else array
+
+
+def library(array: Array) -> Any:
+    """``numpy`` or ``torch``, for a function that has one name and one meaning in both."""
+    return np if type(array) is ndarray else torch
+
+
+def zeros(like: Array, *shape: int) -> Array:
+    """Zeros of the library, the dtype and the device of ``like``."""
+    return np.zeros(shape, like.dtype) if type(like) is ndarray else like.new_zeros(shape)
+
+
+def quietly(function: _Function) -> _Function:
+    """Make NumPy overflow in silence, as torch does. The solvers test what comes out."""
+    return np.errstate(all="ignore")(function)
+
+
+def as_the_caller_has_it(function: _Function) -> _Function:
+    """Keep NumPy's present handling of errors for the caller's function, inside a quiet run."""
+    return np.errstate(**np.geterr())(function)
+
+
+def floats(*scalars: Array) -> list[float]:
+    """Fetch several numbers, with one wait for the device if the first is a tensor."""
+    if isinstance(scalars[0], np.generic):
+        return [*map(float, scalars)]
     return torch.stack(scalars).tolist()
 
 
-def dot(a: Tensor, b: Tensor) -> float:
+def dot(a: Array, b: Array) -> float:
     """aᵀb, fetched from the device."""
-    return a.dot(b).item()
+    return float(a.dot(b)) if type(a) is ndarray else a.dot(b).item()
 
 
-def largest(vector: Tensor) -> Tensor:
+def largest(vector: Array) -> Array:
     """‖vector‖∞, left on the device. It is NaN if an entry is."""
+    if type(vector) is ndarray:
+        sizes = abs(vector)
+        return sizes[sizes.argmax()]  # in half the time of max
     if vector.numel() <= _SHORT_VECTOR:
         return torch.linalg.vector_norm(vector, math.inf)
     low, high = vector.aminmax()  # on the CPU, several times quicker than the norm
     return high.maximum(low.neg_()).abs_()
 
 
-def max_abs(vector: Tensor) -> float:
+def max_abs(vector: Array) -> float:
     """‖vector‖∞, fetched from the device."""
-    return largest(vector).item()
+    return float(largest(vector)) if type(vector) is ndarray else largest(vector).item()
 
 
-def norm2(vector: Tensor) -> float:
+def norm2(vector: Array) -> float:
     """‖vector‖₂, fetched from the device."""
+    if type(vector) is ndarray:
+        return math.sqrt(vector.dot(vector))
     return torch.linalg.vector_norm(vector).item()
 
 
-def all_finite(vector: Tensor) -> bool:
+def all_finite(vector: Array) -> bool:
     """Whether no entry is NaN or infinite. The sum settles it without a temporary, as a rule."""
+    if type(vector) is ndarray:
+        return math.isfinite(largest(vector))
     return math.isfinite(vector.sum().item()) or bool(vector.isfinite().all())
+
+
+def finite_part(vector: Array) -> Array:
+    """``vector`` with zeros where it is NaN or infinite, without a wait for the device."""
+    if type(vector) is not ndarray:
+        return vector.nan_to_num(0.0, 0.0, 0.0)
+    return vector if math.isfinite(vector.dot(vector)) else np.where(np.isfinite(vector), vector, 0)
+
+
+def equal(a: Array, b: Array) -> bool:
+    """Whether all entries are."""
+    return not np.count_nonzero(a != b) if type(a) is ndarray else a.equal(b)
+
+
+def moved(x: Array, direction: Array, step: float) -> Array:
+    """x + step · direction."""
+    if step == 1:
+        return x + direction
+    if type(x) is ndarray or not abs(step) < 1e38:  # torch refuses an alpha beyond the dtype
+        return x + float(step) * direction
+    return x.add(direction, alpha=step)
+
+
+def add_square(total: Array, vector: Array, weight: float) -> None:
+    """Add ``weight`` · ``vector``² to ``total``, entry by entry."""
+    if type(total) is ndarray or not weight < 1e38:
+        root = vector * math.sqrt(weight)
+        total += root * root
+    else:
+        total.addcmul_(vector, vector, value=weight)
+
+
+def fill(array: Array, index: int, value: float) -> None:
+    """Set an entry or a row, without a copy to the device."""
+    if type(array) is ndarray:
+        array[index] = value
+    else:
+        array[index].fill_(value)
+
+
+def ones_where_equal(a: Array, b: Array) -> Array:
+    """Overwrite ``a`` with 1 or 0. On the CPU, torch is much slower with masks of booleans."""
+    return np.equal(a, b, out=a) if type(a) is ndarray else torch.eq(a, b, out=a)
+
+
+def chosen(mask: Array, a: Array, b: Array) -> Array:
+    """``a`` where ``mask`` is 1, and ``b``, which may be overwritten, where it is 0."""
+    return np.where(mask, a, b) if type(a) is ndarray else b.lerp_(a, mask)
+
+
+def clipped(vector: Array, lower: Array, upper: Array, out: Array = None) -> Array:
+    """The nearest point between the limits. ``out`` may be ``vector`` or ``lower``."""
+    if type(vector) is ndarray:
+        return np.minimum(np.maximum(vector, lower), upper)
+    return torch.clamp(vector, lower, upper, out=out)
 
 
 def as_vector(name: str, values: Any) -> Tensor:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from specgrad.errors import check_count
@@ -14,7 +15,19 @@ from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.regions import Box, ConvexSet, Region
 from specgrad.solvers.core.registry import method
 from specgrad.solvers.core.result import InverseHessian, Status, Stop
-from specgrad.solvers.core.tensors import floats, largest, max_abs, norm2
+from specgrad.solvers.core.tensors import (
+    Array,
+    as_array,
+    as_tensor,
+    chosen,
+    floats,
+    largest,
+    library,
+    max_abs,
+    moved,
+    norm2,
+    ones_where_equal,
+)
 from specgrad.solvers.methods.spectral import abbmin
 from specgrad.solvers.parts.line_search import LineSearch, line_search
 from specgrad.solvers.parts.quasi_newton import LimitedInverse, Scale, SpectralScaling
@@ -66,6 +79,7 @@ class QuasiNewton:
     def __init__(
         self, like: Tensor, memory: int, search: LineSearch, first_length: float = 1.0
     ) -> None:
+        self.like, like = like.new_empty(1).expand(like.shape), as_array(like)  # holds no vector
         self.inverse, self.scaling = LimitedInverse(like, memory), SpectralScaling(like)
         self.search, self.first_length = search, first_length
         self.scale: Scale | None = None
@@ -75,10 +89,14 @@ class QuasiNewton:
 
     def state(self) -> dict[str, Any]:
         """What has been learnt, as numbers and tensors. The tensors are not copied."""
+
+        def saved(value: Any) -> Any:
+            return torch.from_numpy(value) if type(value) is ndarray else value
+
         return {
-            "inverse": self.inverse.state(),
-            "scaling": dict(vars(self.scaling)),
-            "scale": self.scale,
+            "inverse": {key: saved(value) for key, value in self.inverse.state().items()},
+            "scaling": {key: saved(value) for key, value in vars(self.scaling).items()},
+            "scale": saved(self.scale),
             "base": self.base and [self.base.x, self.base.f, self.base.g],
             "last_sy": self.last_sy,
             "streak": self.streak,
@@ -88,10 +106,11 @@ class QuasiNewton:
         """Go on from ``state``. Of another function, only the curvature is taken over."""
 
         def here(value: Any) -> Any:
-            return value.to(self.scaling.diagonal) if isinstance(value, Tensor) else value
+            like = self.scaling.diagonal
+            return as_array(value.to(self.like), like) if isinstance(value, Tensor) else value
 
         self.inverse.load_state({key: here(value) for key, value in state["inverse"].items()})
-        vars(self.scaling).update({key: here(value) for key, value in state["scaling"].items()})
+        self.scaling.load_state({key: here(value) for key, value in state["scaling"].items()})
         self.scale = here(state["scale"])
         if same_function:
             self.base = state["base"] and Point(*map(here, state["base"]))
@@ -126,32 +145,33 @@ class QuasiNewton:
         if self.base is not None:
             self.base, self.streak = None, 0
         elif self.inverse.pairs:
-            self.inverse = LimitedInverse(point.x, self.inverse.memory)
+            self.inverse = LimitedInverse(point.x_array, self.inverse.memory)
         else:
             self.scale = _unit_step(region, point) * 0.1 ** (restarts - 1)
 
-    def _learn(self, objective: Objective, old: Point, new: Point, free: Tensor | None) -> None:
-        """Take in the secant pair of a step, with one wait for the device."""
-        s, change = new.x - old.x, new.g - old.g
+    def _learn(self, objective: Objective, old: Point, new: Point, free: Array | None) -> None:
+        """Take in the secant pair of a step."""
+        x, g = old.x_array, old.g_array
+        s, change = new.x_array - x, new.g_array - g
         # The secant leaves out the variables that rested on a bound.
-        y = change if free is None else s.sign().abs_().maximum(free).mul_(change)
-        products = [old.g.dot(s), s.dot(y)]
-        fit = self.scaling.fit(s, y, products[1])
+        xp = library(s)
+        y = change if free is None else change * xp.maximum(abs(xp.sign(s)), free)
+        products = [g.dot(s), s.dot(y), *self.scaling.measure(s, y)]
         if free is not None and self.streak + 1 >= _QUADRATIC_STREAK:
-            ahead = old.x.addcmul(s, products[0] / products[1], value=-1)
-            products.append(largest(objective.region.project(ahead).sub_(ahead)))
-        found = floats(*fit.scalars, *products)
-        values, (slope, sy, *outside) = found[: len(fit.scalars)], found[len(fit.scalars) :]
+            ahead = x - s * (products[0] / products[1])
+            products.append(largest(objective.region.project(ahead) - ahead))
+        slope, sy, *found = floats(*products)
+        measured, outside = found[:4], found[4:]
         # Straight after an exact solution, a pair is made of rounding errors alone.
         least, self.last_sy = objective.eps**1.5 * max(0.0, self.last_sy), sy
         if least < sy < math.inf:
             self.inverse.update(s, y, sy)
-            self.scale = self.scaling.update(fit, values, sy)
-            self._publish(objective, new.x, self.scale)
+            self.scale = self.scaling.update(s, y, sy, measured)
+            self._publish(objective)
         self.base = None
         if (t := self._shortcut(objective, new.f - old.f, new.f, slope, sy)) and not any(outside):
             f = new.f + (t - 1) * (slope + sy) / 2
-            self.base = Point(old.x.add(s, alpha=t), f, old.g.add(change, alpha=t))
+            self.base = Point(moved(x, s, t), f, moved(g, change, t))
 
     def _shortcut(
         self, objective: Objective, rise: float, f: float, slope: float, sy: float
@@ -167,27 +187,34 @@ class QuasiNewton:
         self.streak = self.streak + 1 if fits else 0
         return t if self.streak >= _QUADRATIC_STREAK and 0.1 < (t := -slope / sy) < 10 else None
 
-    def _publish(self, objective: Objective, like: Tensor, scale: Scale) -> None:
+    def _publish(self, objective: Objective) -> None:
         """Offer H for the result, unless an H from before a restart rests on more pairs."""
-        rank, known = min(self.inverse.pairs, self.inverse.memory), objective.hess_inv
-        if known is None or rank >= min(known.rank, 2 * like.numel()):
-            times = partial(self.inverse.times, scale=scale)
-            objective.hess_inv = InverseHessian(times, like, rank, self.inverse.secants)
+        inverse, known = self.inverse, objective.hess_inv
+        rank = min(inverse.pairs, inverse.memory)
+        if known is None or rank >= min(known.rank, 2 * known.shape[0]):
+            times = partial(_times_tensor, inverse, self.scale)
+            objective.hess_inv = InverseHessian(times, self.like, rank, inverse.secants)
+
+
+def _times_tensor(inverse: LimitedInverse, scale: Scale, v: Tensor) -> Tensor:
+    return as_tensor(inverse.times(as_array(v, inverse.store), scale))
 
 
 def _unit_step(region: Region, point: Point) -> Scale:
-    moving = point.g * (region.projected_gradient(point.x, point.g) != 0)
+    moving = point.g_array * (region.projected_gradient(point.x_array, point.g_array) != 0)
     size = max_abs(moving)
     return 1 / (size * norm2(moving / size)) if size else 1.0
 
 
 def _direction(
     region: Region, point: Point, inverse: LimitedInverse, scale: Scale
-) -> tuple[Tensor, Tensor | None]:
+) -> tuple[Array, Array | None]:
     """A variable that the spectral step takes to a bound goes there; the others are free."""
+    g = point.g_array
     if not isinstance(region, Box):
-        return inverse.times(point.g, scale).neg_(), None
-    spectral = point.g * scale
-    clipped = region.projected_gradient(point.x, spectral)
-    free = torch.eq(spectral, clipped, out=spectral).mul_(region.movable)
-    return clipped.lerp_(inverse.times(point.g * free, free * scale), free).neg_(), free
+        return inverse.times(-g, scale), None
+    spectral = g * scale
+    clipped = region.projected_gradient(point.x_array, spectral)
+    free = ones_where_equal(spectral, clipped)
+    free *= region.movable_array
+    return -chosen(free, inverse.times(g * free, free * scale), clipped), free

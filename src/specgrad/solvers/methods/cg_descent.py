@@ -20,16 +20,16 @@ def cg_descent(
 ) -> Iterator[Point]:
     """d₊ = −g₊ + βd, with β = (y − 2d‖y‖²/dᵀy)ᵀg₊ / dᵀy, and at least −1/(‖d‖ min(η, ‖g‖))."""
     check_number("eta", eta, "(0, inf)")
-    search, direction = line_search(search), -point.g
+    search, direction = line_search(search), -point.g_array
     while True:
         previous, point = point, search(objective, point, direction)
         yield point
-        y = point.g - previous.g
-        dy, scale = dot(direction, y), norm2(direction) * min(eta, norm2(previous.g))
+        y = point.g_array - previous.g_array
+        dy, scale = dot(direction, y), norm2(direction) * min(eta, norm2(previous.g_array))
         beta = 0.0
         if dy > 0 and scale > 0:
-            beta = (dot(y, point.g) - 2 * dot(y, y) * dot(direction, point.g) / dy) / dy
+            beta = (dot(y, point.g_array) - 2 * dot(y, y) * dot(direction, point.g_array) / dy) / dy
             beta = max(beta, -1 / scale)
-        direction = beta * direction - point.g
-        if not -math.inf < dot(point.g, direction) < 0:  # only rounding can cause this
-            direction = -point.g
+        direction = beta * direction - point.g_array
+        if not -math.inf < dot(point.g_array, direction) < 0:  # only rounding can cause this
+            direction = -point.g_array

@@ -3,21 +3,19 @@
 import math
 from collections.abc import Iterator
 
-from torch import Tensor
-
 from specgrad import steps
 from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.registry import method
-from specgrad.solvers.core.tensors import dot, max_abs
+from specgrad.solvers.core.tensors import Array, dot, max_abs
 from specgrad.solvers.parts.backtracking import Armijo, finite_step
 
 
-def minimal_gradient_step(g: Tensor, w: Tensor) -> float:
+def minimal_gradient_step(g: Array, w: Array) -> float:
     """The α that minimises ‖g − αw‖ for w = Hg. It is BB2 on the pair (g, w)."""
     return steps.bb2(steps.Secant(math.nan, dot(g, w), dot(w, w)))
 
 
-def delay_weight(delayed: Tensor, r: Tensor) -> float:
+def delay_weight(delayed: Array, r: Array) -> float:
     """The β that minimises ‖g₋ + β(r − g₋)‖."""
     weight = minimal_gradient_step(delayed, delayed - r)
     return weight if math.isfinite(weight) else 1.0
@@ -32,17 +30,21 @@ def dwgm(objective: Objective, point: Point) -> Iterator[Point]:
     """
     armijo, previous = Armijo(), point
     while True:
-        g, slack = point.g, objective.noise(point.f)
+        g, slack = point.g_array, objective.noise(point.f)
         size = point.largest_slope
         probe = finite_step(objective, point, g / size, -_probe_length(objective, point))
-        w = (g - probe.g) * (size / max(max_abs(probe.x - point.x), math.ulp(0)))
+        w = (g - probe.g_array) * (size / max(max_abs(probe.x_array - point.x_array), math.ulp(0)))
         alpha = minimal_gradient_step(g, w)
         if not 0 < alpha < math.inf:  # no positive curvature to go by
             alpha = max(2 * armijo.step, 1 / size) if previous is not point else 1 / size
         new = armijo(objective, point, -g, alpha, slack)
         if previous is not point:
             bound = point.f + slack - armijo.sufficient_decrease * armijo.step * dot(g, g)
-            delayed = objective.along(previous, new.x - previous.x, delay_weight(previous.g, new.g))
+            delayed = objective.along(
+                previous,
+                new.x_array - previous.x_array,
+                delay_weight(previous.g_array, new.g_array),
+            )
             if delayed.f <= bound and delayed.finite:
                 new = delayed
         previous, point = point, new
@@ -50,4 +52,4 @@ def dwgm(objective: Objective, point: Point) -> Iterator[Point]:
 
 
 def _probe_length(objective: Objective, point: Point) -> float:
-    return math.sqrt(objective.eps) * max(1.0, max_abs(point.x))
+    return math.sqrt(objective.eps) * max(1.0, max_abs(point.x_array))

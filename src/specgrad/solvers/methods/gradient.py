@@ -49,9 +49,11 @@ def gradient(
         check_number("step", step, "(0, inf)")
     while True:
         if step is None:
-            point = search(objective, point, objective.region.direction(point.x, -point.g))
+            point = search(
+                objective, point, objective.region.direction(point.x_array, -point.g_array)
+            )
         else:
-            point = finite_step(objective, point, point.g, -step)
+            point = finite_step(objective, point, point.g_array, -step)
         yield point
 
 

@@ -4,19 +4,16 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from specgrad import steps
 from specgrad.errors import InputError, check_number
 from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.registry import method
-from specgrad.solvers.core.tensors import dot, max_abs
+from specgrad.solvers.core.tensors import Array, dot, library, max_abs
 from specgrad.solvers.parts.backtracking import finite_step
 from specgrad.solvers.parts.line_search import LineSearch, line_search
 
 # From the new point, s, y and their inner products, to a direction that replaces SPG's.
-Proposal = Callable[[Objective, Point, Tensor, Tensor, steps.Secant], Tensor | None]
+Proposal = Callable[[Objective, Point, Array, Array, steps.Secant], Array | None]
 
 
 def spectral_descent(
@@ -53,8 +50,10 @@ def spectral_descent(
     elif first_step == "probe":
         check_number("probe_rel", probe_rel, "[0, inf)")
         check_number("probe_abs", probe_abs, "(0, inf)")
-        length = max(probe_rel * max_abs(point.x), probe_abs)
-        step = spectral_step(_secant(point, finite_step(objective, point, point.g, -length))[2])
+        length = max(probe_rel * max_abs(point.x_array), probe_abs)
+        step = spectral_step(
+            _secant(point, finite_step(objective, point, point.g_array, -length))[2]
+        )
     elif isinstance(first_step, str):
         raise InputError(f"first_step must be 'gradient', 'probe' or a number, not {first_step!r}.")
     else:
@@ -77,15 +76,16 @@ def spectral_descent(
         del s, y
 
 
-def _secant(old: Point, new: Point) -> tuple[Tensor, Tensor, steps.Secant]:
-    s, y = new.x - old.x, new.g - old.g
+def _secant(old: Point, new: Point) -> tuple[Array, Array, steps.Secant]:
+    s, y = new.x_array - old.x_array, new.g_array - old.g_array
     return s, y, steps.Secant(dot(s, s), dot(s, y), dot(y, y))
 
 
-def _spectral_direction(objective: Objective, point: Point, step: float) -> Tensor:
+def _spectral_direction(objective: Objective, point: Point, step: float) -> Array:
     if step > 1e10:  # λg must not overflow, as it can in float32
-        step = min(step, torch.finfo(point.g.dtype).max / 16 / max(1.0, point.largest_slope))
-    return objective.region.direction(point.x, point.g.mul(-step))
+        most = float(library(point.g_array).finfo(point.g_array.dtype).max)
+        step = min(step, most / 16 / max(1.0, point.largest_slope))
+    return objective.region.direction(point.x_array, point.g_array * -float(step))
 
 
 @method(bounds=True, extends=spectral_descent)
@@ -132,16 +132,16 @@ def dai_kou(objective: Objective, point: Point, **options: Any) -> Iterator[Poin
 
 
 def _subspace_direction(
-    objective: Objective, point: Point, s: Tensor, y: Tensor, secant: steps.Secant
-) -> Tensor | None:
+    objective: Objective, point: Point, s: Array, y: Array, secant: steps.Secant
+) -> Array | None:
     if not secant.sy > 0:
         return None
-    g = point.g
+    g = point.g_array
     gg, gs, gy = dot(g, g), dot(g, s), dot(g, y)
     rho = 1.5 * (secant.yy / secant.sy) * gg
     delta = rho * secant.sy - gy * gy
     if not delta > 0:
         return None
     mu, nu = (gy * gs - secant.sy * gg) / delta, (gy * gg - rho * gs) / delta
-    direction = objective.region.direction(point.x, mu * g + nu * s)
+    direction = objective.region.direction(point.x_array, mu * g + nu * s)
     return direction if -math.inf < dot(g, direction) < 0 else None

@@ -4,13 +4,10 @@ import math
 from collections import deque
 from collections.abc import Callable
 
-import torch
-from torch import Tensor
-
 from specgrad.errors import check_choice, check_count, check_number
 from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.result import Status, Stop
-from specgrad.solvers.core.tensors import all_finite, dot, max_abs
+from specgrad.solvers.core.tensors import Array, all_finite, as_array, dot, equal, max_abs, moved
 from specgrad.solvers.parts.interpolation import parabola_minimiser
 
 
@@ -33,7 +30,9 @@ class Armijo:
         check_number("sufficient_decrease", sufficient_decrease, "(0, 1)")
         check_choice("search", search, ("interpolation", "halving"))
         check_number("contraction", contraction, "(0, 1)")
-        self.values: deque[float] = deque(maxlen=memory)
+        self.memory, self._searches = memory, 0
+        # Of the last values, those above all later ones, each with the number of its search.
+        self._peaks: deque[tuple[float, int]] = deque()
         self.sufficient_decrease, self.contraction = sufficient_decrease, contraction
         self.interpolate = search == "interpolation"
         self.step = 1.0
@@ -42,17 +41,23 @@ class Armijo:
         self,
         objective: Objective,
         point: Point,
-        direction: Tensor,
+        direction: Array,
         step: float | None = None,
         slack: float = 0.0,
     ) -> Point:
         """Search from t = ``step``, by default 1. ``slack`` is a rise in f to forgive."""
-        self.values.append(point.f)
-        reference = max(self.values) + slack
-        slope = dot(point.g, direction)
+        peaks, direction = self._peaks, as_array(direction, point.x_array)
+        self._searches += 1
+        while peaks and peaks[-1][0] <= point.f:
+            peaks.pop()
+        peaks.append((point.f, self._searches))
+        if peaks[0][1] <= self._searches - self.memory:
+            peaks.popleft()
+        reference = peaks[0][0] + slack
+        slope = dot(point.g_array, direction)
         if not math.isfinite(slope):  # gᵀd can overflow in float32 where d itself does not
             size = max_abs(direction)
-            slope = size * dot(point.g, direction / size) if size else slope
+            slope = size * dot(point.g_array, direction / size) if size else slope
 
         def accept(trial: Point, t: float) -> bool:
             return trial.f <= reference + self.sufficient_decrease * t * slope
@@ -68,7 +73,7 @@ class Armijo:
         return found
 
 
-def finite_step(objective: Objective, point: Point, direction: Tensor, step: float = 1.0) -> Point:
+def finite_step(objective: Objective, point: Point, direction: Array, step: float = 1.0) -> Point:
     """Take a fixed step, halving it only while the value or the gradient is not finite."""
     return backtrack(objective, point, direction, step, lambda *_: True, lambda _, t: t / 2)[0]
 
@@ -76,21 +81,23 @@ def finite_step(objective: Objective, point: Point, direction: Tensor, step: flo
 def backtrack(
     objective: Objective,
     point: Point,
-    direction: Tensor,
+    direction: Array,
     step: float,
     accept: Callable[[Point, float], bool],
     shorten: Callable[[Point, float], float],
 ) -> tuple[Point, float]:
     """Shorten ``step`` until a finite point is accepted, or x no longer moves."""
-    trial = objective.along(point, direction, step)
+    start = point.x_array
+    direction = as_array(direction, start)
+    trial = objective.at(moved(start, direction, step))
     while not (accept(trial, step) and trial.finite):
         finite = math.isfinite(trial.f) and not accept(trial, step)
         if not finite and not (all_finite(direction) and math.isfinite(step)):
             raise Stop(Status.NON_FINITE)
         step = shorten(trial, step)
         del trial
-        x = point.x + step * direction
-        if step == 0 or torch.equal(x, point.x):
+        x = moved(start, direction, step)
+        if step == 0 or equal(x, start):
             raise Stop(Status.STALLED if finite else Status.NON_FINITE)
         trial = objective.at(x)
     return trial, step

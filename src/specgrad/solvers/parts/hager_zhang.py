@@ -2,13 +2,11 @@
 
 import math
 
-from torch import Tensor
-
 from specgrad.errors import InputError
 from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.regions import Region
 from specgrad.solvers.core.result import Status, Stop
-from specgrad.solvers.core.tensors import dot, max_abs
+from specgrad.solvers.core.tensors import Array, as_array, dot, max_abs
 from specgrad.solvers.parts.interpolation import Trial, parabola_minimiser, secant_step
 
 DELTA, SIGMA = 0.1, 0.9  # the Wolfe constants
@@ -51,16 +49,16 @@ class HagerZhang:
         self.weight = self.typical_value = 0.0
 
     def __call__(
-        self, objective: Objective, point: Point, direction: Tensor, step: float | None = None
+        self, objective: Objective, point: Point, direction: Array, step: float | None = None
     ) -> Point:
         """Search from t = ``step``; by default from the paper's guess, which may cost a value."""
         if type(objective.region) is not Region:
             raise InputError("The search hager_zhang takes no bounds or projection: use wolfe.")
-        self.objective = objective
+        self.objective, direction = objective, as_array(direction, point.x_array)
         self.weight = 1 + DECAY * self.weight
         self.typical_value += (abs(point.f) - self.typical_value) / self.weight
         self.point, self.direction, self.trials = point, direction, 0
-        self.origin = Trial(0.0, point.f, dot(point.g, direction))
+        self.origin = Trial(0.0, point.f, dot(point.g_array, direction))
         self.error = max(EPSILON, 16 * self.objective.eps) * self.typical_value
         try:
             self._search(step or self._initial_step())
@@ -88,7 +86,7 @@ class HagerZhang:
     def _initial_step(self) -> float:
         point, origin = self.point, self.origin
         if self.step is None:
-            if size := max_abs(point.x):
+            if size := max_abs(point.x_array):
                 return PSI0 * size / point.largest_slope
             return PSI0 * abs(point.f) / -origin.slope if point.f and origin.slope else 1.0
         short = PSI1 * self.step
@@ -104,7 +102,7 @@ class HagerZhang:
         self.last_was_finite = point.finite
         if not point.finite:
             return Trial(step, math.inf, -math.inf)  # too far, which leads to bisection
-        trial = Trial(step, point.f, dot(point.g, self.direction))
+        trial = Trial(step, point.f, dot(point.g_array, self.direction))
         error = self.error if self.approximate else -1.0
         if point.f < self.objective.floor or meets_wolfe(self.origin, trial, DELTA, SIGMA, error):
             raise _Accepted(point, step)

@@ -1,12 +1,13 @@
 """What the line searches have in common, and the choice of one by a method's option."""
 
 import copy
-from typing import Protocol
+from typing import Any, Protocol, cast
 
 from torch import Tensor
 
 from specgrad.errors import check_choice
 from specgrad.solvers.core.objective import Objective, Point
+from specgrad.solvers.core.tensors import Array, as_tensor
 from specgrad.solvers.parts.backtracking import Armijo
 from specgrad.solvers.parts.hager_zhang import HagerZhang
 from specgrad.solvers.parts.projected_wolfe import ProjectedWolfe
@@ -32,8 +33,18 @@ def line_search(
     is given as an object is copied.
     """
     if callable(search):
-        return copy.deepcopy(search)
+        own = copy.deepcopy(search)
+        return own if type(own) in (Armijo, HagerZhang, ProjectedWolfe) else _on_tensors(own)
     check_choice("search", search, ("interpolation", "halving", "wolfe", "hager_zhang"))
     if search == "wolfe":
         return ProjectedWolfe()
     return HagerZhang() if search == "hager_zhang" else Armijo(memory, sufficient_decrease, search)
+
+
+def _on_tensors(search: LineSearch) -> LineSearch:
+    """The built-in methods may hold a direction in NumPy, and a user's search takes a tensor."""
+
+    def wrapped(objective: Objective, point: Point, direction: Array, *step: Any) -> Point:
+        return search(objective, point, as_tensor(direction), *step)
+
+    return cast(LineSearch, wrapped)

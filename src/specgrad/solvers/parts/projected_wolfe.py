@@ -2,13 +2,11 @@
 
 import math
 
-from torch import Tensor
-
 from specgrad.errors import check_count
-from specgrad.solvers.core.objective import Objective, Point, moved
+from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.regions import Region
 from specgrad.solvers.core.result import Status, Stop
-from specgrad.solvers.core.tensors import floats
+from specgrad.solvers.core.tensors import Array, as_array, equal, finite_part, floats, moved
 from specgrad.solvers.parts.hager_zhang import meets_wolfe
 from specgrad.solvers.parts.interpolation import Trial, cubic_minimiser, parabola_minimiser
 from specgrad.solvers.parts.recent_points import RecentPoints
@@ -50,7 +48,7 @@ class ProjectedWolfe:
         self.least, self._recent = math.inf, None
 
     def __call__(
-        self, objective: Objective, point: Point, direction: Tensor, step: float | None = None
+        self, objective: Objective, point: Point, direction: Array, step: float | None = None
     ) -> Point:
         """Search from t = ``step``, by default 1. Raise ``Stop`` if no step decreases f."""
         if self.noise_limit is None:
@@ -58,7 +56,8 @@ class ProjectedWolfe:
         self._recent = self._recent or RecentPoints(point)
         self.noise *= 0.9
         self.least = min(self.least, point.f)
-        direction = direction.nan_to_num(0.0, 0.0, 0.0)  # its slope is only known after a trial
+        # Its slope is only known after a trial.
+        direction = finite_part(as_array(direction, point.x_array))
         found, noise = self._search(objective, point, direction, step or 1.0)
         if self.error(objective, point.f) < noise < max(self.noise_limit, 1e-6 * abs(point.f)):
             self.noise, self._may_repeat = 4 * noise, True
@@ -75,16 +74,17 @@ class ProjectedWolfe:
         return new
 
     def _try(
-        self, objective: Objective, point: Point, direction: Tensor, step: float, look_up: bool
+        self, objective: Objective, point: Point, direction: Array, step: float, look_up: bool
     ) -> tuple[Point, list[float]]:
         """The trial point; and gᵀd, gᵀs, g₊ᵀs, sᵀs and x₊ᵀx₊."""
 
-        def products(new: Point) -> list[Tensor]:
-            g, s = point.g, new.x - point.x
-            return [g.dot(direction), g.dot(s), new.g.dot(s), s.dot(s), new.x.dot(new.x)]
+        def products(new: Point) -> list[Array]:
+            x, g = new.x_array, point.g_array
+            s = x - point.x_array
+            return [g.dot(direction), g.dot(s), new.g_array.dot(s), s.dot(s), x.dot(x)]
 
         assert self._recent is not None
-        x = moved(point.x, direction, step)
+        x = moved(point.x_array, direction, step)
         if look_up and (known := self._recent.find(objective.region.project(x))):
             return known, floats(*products(known)) if known.finite else []
         new, found = objective.measure(x, products)
@@ -92,7 +92,7 @@ class ProjectedWolfe:
         return new, found
 
     def _search(
-        self, objective: Objective, point: Point, direction: Tensor, step: float
+        self, objective: Objective, point: Point, direction: Array, step: float
     ) -> tuple[tuple[Point, float, bool] | None, float]:
         """Return the point, its step, and whether that is near the rounding of x.
 
@@ -120,7 +120,7 @@ class ProjectedWolfe:
             if not low.step:
                 low = previous = Trial(0.0, point.f, slope)
             origin, trial = Trial(0.0, point.f, before / step), Trial(step, new.f, after / step)
-            if before == 0 and new.x.equal(point.x):  # lost in the rounding of x
+            if before == 0 and equal(new.x_array, point.x_array):  # lost in the rounding of x
                 if high is not None:
                     break
                 step *= _MOST_GROWTH

@@ -1,25 +1,18 @@
 """A limited-memory BFGS inverse whose initial matrix is spectral: a scalar or a diagonal."""
 
 import math
-from typing import Any, NamedTuple
+import operator
+from typing import Any
 
-import torch
+from numpy import ndarray
 from torch import Tensor
-from torch.nn.functional import pad
 
 from specgrad import steps
+from specgrad.solvers.core.tensors import Array, add_square, as_tensor, dot, fill, library, zeros
 
-Scale = float | Tensor
-_SMALL_STORE = 30_000  # entries
+Scale = float | Array
+_SMALL_STORE = 60_000  # entries
 _FIRST_ROWS = 12  # room for more pairs is only taken when they come
-
-
-class Fit(NamedTuple):
-    """What ``SpectralScaling`` would become with one more pair, still on the device."""
-
-    squares: Tensor
-    diagonal: Tensor
-    scalars: list[Tensor]
 
 
 class SpectralScaling:
@@ -32,32 +25,44 @@ class SpectralScaling:
 
     _MEMORY, _SCORE_MEMORY, _MARGIN = 50, 10, 1.0
 
-    def __init__(self, like: Tensor) -> None:
-        self.squares = like.new_zeros(2, len(like))
-        self.diagonal = torch.ones_like(like)
+    def __init__(self, like: Array) -> None:
+        self.squares, self.totals = zeros(like, 2, len(like)), [0.0, 0.0]  # and their rows' sums
+        self.diagonal = library(like).ones_like(like)
         self.score, self.pairs = 0.0, 0
 
-    def fit(self, s: Tensor, y: Tensor, sy: Tensor) -> Fit:
-        """Measure the pair against the old diagonal and the new one, and change nothing."""
-        new = torch.stack([s, y]).square_()
-        s2, y2 = new.unbind()
-        scalars = [*new.sum(1).unbind(), y2.dot(self.diagonal), (s2 / self.diagonal).sum()]
-        squares = new / sy
-        torch.lerp(self.squares, squares, 1 / min(self.pairs + 1, self._MEMORY), out=squares)
-        floored = squares.add(squares.sum(1, keepdim=True), alpha=1e-30 / s.numel())
-        diagonal = torch.div(*floored.unbind())
-        return Fit(squares, diagonal.sqrt_(), [*scalars, y2.dot(diagonal)])
+    def load_state(self, state: dict[str, Any]) -> None:
+        """Take over the attributes of another. Its ``totals`` may be left out."""
+        vars(self).update({"totals": state["squares"].sum(1).tolist()} | state)
 
-    def update(self, fit: Fit, values: list[float], sy: float) -> Scale:
-        """Adopt ``fit``, given its scalars' ``values``, and return the initial matrix."""
-        ss, yy, old_yy, old_ss, new_yy = values
+    def measure(self, s: Array, y: Array) -> list[Array]:
+        """sᵀs and yᵀy, plain and in the diagonal's metric, left on the device."""
+        return [s.dot(s), y.dot(y), (s / self.diagonal).dot(s), (y * self.diagonal).dot(y)]
+
+    def update(self, s: Array, y: Array, sy: float, measured: list[float]) -> Scale:
+        """Take in a pair, given what ``measure`` found, and return the initial matrix."""
+        ss, yy, old_ss, old_yy = measured
         if self.pairs:
             gain = ss * yy / spread if 0 < (spread := old_yy * old_ss) < math.inf else 1.0
             if 0 < gain < math.inf:
                 self.score += (math.log(gain) - self.score) / self._SCORE_MEMORY
-        self.squares, self.diagonal, self.pairs = fit.squares, fit.diagonal, self.pairs + 1
-        if self.score > self._MARGIN and 0 < new_yy < math.inf:
-            return self.diagonal * steps.bb2(steps.Secant(ss, sy, new_yy))
+        self.pairs += 1
+        count = min(self.pairs, self._MEMORY)
+        kept, divisor, xp = 1 - 1 / count, count * sy, library(s)
+        self.squares *= kept
+        of_s, of_y = self.squares[0], self.squares[1]
+        add_square(of_s, s, 1 / divisor)
+        add_square(of_y, y, 1 / divisor)
+        total_s, total_y = self.totals
+        total_s, total_y = self.totals = [
+            kept * total_s + ss / divisor,
+            kept * total_y + yy / divisor,
+        ]
+        floor = 1e-30 / len(s)
+        diagonal = of_s + floor * total_s
+        diagonal /= of_y + floor * total_y
+        self.diagonal = xp.sqrt(diagonal, out=diagonal)
+        if self.score > self._MARGIN and 0 < (new_yy := dot(y * diagonal, y)) < math.inf:
+            return diagonal * steps.bb2(steps.Secant(ss, sy, new_yy))
         return steps.bb2(steps.Secant(ss, sy, yy))
 
 
@@ -70,13 +75,13 @@ class LimitedInverse:
     never factorised.
     """
 
-    def __init__(self, like: Tensor, memory: int) -> None:
+    def __init__(self, like: Array, memory: int) -> None:
         self.memory, self.pairs, self.rows = memory, 0, 0
-        self.store = like.new_zeros(2, 0, len(like))
-        self.all_r_inverse, self.all_curvatures = like.new_zeros(0, 0), like.new_zeros(0)
+        self.store = zeros(like, 2, 0, len(like))
+        self.all_r_inverse, self.all_curvatures = zeros(like, 0, 0), zeros(like, 0)
 
     def state(self) -> dict[str, Any]:
-        """The number of pairs seen, and the tensors, which are not copied."""
+        """The number of pairs seen, and the arrays, which are not copied."""
         names = ("pairs", "store", "all_r_inverse", "all_curvatures")
         return {name: getattr(self, name) for name in names}
 
@@ -88,44 +93,58 @@ class LimitedInverse:
     def _use(self, pairs: int) -> None:
         """Count ``pairs`` as seen, and name the rows that they fill."""
         self.pairs, used = pairs, min(pairs, self.memory)
-        if used > (rows := self.all_curvatures.numel()):
-            more = min(self.memory, max(_FIRST_ROWS, 3 * rows)) - rows
-            self.store = pad(self.store, (0, 0, 0, more))
-            self.all_r_inverse = pad(self.all_r_inverse, (0, more, 0, more))
-            self.all_curvatures = pad(self.all_curvatures, (0, more))
-        if self.store.numel() <= _SMALL_STORE:  # rows of zeros cost less than naming rows anew
-            used = self.all_curvatures.numel()
+        n = self.store.shape[2]
+        if used > len(self.all_curvatures):
+            rows = min(self.memory, max(_FIRST_ROWS, 3 * len(self.all_curvatures)))
+            self.store = _padded(self.store, 2, rows, n)
+            self.all_r_inverse = _padded(self.all_r_inverse, rows, rows)
+            self.all_curvatures = _padded(self.all_curvatures, rows)
+        rows = len(self.all_curvatures)
+        if 2 * rows * n <= _SMALL_STORE:  # rows of zeros cost less than naming rows anew
+            used = rows
         self.rows = used
-        self.S, self.Y = self.store[:, :used]
+        self.S, self.Y = self.store[0, :used], self.store[1, :used]
         self.r_inverse = self.all_r_inverse[:used, :used]
         self.curvatures = self.all_curvatures[:used]
         self._transposes = self.S.T, self.Y.T, self.r_inverse.T
+        # NumPy's dot is the quicker to call, but would copy a part of a matrix.
+        is_whole = type(self.S) is ndarray and used == rows
+        self._product: Any = ndarray.dot if is_whole else operator.matmul
 
-    def update(self, s: Tensor, y: Tensor, sy: float) -> None:
+    def update(self, s: Array, y: Array, sy: float) -> None:
         """Add a pair with sᵀy > 0, in place of the oldest if the ring is full."""
         slot = self.pairs % self.memory
         self.pairs += 1
         if slot >= self.rows:
             self._use(self.pairs)
         elif self.pairs > self.memory:
-            self.r_inverse[slot].zero_()  # the oldest pair's column is zero, but for this row
+            fill(self.r_inverse, slot, 0.0)  # the oldest pair's column is zero, but for this row
         self.S[slot], self.Y[slot] = s, y
-        self.curvatures[slot].fill_(sy)
-        column = self.r_inverse.mv(self.S.mv(y))
-        column[slot].fill_(-1)
-        torch.div(column, -sy, out=self.r_inverse.select(1, slot))
+        fill(self.curvatures, slot, sy)
+        column = self._product(self.r_inverse, self._product(self.S, y))
+        fill(column, slot, -1.0)
+        self.r_inverse[:, slot] = column / -sy
 
     def secants(self) -> Tensor:
         """A copy of S and Y, with the oldest pair first."""
         used = min(self.pairs, self.memory)
-        return self.store[:, :used].roll(used - self.pairs, 1)
+        return as_tensor(self.store[:, :used]).roll(used - self.pairs, 1)
 
-    def times(self, g: Tensor, scale: Scale) -> Tensor:
+    def times(self, g: Array, scale: Scale) -> Array:
         """Hg, for the initial matrix ``scale``."""
         if not self.pairs:
             return g * scale
-        s_columns, y_columns, r_inverse_transposed = self._transposes
-        alpha = self.r_inverse.mv(self.S.mv(g))
-        result = g.addmv(y_columns, alpha, alpha=-1).mul_(scale)
-        beta = r_inverse_transposed.mv((self.curvatures * alpha).addmv_(self.Y, result, alpha=-1))
-        return result.addmv_(s_columns, beta)
+        product, (s_columns, y_columns, r_inverse_transposed) = self._product, self._transposes
+        alpha = product(self.r_inverse, product(self.S, g))
+        result = product(y_columns, -alpha)
+        result += g
+        result *= scale
+        beta = product(r_inverse_transposed, self.curvatures * alpha - product(self.Y, result))
+        result += product(s_columns, beta)
+        return result
+
+
+def _padded(array: Array, *shape: int) -> Array:
+    larger = zeros(array, *shape)
+    larger[tuple(map(slice, array.shape))] = array
+    return larger

@@ -12,6 +12,7 @@ from specgrad.solvers.core.evaluator import hessian_products
 from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.regions import Box, ConvexSet
 from specgrad.solvers.core.result import OUTCOMES, RUNNING, Finding, InverseHessian, Status, Stop
+from specgrad.solvers.core.tensors import Array, as_array, as_tensor, library
 from specgrad.solvers.verdict.examination import affordable_falls, judge
 from specgrad.solvers.verdict.site import Site, Standing, Times
 from specgrad.solvers.verdict.survey import survey
@@ -21,7 +22,7 @@ class Examiner:
     """Judges the points of a run that began at ``x0``, and pays for it from the run's budget."""
 
     def __init__(self, objective: Objective, x0: Tensor) -> None:
-        self.objective, self.extent = objective, x0.abs()
+        self.objective, self.extent = objective, as_array(x0.abs())
         self.strikes: Tensor | int = 0
         self.figures = math.nan, math.nan  # the gain and the threshold of the last verdict
         self.values: dict[float, float] = {}
@@ -30,9 +31,9 @@ class Examiner:
     def eps(self) -> float:
         return self.objective.eps
 
-    def see(self, x: Tensor) -> None:
+    def see(self, x: Array) -> None:
         """Take an iterate into the sizes of the variables."""
-        self.extent = self.extent.maximum(x.abs())
+        self.extent = library(x).maximum(self.extent, abs(x))
 
     def judge(self, point: Point) -> tuple[Point, Finding | None, Status | None]:
         """The best point; and what ends the run there: a finding, or the budget."""
@@ -43,7 +44,7 @@ class Examiner:
                 objective.hess_inv = _inverse_hessian(model.rows[0])
         except Stop as stop:
             status = stop.status
-        self.strikes, self.extent = standing.strikes, standing.extent[0]
+        self.strikes, self.extent = standing.strikes, as_array(standing.extent[0])
         figures = standing.f, standing.gain, standing.threshold, standing.outcome.to(point.x.dtype)
         f, gain, threshold, outcome = torch.cat(figures).tolist()
         self.figures, finding = (gain, threshold), OUTCOMES[int(outcome)]
@@ -86,7 +87,8 @@ class Examiner:
     def _standing(self, point: Point) -> Standing:
         region, x = self.objective.region, point.x
         sides = (region.lower, region.upper) if isinstance(region, Box) else read_bounds(None, x)
-        rows = (part[None] for part in (x, x.new_tensor(point.f), point.g, *sides, self.extent))
+        extent = as_tensor(self.extent)
+        rows = (part[None] for part in (x, x.new_tensor(point.f), point.g, *sides, extent))
         standing = Standing(x.new_zeros(1, dtype=torch.int64), *rows)
         standing.strikes += self.strikes
         if isinstance(region, ConvexSet):

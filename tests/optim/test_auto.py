@@ -105,6 +105,14 @@ def test_tables_large_or_small_do_not_set_the_rate_of_the_layers():
     assert first_rate() == first_rate(*[1.0] * 9) == first_rate(*[1e-4] * 9) == first_rate(0, 0)
 
 
+def test_four_times_the_width_halves_the_rate_over_the_weights_size():
+    def first_rate(width):
+        params = [nn.Parameter(torch.randn(width, width).sign() / width**0.5) for _ in range(2)]
+        return run(params, lambda _: sum(p.sum() for p in params), 1, metric="diagonal")[0]
+
+    assert first_rate(400) * 400**0.5 == pytest.approx(first_rate(100) * 100**0.5 / 2, rel=1e-3)
+
+
 def test_sigmoid_layers_with_targets_far_from_zero():
     """Predicting the mean gives about 33."""
     loss = regression(model := stack(nn.Sigmoid), 50, 8)
@@ -146,7 +154,7 @@ def test_trained_weights_take_small_steps_unless_a_normalisation_follows():
 
     fresh = first_rate(lambda model: model)
     assert (
-        first_rate(as_if_trained) < fresh / 20 and first_rate(as_if_trained, nn.BatchNorm1d) > fresh
+        first_rate(as_if_trained) < fresh / 10 and first_rate(as_if_trained, nn.BatchNorm1d) > fresh
     )
 
 

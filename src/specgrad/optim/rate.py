@@ -11,7 +11,7 @@ from specgrad.optim.schedule import share_of_peak
 Run = dict[str, Any]
 
 USUAL, MOST = 0.25, 0.45  # rates, over the weights' size
-FRAGILE = 1 / 60  # of both, for trained weights that no normalisation follows
+FRAGILE = 1 / 25  # of both, for trained weights that no normalisation follows
 LONG_RUN, HORIZON = 500, 4000  # steps
 GROWN = 0.2  # of the weights' present size, the least that counts
 LATE = 0.4  # after this share of the run, the peak stays
@@ -39,6 +39,7 @@ def admit(run: Run, size: float, has_hidden: bool, fragile: bool) -> None:
     """Take account of weights that begin to train: all at the first step, or more later."""
     if run["fragile"] is None and run["steps"]:  # an older format, whose rate says what they bear
         fragile = fragile and run["rate"] < math.sqrt(FRAGILE) * USUAL * _unit(run, size)
+        run["first_size"] = min(run["first_size"], size)
     if has_hidden and (not run["first_size"] or (fragile and not run["fragile"])):
         run["first_size"] = size
     run["fragile"] = fragile or bool(run["fragile"])

@@ -9,6 +9,7 @@ from torch import Tensor
 from specgrad.optim.base import dot, to_host, whole, working_dtype
 
 LEAST_GAIN, MOST_GAIN = 0.05, 1.9  # the usual initialisations give a layer 0.3 to 1.4
+NARROW = 64  # a layer's shorter side
 TRAINED = 1.3  # a random matrix's largest singular value is 1, in the units of _structure
 ORTHOGONAL = 0.05  # of the alignment that chance gives
 SAMPLED = 16  # matrices
@@ -36,10 +37,13 @@ def layers(params: list[Tensor]) -> list[Tensor]:
 
 
 def size(params: list[Tensor], layers: list[Tensor]) -> float:
-    """The root mean square of the median layer, or with no hidden layer of the largest tensor."""
+    """The root mean square of the median layer, or with no hidden layer of the largest tensor.
+
+    A wide layer counts for less: a step's entries add up along a row, where random weights cancel.
+    """
     if not has_hidden(params):
         return max(_sizes(params), default=0.0)
-    sizes = _sizes(layers) or _sizes(matrices(params))
+    sizes = _sizes(layers, by_width=True) or _sizes(matrices(params), by_width=True)
     return math.exp(median(map(math.log, sizes))) if sizes else 0.0
 
 
@@ -67,9 +71,13 @@ def _sample(params: list[Tensor]) -> list[Tensor]:
     return found[:: len(found) // SAMPLED + 1]
 
 
-def _sizes(tensors: list[Tensor]) -> list[float]:
-    norms = zip(tensors, _norms(tensors), strict=True)
-    return [norm / math.sqrt(p.numel()) for p, norm in norms if 0 < norm < math.inf]
+def _sizes(tensors: list[Tensor], by_width: bool = False) -> list[float]:
+    sizes = []
+    for p, norm in zip(tensors, _norms(tensors), strict=True):
+        if 0 < norm < math.inf:
+            width = min(len(p), p.numel() // len(p)) if by_width else 1
+            sizes.append(norm / math.sqrt(p.numel() * max(1, width / NARROW)))
+    return sizes
 
 
 def _norms(tensors: list[Tensor]) -> list[float]:

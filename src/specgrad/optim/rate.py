@@ -72,7 +72,7 @@ def steer(run: Run, slope: float, size: float) -> None:
     wanted = max(pace(run).rate, USUAL * _unit(run, min(size, 1.0)))
     too_long = (1 - _clip(slope)) * run["rate"] / wanted
     weight = SPEED * min(1, math.sqrt(64 / run["steps"]))
-    most = MOST * _unit(run, size if first else max(size, BLANK))
+    most = MOST * _unit(run, size if first else max(size, 1.0))
     rise = REACH if abs(1 - slope) < STRAIGHT else _clip(1 - too_long)
     run["rate"] = min(run["rate"] * math.exp(weight * rise), most)
     swings = slope < -REACH

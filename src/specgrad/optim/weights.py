@@ -37,12 +37,12 @@ def layers(params: list[Tensor]) -> list[Tensor]:
 
 
 def size(params: list[Tensor], layers: list[Tensor]) -> float:
-    """The root mean square of the median layer, or with no hidden layer of the largest tensor.
+    """The root mean square of the median layer, or with no hidden layer of the median tensor.
 
     A wide layer counts for less: a step's entries add up along a row, where random weights cancel.
     """
     if not has_hidden(params):
-        return max(_sizes(params), default=0.0)
+        return median_low(_sizes(params) or [0.0])
     sizes = _sizes(layers, by_width=True) or _sizes(matrices(params), by_width=True)
     return math.exp(median(map(math.log, sizes))) if sizes else 0.0
 

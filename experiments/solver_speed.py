@@ -2,18 +2,20 @@
 
     python experiments/solver_speed.py [iterations] [growth] [cutest] [bridge] [first] [threads]
 
-iterations  A solver's own cost per iteration, the objective's time apart. The objective is a
-            diagonal quadratic of condition 10⁶.
+iterations  A solver's own cost per iteration, the objective's time apart. The objective is the
+            chained Rosenbrock function: auto's scaling would solve a diagonal quadratic at once.
 growth      The same per variable at large n, and the peak memory.
 cutest      Whole solves of the CUTEst problems with n ≤ 300. It needs $MASTSIF.
 bridge      basinhopping and dual_annealing with scipy_method.
 first       The first solve of a new process.
-threads     Wall time on two threads over that on one. It needs two idle cores.
+threads     Two threads over one: the main thread's CPU time, and the wall time, which needs two
+            idle cores.
 """
 
 import os
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # before NumPy loads
+os.environ.update(OMP_WAIT_POLICY="PASSIVE")  # so that waiting is no CPU time
 
 import multiprocessing
 import statistics
@@ -38,17 +40,18 @@ from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.methods.auto import default_memory
 
-TOL = 1e-9  # past it, a solver would be timed on its fight with rounding
+TOL = 1e-6  # past it, a solver would be timed on its fight with rounding
 
 
 class Timed:
-    def __init__(self, n):
-        self.diagonal, self.seconds = np.geomspace(1, 1e6, n), 0.0
+    seconds = 0.0
 
     def numpy(self, x):
         started = time.process_time()
-        gradient = self.diagonal * x
-        value = float(gradient @ x) / 2
+        bend, gap, gradient = x[1:] - x[:-1] ** 2, x[:-1] - 1, np.zeros_like(x)
+        gradient[:-1] = 2 * gap - 400 * x[:-1] * bend
+        gradient[1:] += 200 * bend
+        value = float(100 * (bend @ bend) + gap @ gap)
         self.seconds += time.process_time() - started
         return value, gradient
 
@@ -64,7 +67,7 @@ class OnArrays(Problem):
     """It gives the solver a function of NumPy arrays, as CUTEst does and as L-BFGS-B gets."""
 
     def evaluator(self, like):
-        evaluate = super().evaluator(like)
+        evaluate = partial(self._fun)
         evaluate.on_arrays = self.on_arrays
         return evaluate
 
@@ -131,8 +134,8 @@ SOLVERS = {
 
 
 def own_cost(solver, n, count):
-    objective = Timed(n)
-    solve = solver(objective, np.ones(n), count)
+    objective = Timed()
+    solve = solver(objective, np.resize([-1.2, 1], n), count)
     started = time.process_time()
     iterations = solve()
     return (time.process_time() - started - objective.seconds) / iterations
@@ -148,7 +151,7 @@ def cost_and_memory(method, n):
     before = peak_bytes()
     seconds = own_cost(ours(method), n, 25)
     peak = peak_bytes() - before
-    return 1e9 * seconds / n, peak / (8 * n) - 5  # less the diagonal, x0, and the Problem's vectors
+    return 1e9 * seconds / n, peak / (8 * n)
 
 
 def iterations():
@@ -258,16 +261,17 @@ def threads():
     def valley(x):
         return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
-    large = partial(minimize, pair, torch.ones_like(diagonal), jac=True, tol=0, max_iter=20)
+    large = partial(minimize, pair, torch.ones_like(diagonal), jac=True, tol=0, max_iter=12)
     starts = torch.rand(20_000, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     solves = {
         "auto, n = 10⁶": large,
         "spg, n = 10⁶": partial(large, method="spg"),
-        "minimize_batch, 20,000 problems": partial(minimize_batch, valley, starts, max_iter=15),
+        "minimize_batch, 20,000 problems": partial(minimize_batch, valley, starts, max_iter=8),
     }
     for name, solve in solves.items():
-        times = race({count: partial(on_threads, count, solve) for count in (1, 2)}, 3)
-        print(f"{name}: {times[2] / times[1]:.2f}×")
+        runs = {count: partial(on_threads, count, solve) for count in (1, 2)}
+        main, wall = (race(runs, 1, clock) for clock in (time.thread_time, time.perf_counter))
+        print(f"{name}: main thread {main[2] / main[1]:.2f}×, wall {wall[2] / wall[1]:.2f}×")
 
 
 if __name__ == "__main__":

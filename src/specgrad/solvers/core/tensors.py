@@ -131,6 +131,16 @@ def add_square(total: Array, vector: Array, weight: float) -> None:
         total.addcmul_(vector, vector, value=weight)
 
 
+def root_of_ratio(a: Array, b: Array) -> Array:
+    """√(a / b), entry by entry. Both may be overwritten."""
+    return np.sqrt(a / b) if type(a) is ndarray else b.div_(a).rsqrt_()  # twice as quick as sqrt
+
+
+def plus_product(start: Array, matrix: Array, vector: Array) -> Array:
+    """``start`` + ``matrix`` · ``vector``."""
+    return start + matrix.dot(vector) if type(start) is ndarray else start.addmv(matrix, vector)
+
+
 def fill(array: Array, index: int, value: float) -> None:
     """Set an entry or a row, without a copy to the device."""
     if type(array) is ndarray:

@@ -8,7 +8,17 @@ from numpy import ndarray
 from torch import Tensor
 
 from specgrad import steps
-from specgrad.solvers.core.tensors import Array, add_square, as_tensor, dot, fill, library, zeros
+from specgrad.solvers.core.tensors import (
+    Array,
+    add_square,
+    as_tensor,
+    dot,
+    fill,
+    library,
+    plus_product,
+    root_of_ratio,
+    zeros,
+)
 
 Scale = float | Array
 _SMALL_STORE = 60_000  # entries
@@ -47,7 +57,7 @@ class SpectralScaling:
                 self.score += (math.log(gain) - self.score) / self._SCORE_MEMORY
         self.pairs += 1
         count = min(self.pairs, self._MEMORY)
-        kept, divisor, xp = 1 - 1 / count, count * sy, library(s)
+        kept, divisor = 1 - 1 / count, count * sy
         self.squares *= kept
         of_s, of_y = self.squares[0], self.squares[1]
         add_square(of_s, s, 1 / divisor)
@@ -58,9 +68,7 @@ class SpectralScaling:
             kept * total_y + yy / divisor,
         ]
         floor = 1e-30 / len(s)
-        diagonal = of_s + floor * total_s
-        diagonal /= of_y + floor * total_y
-        self.diagonal = xp.sqrt(diagonal, out=diagonal)
+        self.diagonal = diagonal = root_of_ratio(of_s + floor * total_s, of_y + floor * total_y)
         if self.score > self._MARGIN and 0 < (new_yy := dot(y * diagonal, y)) < math.inf:
             return diagonal * steps.bb2(steps.Secant(ss, sy, new_yy))
         return steps.bb2(steps.Secant(ss, sy, yy))
@@ -136,12 +144,10 @@ class LimitedInverse:
             return g * scale
         product, (s_columns, y_columns, r_inverse_transposed) = self._product, self._transposes
         alpha = product(self.r_inverse, product(self.S, g))
-        result = product(y_columns, -alpha)
-        result += g
+        result = plus_product(g, y_columns, -alpha)
         result *= scale
         beta = product(r_inverse_transposed, self.curvatures * alpha - product(self.Y, result))
-        result += product(s_columns, beta)
-        return result
+        return plus_product(result, s_columns, beta)
 
 
 def _padded(array: Array, *shape: int) -> Array:

@@ -45,10 +45,9 @@ class _ModuleProblem(Problem):
         x0 = torch.cat([p.detach().reshape(-1) for p in self.params])
         super().__init__(lambda x: self.traced(x)[0], x0, name="the module")
 
-    @torch.no_grad()
     def load(self, x: Tensor) -> None:
         for p, values in zip(self.params, x.split([p.numel() for p in self.params]), strict=True):
-            p.copy_(values.view(p.shape))
+            p.data.copy_(values.view(p.shape))  # the verdict's graph must outlive a short step
 
     def traced(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         self.load(x)

@@ -108,7 +108,7 @@ class BatchLoop:
             subject = BatchSubject(self.function, part.problems, self.precision.eps, allowance)
             rows = (part.x, part.f, part.g, part.lower, part.upper, part.extent)
             at = Standing(places, *(t.t() for t in rows))
-            at.strikes = part.strikes
+            at.strikes, at.first = part.strikes, part.f0
             judge(subject, at, affordable_falls(part.nfev, len(part.x)))
             found = {
                 "x": at.x.T,

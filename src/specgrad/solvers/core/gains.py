@@ -50,7 +50,7 @@ class Gains:
         self.least, self.grain, self.idle = residual, grain, residual * 0
         self.began = self.gained_at = nfev
         self.has_tol, self.is_quick = patience is not None, patience is None and n <= SMALL_N
-        self.patience = patience or Patience(0.5 + min(n, 30) / 10, 0.05, 0.1)
+        self.patience = patience or Patience(1.5 + min(n, 30) / 10, 0.05, 0.1)
         self.longest = math.inf if self.has_tol else 30 * (n + 10) + nfev / 2
 
     def see_trial(self, f: Any, eps: float, slopes: Sequence[Any] | None = None) -> None:

@@ -167,6 +167,7 @@ class Objective:
         self.evaluate, self.region = evaluate, region
         self.precision = Precision(eps or torch.finfo(like.dtype).eps)
         self.nfev = self.ngev = self.nhev = 0
+        self.first = 0.0  # f at the start
         self.floor = -math.inf  # below it, the problem counts as unbounded
         self.hess_inv: InverseHessian | None = None
         self.flattest: Point | None = None  # of the points measured, that with the least residual
@@ -205,6 +206,7 @@ class Objective:
     def start(self, x0: Tensor) -> Point:
         """Evaluate the first point. An error there is raised as it is."""
         point = self.at(x0)
+        self.first = point.f
         self.floor = -UNBOUNDED_FACTOR * max(1.0, abs(point.f))
         return point
 

@@ -15,7 +15,7 @@ from specgrad.solvers.verdict.plateau import is_on_plateau, leave_saddle, stride
 from specgrad.solvers.verdict.site import VISIBLE, Site, Standing, Subject, dots, largest
 from specgrad.solvers.verdict.survey import survey
 
-_MOST_STRIKES, _POOR_ROUND = 600, 12
+_MOST_STRIKES, _POOR_ROUND = 1500, 30
 _MOST_STEPS, _MOST_TRIALS, _MOST_STRIDES = 8, 24, 12
 _NEAR = 0.1
 _TOLERABLE = 1e-3  # of |f|: a promised gain that no step realises
@@ -133,6 +133,9 @@ class _Round:
         at.was_wrong = at.was_wrong | seen.wrong_gradient
         is_wrong = seen.wrong_gradient | (at.was_wrong & ~has_converged(at.outcome))
         at.end((ending | given_up) & is_wrong, Finding.WRONG_GRADIENT)
+        # What is left of such a loss is lost in the rounding of its terms, as in log(1 + e⁻ˣ).
+        is_spent = (at.f >= 0) & (at.f < site.eps * at.first.clamp(max=1))
+        at.end((ending | given_up) & is_spent & (sure <= 100 * site.eps), Finding.NO_GAIN)
         at.falls, at.coarseness = at.falls + site.fell, at.coarseness.where(~site.fell, 1.0)
         at.extent = at.extent.maximum(at.x.abs())
         at.stride = stride(site, model).where(has_converged(at.outcome)[:, None], 0.0)
@@ -188,6 +191,12 @@ class _Round:
             at_kink = turned.where(is_visible, at_kink)
             site.move(chord, lower := site.is_lower(chord))
             site.extend(chord.s, lower & (chord.bend < -0.5 * chord.before))
+            # A straight step leaves a curved valley, and a second one returns to its floor.
+            back, regained = model.step(chord.x, chord.g, damping.clamp(min=1e-3))
+            is_worth = chord.finite & ~lower & ((regained / chord.rise - 1).abs() < 0.5)
+            chord = site.chord(chord.s + back, is_worth & (gain > VISIBLE * site.threshold))
+            site.move(chord, returned := site.is_lower(chord))
+            lower = lower | returned
             wanted = wanted & ~lower
         return at_edge, at_kink
 

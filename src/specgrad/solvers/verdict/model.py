@@ -76,6 +76,10 @@ class Model:
         """Whether WᵀW is the inverse of the whole Hessian."""
         return self.face is None and bool(self.steady.all() & self.free.all())
 
+    def used(self) -> Tensor:
+        """The variables that autograd's graph reads: a NaN reaches them, even where H is zero."""
+        return self.products(torch.full_like(self.g, math.nan), self.site.everyone).isnan()
+
     def level_step(self) -> Tensor:
         """A long step that the model's stiffest direction has no part in."""
         row, step = self.rows[:, 0], self.site.scatter() * self.site.size * self.free / 4
@@ -187,7 +191,7 @@ class Model:
             image = scale * (self._times(v, going) + least * (least * v))
             curvature, whole = dots(direction, image), dots(direction, direction)
             negative = going & (curvature < -self.accuracy * whole)
-            curvature = curvature.abs().maximum(site.eps * whole)
+            curvature = curvature.abs().maximum(max(site.eps, self.accuracy**2) * whole)
             self.doubtful = (v * curvature.rsqrt()[:, None]).where(negative[:, None], self.doubtful)
             length = (squared / curvature).where(going, 0.0)
             step, bend = step + length[:, None] * v, bend + length * squared

@@ -57,7 +57,7 @@ def is_on_plateau(site: Site, model: Model, wanted: Tensor) -> Tensor:
     is_constant = is_constant & (model.free.sum(1) > 3) & ~site.fell
     if is_constant.any():  # unless f is a function of one sum of the variables
         level = site.chord(model.level_step(), is_constant).rise.abs() <= VISIBLE * site.noise
-        plateau |= is_constant & (lost.any(1) | ~level)
+        plateau |= is_constant & ((lost & model.used()).any(1) | ~level)
     return plateau & ~site.fell
 
 

@@ -91,6 +91,7 @@ class Examiner:
         rows = (part[None] for part in (x, x.new_tensor(point.f), point.g, *sides, extent))
         standing = Standing(x.new_zeros(1, dtype=torch.int64), *rows)
         standing.strikes += self.strikes
+        standing.first = x.new_tensor([self.objective.first])
         if isinstance(region, ConvexSet):
             standing.project = lambda x: region.project(x[0])[None]
         return standing

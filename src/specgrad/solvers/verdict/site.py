@@ -55,6 +55,7 @@ class Standing:
         self.problems, self.x, self.f, self.g = problems, x, f, g
         self.lower, self.upper, self.extent = lower, upper, extent
         self.project: Times | None = None
+        self.first = f  # at the start of the run
         self.strikes = torch.zeros_like(problems)
         self.outcome, self.falls = torch.full_like(problems, RUNNING), torch.zeros_like(problems)
         self.gain = self.threshold = torch.full_like(f, math.nan)
@@ -157,13 +158,18 @@ class Site:
         self.measure()
 
     def extend(self, step: Tensor, wanted: Tensor) -> None:
-        """Go on along a step that was just taken, twice as far each time, while f falls."""
+        """Go on along a step that was just taken, twice as far each time, while that pays.
+
+        Where the gains dwindle and f does not, the way leads to an asymptote.
+        """
+        last = torch.zeros_like(self.noise)
         for _ in range(_MOST_DOUBLINGS):
             if not wanted.any():
                 break
             step = 2 * step
             chord = self.chord(step, wanted)
-            self.move(chord, wanted := self.is_lower(chord))
+            self.move(chord, lower := self.is_lower(chord))
+            wanted, last = lower & (chord.rise < last.maximum(-chord.f.abs())), chord.rise
 
     def reach(self, step: Tensor) -> Tensor:
         """The largest share of its size by which ``step`` moves a variable."""

@@ -135,7 +135,8 @@ class _Round:
         at.end((ending | given_up) & is_wrong, Finding.WRONG_GRADIENT)
         # What is left of such a loss is lost in the rounding of its terms, as in log(1 + e⁻ˣ).
         is_spent = (at.f >= 0) & (at.f < site.eps * at.first.clamp(max=1))
-        at.end((ending | given_up) & is_spent & (sure <= 100 * site.eps), Finding.NO_GAIN)
+        has_failed = (ending | given_up) & ~has_converged(at.outcome)
+        at.end(has_failed & is_spent & (sure <= 100 * site.eps), Finding.NO_GAIN)
         at.falls, at.coarseness = at.falls + site.fell, at.coarseness.where(~site.fell, 1.0)
         at.extent = at.extent.maximum(at.x.abs())
         at.stride = stride(site, model).where(has_converged(at.outcome)[:, None], 0.0)

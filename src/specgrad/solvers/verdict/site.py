@@ -160,16 +160,14 @@ class Site:
     def extend(self, step: Tensor, wanted: Tensor) -> None:
         """Go on along a step that was just taken, twice as far each time, while that pays.
 
-        Where the gains dwindle and f does not, the way leads to an asymptote.
+        A way that gains little of f, and moves a variable by its whole size, leads to a plateau.
         """
-        last = torch.zeros_like(self.noise)
         for _ in range(_MOST_DOUBLINGS):
             if not wanted.any():
                 break
-            step = 2 * step
-            chord = self.chord(step, wanted)
-            self.move(chord, lower := self.is_lower(chord))
-            wanted, last = lower & (chord.rise < last.maximum(-chord.f.abs())), chord.rise
+            chord = self.chord(step := 2 * step, wanted)
+            pays = (self.reach(step) < 1) | (chord.rise < -chord.f.abs() / 100)
+            self.move(chord, wanted := self.is_lower(chord) & pays)
 
     def reach(self, step: Tensor) -> Tensor:
         """The largest share of its size by which ``step`` moves a variable."""

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from torch.overrides import TorchFunctionMode
+from waits import Waits
 
 from helpers import DEVICES, f64
 from specgrad.deterministic import minimize, minimize_batch
@@ -409,21 +409,6 @@ def test_bad_input(change, words):
 def test_a_bug_in_fun_is_raised_as_it_is():
     with pytest.raises(RuntimeError, match="size"):
         minimize_batch(lambda x: x @ torch.ones(7), torch.ones(4, 3))
-
-
-class Waits(TorchFunctionMode):
-    """Counts the calls whose result the host needs from the device."""
-
-    NAMES = "item tolist numpy cpu nonzero equal masked_select __bool__ __int__ __float__ __index__"
-    count = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        name = getattr(func, "__name__", "")
-        if name in ("__getitem__", "__setitem__"):
-            keys = args[1] if isinstance(args[1], tuple) else [args[1]]
-            self.count += any(getattr(key, "dtype", None) == torch.bool for key in keys)
-        self.count += name in self.NAMES.split()
-        return func(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

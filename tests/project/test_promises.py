@@ -10,6 +10,7 @@ import json
 import re
 import shutil
 import sys
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -24,6 +25,7 @@ from specgrad.training import app
 from specgrad.training.mnist import SAMPLE
 
 FIXTURES = ROOT / "tests" / "fixtures"
+ABSENT = set() if all(map(find_spec, ("transformers", "accelerate"))) else {"transformers"}
 
 
 def parameters(function):
@@ -41,7 +43,7 @@ def config_keys(tree, prefix=""):
 
 
 def public_surface():
-    for name in ("optim", "deterministic", "lightning", "transformers", "errors"):
+    for name in sorted({"optim", "deterministic", "lightning", "transformers", "errors"} - ABSENT):
         module = importlib.import_module(f"specgrad.{name}")
         for item in module.__all__:
             value = getattr(module, item)
@@ -70,6 +72,7 @@ def public_surface():
 
 def test_the_public_surface_only_grows():
     promised = set((FIXTURES / "public_surface.txt").read_text().splitlines())
+    promised = {line for line in promised if line.split(".")[0] not in ABSENT}
     assert len(promised) > 300 and not promised - set(public_surface())
 
 

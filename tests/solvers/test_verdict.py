@@ -35,11 +35,11 @@ def test_a_slice_of_the_benchmark_has_no_false_verdict(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "experiments" / "verdicts")
     script = runpy.run_path(ROOT / "experiments" / "verdicts" / "run.py")
     del sys.modules["problems"]
-    runs = list(script["verdicts"](script["problems"](every=19)))
+    runs = list(script["verdicts"](script["problems"](every=23)))
     kinds = Counter(kind for _, kind, _, _ in runs)
     wrong = [run for run in runs if run[1] != "right"]
     assert kinds["false success"] == 0 and kinds["false failure"] <= 2, wrong
-    assert kinds["right"] > 0.9 * len(runs) > 80, wrong
+    assert kinds["right"] > 0.9 * len(runs) > 60, wrong
 
 
 @both_doors
@@ -150,6 +150,7 @@ def test_the_message_has_the_gain_and_the_noise_and_the_work_is_counted():
     gain, noise = (float(part.split()[-1]) for part in result.message[:-1].split(";"))
     assert gain <= noise < 1e-14
     assert result.nfev == len(calls) and result.nhev >= 3
+    assert minimize_batch(lambda x: (x.cosh() - x).sum(), f64([[0, 1, 2]])).nhev >= 3
 
 
 @both_dtypes

@@ -81,15 +81,14 @@ def minimize_batch(
     function = BatchFunction(fun, layout, args, count, batched, compile)
 
     f, g = x.new_full((count,), math.nan), torch.full_like(x, math.nan)
-    residual, (nit, nfev) = f.clone(), x.new_zeros(2, count, dtype=torch.int64)
+    residual, (nit, nfev, nhev) = f.clone(), x.new_zeros(3, count, dtype=torch.int64)
     outcome, figures = torch.full_like(nit, code(Status.INTERRUPTED)), f.repeat(2, 1)
 
     def result() -> BatchResult:
         solution, grad = (function.unflatten(columns.T.contiguous()) for columns in (x, g))
         seconds = time.perf_counter() - started
-        return BatchResult(
-            solution, f, grad, residual, nit, nfev, seconds, _outcome=outcome, _figures=figures
-        )
+        more = {"nhev": nhev, "_outcome": outcome, "_figures": figures}
+        return BatchResult(solution, f, grad, residual, nit, nfev, seconds, **more)
 
     hidden = None if verbose is None else not verbose
     bar = tqdm(
@@ -101,6 +100,7 @@ def minimize_batch(
             runs = loop.run(chunk, take(x, chunk), take(lower, chunk), take(upper, chunk))
             found = runs.x, runs.f, runs.g, runs.residual(), runs.nit, runs.nfev, runs.outcome
             figures[:, runs.problems] = torch.stack([runs.gain, runs.threshold])
+            nhev[runs.problems] = runs.nhev
             for whole, part in zip((x, f, g, residual, nit, nfev, outcome), found, strict=True):
                 whole[..., runs.problems] = part
     except KeyboardInterrupt as interrupt:

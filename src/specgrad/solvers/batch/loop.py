@@ -117,6 +117,7 @@ class BatchLoop:
                 "extent": at.extent.T,
                 "nit": part.nit + (at.x != part.x.T).any(1),
                 "nfev": part.nfev + subject.nfev,
+                "nhev": part.nhev + subject.nhev,
                 "outcome": at.outcome.masked_fill(subject.starved, code(Status.MAX_EVAL)),
             } | {name: getattr(at, name) for name in ("strikes", "gain", "threshold")}
             for name, values in found.items():

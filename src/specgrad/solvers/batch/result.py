@@ -31,6 +31,7 @@ class BatchResult:
     _outcome: Tensor = field(kw_only=True)
     _figures: Tensor | None = field(default=None, kw_only=True)  # the verdict's gain and threshold
     differentiable: Tensor | None = None
+    nhev: Tensor | None = field(default=None, kw_only=True)
 
     @cached_property
     def success(self) -> Tensor:

@@ -22,7 +22,7 @@ class Runs(Columns):
         self.problems, self.lower, self.upper = problems, lower, upper
         self.x, self.f, self.g = x, f, g
         self.f0, self.extent, self.nfev = f, x.abs(), torch.ones_like(problems)
-        self.nit = self.strikes = torch.zeros_like(problems)
+        self.nit = self.nhev = self.strikes = torch.zeros_like(problems)
         self.gain = self.threshold = torch.full_like(f, math.nan)
         self.outcome = torch.full_like(problems, RUNNING)
 

@@ -21,7 +21,7 @@ class BatchSubject:
         self, function: BatchFunction, problems: Tensor, eps: float, allowance: Tensor
     ) -> None:
         self.function, self.problems, self.eps, self.allowance = function, problems, eps, allowance
-        self.nfev = torch.zeros_like(problems)
+        self.nfev, self.nhev = torch.zeros_like(problems), torch.zeros_like(problems)
         self.starved = torch.zeros_like(problems, dtype=torch.bool)
 
     def evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,7 +40,12 @@ class BatchSubject:
             return self.function.values(leaf.T, self.problems[problems].clone()), [leaf]
 
         times = hessian_products(traced)
-        return lambda v: times(v.T).T
+
+        def counted(v: Tensor) -> Tensor:
+            self.nhev[problems] += 1
+            return times(v.T).T
+
+        return counted
 
     def _charge(self, problems: Tensor) -> Tensor:
         """Count an evaluation of each, and return the places of those that can afford it."""

@@ -75,18 +75,21 @@ def _follow_mismatch(
     Return where g is biased, where that matters, and the noise.
     """
 
-    def odd_part(chord: Chord) -> Tensor:  # a wrong curvature adds an even one
+    def both_ways(chord: Chord) -> tuple[Tensor, Tensor]:
+        """The odd part of the mismatch, since a wrong curvature adds an even one; and the bend."""
         back = site.chord(-chord.s, doubted)
-        return ((chord.mismatch - back.mismatch) / 2).where(back.finite, chord.mismatch)
+        odd = ((chord.mismatch - back.mismatch) / 2).where(back.finite, chord.mismatch)
+        return odd, (chord.bend + back.bend.where(back.finite, 0.0)).abs()
 
     biased = wrong = ~site.everyone
-    error, far = odd_part(chord), min(site.eps**0.25 / 2, _FAR / 4)
+    (error, bend), far = both_ways(chord), min(site.eps**0.25 / 2, _FAR / 4)
     for _ in range(_MOST_STEPS):
         if not doubted.any():
             break
         last, chord = chord, site.chord(_GROWTH * chord.s, doubted)
         growth = largest(chord.s / site.size) / largest(last.s / site.size)
-        expected, error = error * growth, odd_part(chord)
+        expected, jump, (error, bend) = error * growth, bend * growth, both_ways(chord)
+        doubted = doubted & ((bend > 2 * jump) | (error.abs() > bend / 2))  # or it is a kink
         doubted = doubted & chord.finite & (growth > 2) & ((error / expected - 1).abs() < _SPREAD)
         shift = (error / chord.bend).abs()  # of the minimum, in steps
         moves = (chord.s / site.size).abs()

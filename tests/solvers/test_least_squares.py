@@ -78,6 +78,15 @@ def test_nists_certified_values_from_the_far_start(name):
     assert np.allclose(result.stderr, deviations, 1e-2, 0)
 
 
+@pytest.mark.parametrize("unit", [1e-24, 1e22])
+def test_residuals_whose_squares_leave_the_range_of_float32(unit):
+    y, t = readings().float(), T.float()
+    result = least_squares(lambda p: decay(p, y, t) * unit, torch.ones(3))
+    assert result.success and np.allclose(result.x, by_scipy(readings()).x, 1e-3)
+    saddle = least_squares(lambda p: (p[0] * p[1] - 3) * t * unit, torch.zeros(2))
+    assert saddle.success and saddle.x.prod() == pytest.approx(3, rel=1e-4)
+
+
 def test_a_curved_valley_takes_few_steps():
     result = least_squares(lambda p: (1e3 * (p[1] - p[0] ** 2), 1 - p[0]), [-1.2, 1.0])
     assert result.success and torch.allclose(result.x, ONES[:2]) and result.nfev < 80

@@ -102,9 +102,7 @@ class Curve:
             **options,
         )
         # Of fits that are as good, as a negative width or an alias of a frequency is, the plainest.
-        f, exact = (
-            found.fun.nan_to_num(math.inf, math.inf),
-            1e-24 * (data[1] / (data[2] if data[2:] else 1)).square().sum(),
-        )
+        f = found.fun.nan_to_num(math.inf, math.inf)
+        exact = 1e-24 * (data[1] / (data[2] if data[2:] else 1)).square().sum()
         oddness = (found.x.abs().log1p() + 10 * (found.x < 0)).sum(1) + 1e6 * ~found.success
         return found.x[oddness.where(f <= f.min() * (1 + 1e-6) + exact, math.inf).argmin()]

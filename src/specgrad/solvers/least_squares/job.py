@@ -59,9 +59,7 @@ class Job:
         rows, x, n = fits.problems, fits.x, fits.x.shape[1]
         for name in ("x", "f", "g", "nit", "nfev"):
             getattr(self, name)[rows] = getattr(fits, name)
-        self.outcome[rows] = fits.outcome.masked_fill(
-            fits.outcome == RUNNING, code(Status.INTERRUPTED)
-        )
+        self.outcome[rows] = fits.outcome.where(fits.outcome != RUNNING, code(Status.INTERRUPTED))
         self.figures[:, rows], one = torch.stack([fits.gain, fits.threshold]), torch.ones_like(x)
         box = fits.lower, fits.upper
         self.at_bound[rows] = is_held(x, one, *box) | is_held(x, -one, *box)
@@ -73,10 +71,8 @@ class Job:
     def result(self, differentiable: bool = False) -> BatchFitResult:
         """What has been stored. With ``differentiable``, x and f carry gradients."""
         model, x, f, g, steady = self.model, self.x.clone(), self.f, self.g.clone(), None
-        success, scatter = (
-            has_converged(self.outcome),
-            None if self.absolute_sigma else self.scatter,
-        )
+        success = has_converged(self.outcome)
+        scatter = None if self.absolute_sigma else self.scatter
         if differentiable:
             solver = Differentiator(model.squares.values, self.lower, self.upper, model.eps)
             x, f, g, steady = solver.attach(x, f, g, success, model.piece or 1)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from specgrad.solvers.batch.subject import BatchSubject
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.result import RUNNING, Finding, Status, Stop, code, has_converged
+from specgrad.solvers.core.result import RUNNING, Status, Stop, code
 from specgrad.solvers.least_squares.fits import Fits
-from specgrad.solvers.least_squares.residuals import Linearised
+from specgrad.solvers.least_squares.residuals import Linearised, value_and_gradient
 from specgrad.solvers.parts.damped import times
 from specgrad.solvers.verdict import Standing, Times, affordable_falls, judge
 
@@ -66,23 +66,28 @@ class FitLoop:
                 part.plan(self.model.eps)
 
     def _examine(self, fits: Fits, gauss_newton: bool) -> None:
-        subject, n = _Subject(self, fits, gauss_newton), fits.x.shape[1]
-        places = torch.arange(len(fits.x), device=fits.x.device)
-        rows = fits.x, fits.f, fits.g, fits.lower, fits.upper, fits.extent
-        at = Standing(places, *rows)
+        # Squares may leave the range of float32, so the verdict gets residuals of an ordinary size.
+        size = fits.squares.maximum(fits.rounding(self.model.eps)).sqrt()
+        is_odd = (size > 0) & (size.log().abs() > math.log(torch.finfo(fits.x.dtype).max) / 8)
+        factor = (-size.log2().round()).clamp(-100, 100).exp2().where(is_odd, 1.0)
+        triangle, factors = fits.triangle * factor[:, None, None], self.model.squares.factors
+        f, g = value_and_gradient(triangle, fits.x.dtype)
+        places = torch.arange(len(f), device=f.device)
+        at = Standing(places, fits.x, f, g, fits.lower, fits.upper, fits.extent)
         at.strikes = fits.strikes + _STRIKES * fits.is_idle
+        subject = _Subject(self, fits, triangle if gauss_newton else None)
         try:
-            judge(subject, at, 1 if gauss_newton else affordable_falls(fits.nfev, n))
+            factors[fits.problems, 0] = factor.to(f)
+            judge(subject, at, 1 if gauss_newton else affordable_falls(fits.nfev, g.shape[1]))
         finally:
-            fits.nfev = fits.nfev + subject.nfev
-        # Where f overflows or underflows in x's dtype, only the model in float64 can tell.
-        limits = torch.finfo(at.f.dtype)
-        is_blind = (at.f == math.inf) | (fits.squares < limits.tiny / limits.eps**2)
-        at.end(is_blind & ~fits.is_settled & has_converged(at.outcome), Finding.NOISE)
-        stale = (at.outcome == RUNNING) | ((fits.f - at.f).abs() > _MOVED * fits.f)
+            factors[fits.problems], fits.nfev = 1, fits.nfev + subject.nfev
+        stale = (at.outcome == RUNNING) | ((f - at.f).abs() > _MOVED * f)
         fits.nit = fits.nit + (at.x != fits.x).any(1)
-        for name in ("x", "f", "g", "extent", "strikes", "gain", "threshold"):
-            setattr(fits, name, getattr(at, name))
+        fits.x, fits.extent, fits.strikes = at.x, at.extent, at.strikes
+        fits.g, back = (at.g / factor[:, None] ** 2).to(g), factor**-2
+        fits.f, fits.gain, fits.threshold = (
+            (v * back).to(f) for v in (at.f, at.gain, at.threshold)
+        )
         fits.outcome = at.outcome.masked_fill(subject.starved, code(Status.MAX_EVAL))
         if stale.any():
             with _part(fits, stale) as part:
@@ -90,10 +95,12 @@ class FitLoop:
 
 
 class _Subject(BatchSubject):
-    def __init__(self, loop: FitLoop, fits: Fits, gauss_newton: bool) -> None:
+    """With a ``triangle`` the curvature is Gauss and Newton's, which costs no evaluation."""
+
+    def __init__(self, loop: FitLoop, fits: Fits, triangle: Tensor | None) -> None:
         allowance = loop.max_eval - fits.nfev - 1
         super().__init__(loop.model.squares, fits.problems, loop.model.eps, allowance)
-        self.loop, self.triangle = loop, fits.triangle if gauss_newton else None
+        self.loop, self.triangle = loop, triangle
 
     def evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         self.loop.check_time()
@@ -108,6 +115,7 @@ class _Subject(BatchSubject):
 
 @contextmanager
 def _part(fits: Fits, which: Tensor) -> Iterator[Fits]:
+    """Work on some of the fits, given by a mask or by their places."""
     index = which.nonzero()[:, 0] if which.dtype == torch.bool else which
     part = fits.take(index)
     try:

@@ -134,20 +134,24 @@ class Linearised(BatchFunction):
 
 
 class _Squares(BatchFunction):
-    """The sum of the losses, and its gradient, which costs far less than J."""
+    """The sum of the losses, and its gradient, which costs far less than J.
+
+    Each problem's residuals are multiplied by its entry of ``factors`` before they are squared.
+    """
 
     def __init__(self, model: Linearised, args: tuple[object, ...], count: int) -> None:
-        def total(*arguments: object) -> Tensor:
-            return model.loss(model.fun(*arguments)).square().sum(-1)
+        def total(x: object, factor: Tensor, *rest: object) -> Tensor:
+            return (model.loss(model.fun(x, *rest)) * factor).square().sum(-1)
 
-        super().__init__(total, model.layout, args, count, model.batched, False)
-        self.model = model
+        self.model, self.factors = model, model.layout.start.new_ones(count, 1)
+        super().__init__(total, model.layout, (self.factors, *args), count, model.batched, False)
 
     def __call__(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         self.piece = self.model.piece
         if not self.model.was_mended:
             return super().__call__(x, problems)
-        f, g = value_and_gradient(self.model(x, problems)[0], x.dtype)  # autograd's g is NaN
+        triangle = self.model(x, problems)[0] * self.factors[problems, None]
+        f, g = value_and_gradient(triangle, x.dtype)  # autograd's g is NaN
         return f, g.T
 
 

@@ -1,13 +1,14 @@
 """The least of ‖As + c‖ within a radius and a box: Levenberg and Marquardt's step.
 
-The first dimension runs over problems. A itself is factorised, never AᵀA, and may have any rank.
-``eps`` is the relative precision of its entries.
+The first dimension runs over problems. A is in float64 and may have any rank. ``eps`` is the
+relative precision of its entries.
 """
 
 import torch
 from torch import Tensor
 
 _RADIUS_SLACK, _RADIUS_ITERATIONS = 1.1, 10
+_WELL_CONDITIONED = 1e7  # the condition of AᵀA up to which it serves in place of A
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -27,31 +28,54 @@ def rank_tolerance(eps: float) -> float:
 
 def step_in_ball(matrices: Tensor, c: Tensor, radius: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     """An s that minimises ‖As + c‖ for ‖s‖ ≤ radius, to a tenth; and the gain with no radius."""
-    if matrices.shape[1] != matrices.shape[2]:
-        return _damped(matrices, c, radius, eps)
-    # Most steps need no damping, and elimination costs a tenth of a singular value decomposition.
-    step, gain = torch.linalg.solve_ex(matrices, -c)[0], c.square().sum(1)
-    trusted = radius.minimum((gain / eps).sqrt() / norms(matrices.flatten(1)))
-    if len(rows := (~(norms(step) <= trusted)).nonzero()[:, 0]):
-        step[rows], gain[rows] = _damped(matrices[rows], c[rows], radius[rows], eps)
-    return step, gain
+    gram, slopes = matrices.mT @ matrices, times(matrices.mT, c)
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    greatest = diagonal.amax(1, keepdim=True)
+    gram = gram + torch.diag_embed(greatest * (diagonal == 0))  # an unused variable stays at 0
+    inverse, damping = _inverted(gram), torch.zeros_like(radius)
+    is_sound = norms(inverse.flatten(1)) * greatest[:, 0] < _WELL_CONDITIONED
+    step = times(inverse, slopes)
+    gain = (step * slopes).sum(1)
+    for _ in range(_RADIUS_ITERATIONS):
+        more = _more_damping(step, times(inverse, step), radius).where(is_sound, 0.0)
+        if not len(rows := more.nonzero()[:, 0]):
+            break
+        damping = damping + more
+        shifted = gram[rows]
+        shifted.diagonal(dim1=1, dim2=2).add_(damping[rows, None])
+        inverse[rows] = _inverted(shifted)
+        step = times(inverse, slopes)
+    if len(rows := (~is_sound).nonzero()[:, 0]):
+        step[rows], gain[rows] = _by_singular_values(matrices[rows], c[rows], radius[rows], eps)
+    return -step, gain
 
 
-def _damped(matrices: Tensor, c: Tensor, radius: Tensor, eps: float) -> tuple[Tensor, Tensor]:
-    """The damping comes from Newton's method on 1/‖s‖, which rises to it from 0 (Moré, 1978)."""
+def _inverted(gram: Tensor) -> Tensor:
+    return torch.linalg.inv_ex(gram)[0].mT  # symmetric, and this way its rows are contiguous
+
+
+def _by_singular_values(
+    matrices: Tensor, c: Tensor, radius: Tensor, eps: float
+) -> tuple[Tensor, Tensor]:
+    """−s and the gain from A itself, at many times the cost."""
     left, sizes, right = torch.linalg.svd(matrices, full_matrices=False)
     known = sizes > rank_tolerance(eps) * sizes[:, :1]
     shares = times(left.mT, c) * known
     slopes, damped = sizes * shares, sizes.square().where(known, 1.0)
     step = slopes / damped
     for _ in range(_RADIUS_ITERATIONS):
-        length = norms(step)
-        if not (long := length > _RADIUS_SLACK * radius).any():
+        if not (more := _more_damping(step, step / damped, radius)).any():
             break
-        more = (length / radius - 1) * length.square() / (step.square() / damped).sum(1)
-        damped = damped + more.where(long, 0.0)[:, None]
+        damped = damped + more[:, None]
         step = slopes / damped
-    return -times(right.mT, step), shares.square().sum(1)
+    return times(right.mT, step), shares.square().sum(1)
+
+
+def _more_damping(step: Tensor, solved: Tensor, radius: Tensor) -> Tensor:
+    """Newton's step in λ for 1/‖s‖ = 1/radius (Moré, 1978). ``solved`` is (AᵀA + λI)⁻¹s."""
+    length = norms(step)
+    more = (length / radius - 1) * length.square() / (step * solved).sum(1)
+    return more.where(length > _RADIUS_SLACK * radius, 0.0)
 
 
 def step_in_box(
@@ -70,6 +94,7 @@ def step_in_box(
     while len(rows := (crossing := (step < lower) | (step > upper)).any(1).nonzero()[:, 0]):
         free &= ~crossing
         held, part, loose = (step.clamp(lower, upper) * ~free)[rows], matrices[rows], free[rows]
-        rest, _ = _damped(part * loose[:, None], c[rows] + times(part, held), radius[rows], eps)
+        left = c[rows] + times(part, held)
+        rest, _ = step_in_ball(part * loose[:, None], left, radius[rows], eps)
         step[rows] = rest.where(loose, held)
     return step, gain

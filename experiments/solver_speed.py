@@ -262,11 +262,11 @@ def threads():
         return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
     large = partial(minimize, pair, torch.ones_like(diagonal), jac=True, tol=0, max_iter=12)
-    starts = torch.rand(20_000, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    starts = torch.rand(100_000, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     solves = {
         "auto, n = 10⁶": large,
         "spg, n = 10⁶": partial(large, method="spg"),
-        "minimize_batch, 20,000 problems": partial(minimize_batch, valley, starts, max_iter=8),
+        "minimize_batch, 10⁵ problems": partial(minimize_batch, valley, starts, max_iter=8),
     }
     for name, solve in solves.items():
         runs = {count: partial(on_threads, count, solve) for count in (1, 2)}

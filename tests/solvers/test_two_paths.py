@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from specgrad.deterministic import Armijo, minimize
+from specgrad.optim import LBFGS
 from specgrad.solvers.core import tensors
 
 UNBOUNDED = ["cg_descent", "dwgm", "q_gradient", "heavy_ball_adaptive", "nesterov07"]
@@ -104,3 +105,38 @@ def test_armijo_compares_with_the_greatest_of_the_last_values():
     minimize(lambda x: x.sum(), 0 * one, method, tol=0)
     greatest = [max(values[max(0, k - 3) : k + 1]) for k in range(len(values))]
     assert accepted == [2.0 ** np.floor(np.log2(value)) for value in greatest]
+
+
+@pytest.mark.parametrize("shape", [(12, 90_000), (11, 100_001)])
+def test_a_product_shared_among_threads_is_the_product(shape, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    wide = np.random.default_rng(0).normal(size=shape)
+    for matrix in (wide, wide.T):
+        start, vector = matrix[:, 0], matrix[1]
+        found = tensors.plus_product(*map(torch.from_numpy, (start, matrix, vector)))
+        np.testing.assert_allclose(found, start + matrix @ vector, atol=1e-8)
+
+
+def test_an_optimizers_state_opens_without_the_totals_of_its_scaling():
+    fun, x0 = valley(0, torch.float64)
+
+    def second_step(drop):
+        x = x0.clone().requires_grad_()
+        optimizer = LBFGS([x], max_iter=4)
+
+        def closure():
+            optimizer.zero_grad()
+            (loss := fun(x)).backward()
+            return loss
+
+        optimizer.step(closure)
+        state = optimizer.state_dict()
+        scaling = state["state"][0]["solver"]["scaling"]
+        assert scaling["totals"] == pytest.approx(scaling["squares"].sum(1).tolist())
+        if drop:
+            del scaling["totals"]
+        optimizer.load_state_dict(state)
+        optimizer.step(closure)
+        return x
+
+    torch.testing.assert_close(second_step(True), second_step(False))

@@ -358,6 +358,12 @@ def test_the_bundled_studies_are_valid(path, monkeypatch, sizes_from_the_fortran
     assert len(plan.problems) == expected_problems(path.stem)
 
 
+def test_an_entry_leaves_out_the_problems_that_it_names(tmp_path):
+    path = tmp_path / "study.yaml"
+    path.write_text("problems: [{builtin: [wood, rosenbrock], without: wood}]\nmethods: [spg]")
+    assert [problem["name"] for problem in plan_study(path, None).problems] == ["rosenbrock"]
+
+
 def expected_problems(study):
     """From the papers, or from what the Fortran says of each SIF file."""
     stated = {"table1": 50, "accelerated": 1200, "spd": 27, "regression": 6, "quick": 22}

@@ -103,12 +103,13 @@ def _solve(
         elif workers not in (None, 1) and not callable(jac):
             pool = multiprocessing.Pool(None if workers == -1 else workers)
             function.map = stack.enter_context(pool).map
-        result = run(x0, callback=watch, constraints=general, **options)
+        run = partial(run, callback=watch) if watch.is_needed else partial(run, verbose=False)
+        result = run(x0, constraints=general, **options)
         if general:
             if result.message.startswith(Finding.BEYOND_TOL):  # as in _settled
                 result = replace(result, status=Status.CONVERGED, detail=Finding.MINIMUM.value)
         elif result.status is Status.STALLED and not result.detail and "tol" in options:
-            result = _settled(result, partial(run, callback=watch), options)
+            result = _settled(result, run, options)
     if not (result.success or general) and function.first and result.fun > function.first[1]:
         x, f = function.first  # SciPy's methods never end above their start
         result = replace(result, x=torch.from_numpy(x), fun=f, grad=function.first_gradient)
@@ -204,6 +205,7 @@ class _Watch:
         xtol: float | None,
     ) -> None:
         self.function, self.callback, self.ftol, self.xtol = function, callback, ftol, xtol
+        self.is_needed = any(part is not None for part in (callback, ftol, xtol))
         self.wants_result = callback is not None and _wants_result(callback)
         self.previous: tuple[np.ndarray, float] | None = None
         self.reached: str | None = None

@@ -20,7 +20,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Up to here NumPy's BLAS starts no threads, which would compete with torch's, even for 100 pairs.
 MOST_FOR_NUMPY = 4096
-_SHORT_VECTOR = 500
+_SHORT_VECTOR, _LARGE_MATRIX = 500, 2**20
 
 
 def as_array(vector: Array, like: Array = None) -> Array:
@@ -136,9 +136,28 @@ def root_of_ratio(a: Array, b: Array) -> Array:
     return np.sqrt(a / b) if type(a) is ndarray else b.div_(a).rsqrt_()  # twice as quick as sqrt
 
 
+def product(matrix: Array, vector: Array) -> Array:
+    """``matrix`` · ``vector``."""
+    if type(matrix) is ndarray or not _is_for_threads(matrix):
+        return matrix @ vector
+    parts = matrix.unflatten(0, (torch.get_num_threads(), -1))
+    return torch.bmm(vector.expand(len(parts), 1, -1), parts.mT).view(-1)
+
+
 def plus_product(start: Array, matrix: Array, vector: Array) -> Array:
     """``start`` + ``matrix`` · ``vector``."""
-    return start + matrix.dot(vector) if type(start) is ndarray else start.addmv(matrix, vector)
+    if type(start) is ndarray:
+        return start + matrix.dot(vector)
+    if _is_for_threads(matrix):
+        return product(matrix, vector).add_(start)
+    return start.addmv(matrix, vector)
+
+
+def _is_for_threads(matrix: Tensor) -> bool:
+    """MKL may keep a thin matrix on one thread, but shares out a batch of its parts."""
+    threads = torch.get_num_threads()
+    is_large = matrix.is_cpu and matrix.numel() >= _LARGE_MATRIX
+    return is_large and threads > 1 and len(matrix) % threads == 0
 
 
 def fill(array: Array, index: int, value: float) -> None:

@@ -1,7 +1,6 @@
 """A limited-memory BFGS inverse whose initial matrix is spectral: a scalar or a diagonal."""
 
 import math
-import operator
 from typing import Any
 
 from numpy import ndarray
@@ -16,6 +15,7 @@ from specgrad.solvers.core.tensors import (
     fill,
     library,
     plus_product,
+    product,
     root_of_ratio,
     zeros,
 )
@@ -117,7 +117,7 @@ class LimitedInverse:
         self._transposes = self.S.T, self.Y.T, self.r_inverse.T
         # NumPy's dot is the quicker to call, but would copy a part of a matrix.
         is_whole = type(self.S) is ndarray and used == rows
-        self._product: Any = ndarray.dot if is_whole else operator.matmul
+        self._product: Any = ndarray.dot if is_whole else product
 
     def update(self, s: Array, y: Array, sy: float) -> None:
         """Add a pair with sᵀy > 0, in place of the oldest if the ring is full."""
@@ -142,11 +142,11 @@ class LimitedInverse:
         """Hg, for the initial matrix ``scale``."""
         if not self.pairs:
             return g * scale
-        product, (s_columns, y_columns, r_inverse_transposed) = self._product, self._transposes
-        alpha = product(self.r_inverse, product(self.S, g))
+        times, (s_columns, y_columns, r_inverse_transposed) = self._product, self._transposes
+        alpha = times(self.r_inverse, times(self.S, g))
         result = plus_product(g, y_columns, -alpha)
         result *= scale
-        beta = product(r_inverse_transposed, self.curvatures * alpha - product(self.Y, result))
+        beta = times(r_inverse_transposed, self.curvatures * alpha - times(self.Y, result))
         return plus_product(result, s_columns, beta)
 
 

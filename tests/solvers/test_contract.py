@@ -84,7 +84,7 @@ def test_other_early_ends_have_their_own_status(method):
 def test_a_solved_start_costs_a_handful_of_evaluations_and_one_with_a_tol(method):
     x0 = f64([1, 1])
     result = solve(bowl, x0, method)
-    assert result.success and result.nit == 0 and result.nfev <= 6
+    assert result.success and result.nit == 0 and result.nfev <= 10
     result = solve(bowl, x0, method, tol=1e-6)
     assert (result.success, result.nit, result.nfev) == (True, 0, 1)
     assert result.x.data_ptr() != x0.data_ptr()

@@ -149,7 +149,7 @@ class Model:
         site, rows = self.site, self.rows
         known, sign = values.abs() > self.accuracy, values.sign()
         slopes = dots(rows, self.g[:, None]).square() / self.length(rows)
-        again = ~known & (slopes > _SLOPE_NOISE * site.eps * site.noise[:, None])
+        again = ~known & (slopes > _SLOPE_NOISE / 4 * site.eps**2 * site.at.f.abs()[:, None])
         for i in again.any(0).nonzero().view(-1).tolist():
             row, wanted, curvature = rows[:, i], again[:, i], sign[:, i]
             for _ in range(3):

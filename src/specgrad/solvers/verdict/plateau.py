@@ -34,8 +34,9 @@ def is_on_plateau(site: Site, model: Model, wanted: Tensor) -> Tensor:
     x = site.at.x
     effect = model.g.abs() * site.size + (site.stiffness * site.size).square()
     f, noise = site.at.f.abs()[:, None], site.noise[:, None]
-    all_faint = ((effect <= _FAINT * f) | ~model.free).all(1)
-    lost = model.free & ((effect <= VISIBLE * noise + _FAINT**3 * f) | all_faint[:, None])
+    all_faint = (effect * model.free).sum(1) <= _FAINT * f[:, 0]
+    slight = (VISIBLE * noise + _FAINT**3 * f) * min(1, _MOST_ALONE / x.shape[1])
+    lost = model.free & ((effect <= slight) | all_faint[:, None])
     wanted = wanted & (site.at.f.abs() > VISIBLE * site.noise)
     lost = lost & wanted[:, None]
     is_constant = wanted & (_rank(model, lost) == 1)
@@ -49,11 +50,11 @@ def is_on_plateau(site: Site, model: Model, wanted: Tensor) -> Tensor:
             return (x * 10 ** (side * _DECADES * share) - x).where(x != 0, from_zero) * group
 
         looking = group.any(1) & ~site.fell
-        grown = _hunt(site, partial(scaled, 1), looking)
-        shrunk = _hunt(site, partial(scaled, -1), looking & ~site.fell)
+        rises_far, is_level_far = _hunt(site, partial(scaled, 1), looking)
+        rises_near, is_level_near = _hunt(site, partial(scaled, -1), looking & ~site.fell)
         is_gone = (group & (effect <= site.eps * noise) & (x != 0)).any(1)
-        plateau |= (shrunk & ~grown & all_faint) | ((shrunk ^ grown) & is_gone)
-        plateau |= shrunk & ~grown & is_constant & (count[:, 0] > 1)
+        is_telling = is_gone | all_faint | (is_constant & (count[:, 0] > 1))
+        plateau |= (rises_near & is_level_far & is_telling) | (rises_far & is_level_near & is_gone)
     is_constant = is_constant & (model.free.sum(1) > 3) & ~site.fell
     if is_constant.any():  # unless f is a function of one sum of the variables
         level = site.chord(model.level_step(), is_constant).rise.abs() <= VISIBLE * site.noise
@@ -80,13 +81,15 @@ def _rank(model: Model, lost: Tensor) -> Tensor:
     return is_bent.sum(1) * model.is_whole
 
 
-def _hunt(site: Site, path: Callable[[Tensor], Tensor], wanted: Tensor) -> Tensor:
+def _hunt(site: Site, path: Callable[[Tensor], Tensor], wanted: Tensor) -> tuple[Tensor, Tensor]:
     """Halve the way to the end of ``path`` in search of the rim where f stops being level.
 
-    Move if f falls there. Return where it rose, and by more than the model foresees.
+    Move if f falls there. Return where it rose by more than the model foresees, and where it
+    stayed level as far as it was finite.
     """
     level = torch.zeros_like(site.noise)
     share, risen, has_risen = level + 1, level + 1, ~site.everyone
+    stays_level = wanted
     for _ in range(_HALVINGS):
         if not wanted.any():
             break
@@ -96,9 +99,10 @@ def _hunt(site: Site, path: Callable[[Tensor], Tensor], wanted: Tensor) -> Tenso
         is_level = chord.finite & (chord.rise <= site.threshold)
         foreseen = chord.rise <= dots(site.at.g, chord.s).abs() + bend
         has_risen = has_risen | (chord.finite & ~is_level & ~foreseen)
+        stays_level = stays_level & (is_level | ~chord.finite)
         site.move(chord, lower)
         wanted = wanted & ~lower & ~(is_level & (share == 1))
         wanted = wanted & ~(chord.finite & ~is_level & foreseen & (bend < math.inf))
         level, risen = share.where(is_level, level), risen.where(is_level, share)
         share = (level + risen) / 2
-    return has_risen
+    return has_risen, stays_level

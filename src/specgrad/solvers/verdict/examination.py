@@ -10,7 +10,7 @@ from specgrad.solvers.core.result import RUNNING, Finding, has_converged
 from specgrad.solvers.verdict.curvature import by_differences
 from specgrad.solvers.verdict.model import Model
 from specgrad.solvers.verdict.plateau import is_on_plateau, leave_saddle, stride
-from specgrad.solvers.verdict.site import VISIBLE, Site, Standing, Subject, dots
+from specgrad.solvers.verdict.site import VISIBLE, Site, Standing, Subject
 from specgrad.solvers.verdict.steps import follow, search, try_zeros
 from specgrad.solvers.verdict.survey import survey
 
@@ -26,26 +26,35 @@ def judge(subject: Subject, standing: Standing, most_falls: Tensor | int = 1) ->
     It goes on by itself until f has fallen in ``most_falls`` rounds. It returns the last model.
     """
     model = _settle(subject, standing, most_falls)
-    _walk(subject, standing)
+    if len(index := standing.stride.any(1).nonzero().view(-1)):
+        _walk(subject, standing, index)
     return model
 
 
-def _walk(subject: Subject, standing: Standing) -> None:
-    """Follow a level valley, stride by stride. It may be a symmetry of f, or end in a fall."""
-    index = standing.stride.any(1).nonzero().view(-1)
+def _walk(subject: Subject, standing: Standing, index: Tensor) -> None:
+    """Follow a level valley. It may be a symmetry of f, or fall for ever, or end in a fall."""
+
+    def stride_on(walker: Standing, index: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """Step and settle. Return where that lowered f, and where the walker did not come back."""
+        site, x = Site(subject, walker), walker.x
+        chord = site.chord(step, site.everyone)
+        site.move(chord, chord.finite)
+        walker.outcome, walker.falls = torch.full_like(index, RUNNING), torch.zeros_like(index)
+        _settle(subject, walker, _FALLS_PER_STRIDE)
+        fell = walker.f < (standing.f - 4 * standing.threshold)[index]
+        return fell, site.reach(walker.x - x) > site.reach(step) / 4
+
+    walker = standing.take(index)
+    fell, has_moved = stride_on(walker, index, -2 * walker.stride)
+    walker.end(has_moved & (standing.f[index] - walker.f < walker.f.abs() / 100), Finding.SLOPE)
+    standing.put(index[fell], walker.take(fell.nonzero().view(-1)))
+    index = index[~fell]
     walker = standing.take(index)
     for _ in range(_MOST_STRIDES):
         if not len(index):
             break
-        site, x, step = Site(subject, walker), walker.x, walker.stride
-        chord = site.chord(step, site.everyone)
-        site.move(chord, chord.finite)
-        walker.outcome, walker.falls = walker.outcome * 0 + RUNNING, walker.falls * 0
-        _settle(subject, walker, _FALLS_PER_STRIDE)
-        fell = walker.f < (standing.f - 8 * standing.threshold)[index]
-        lower = fell.nonzero().view(-1)
-        standing.put(index[lower], walker.take(lower))
-        has_moved = dots(walker.x - x, step) > dots(step, step) / 4
+        fell, has_moved = stride_on(walker, index, step := walker.stride)
+        standing.put(index[fell], walker.take(fell.nonzero().view(-1)))
         walker.stride = walker.stride.where(walker.stride.any(1, keepdim=True), step / 2)
         going = (~fell & has_moved & has_converged(walker.outcome)).nonzero().view(-1)
         index, walker = index[going], walker.take(going)

@@ -21,7 +21,7 @@ class Model:
     The ``rows`` W are conjugate directions of unit curvature: a whole set if the Hessian is
     formed, or else only the step that conjugate gradients find. ``doubtful`` is one of negative
     curvature, or else one of almost none, or zero. A ``steady`` model is so well conditioned that
-    it holds nearby too. ``level`` has the directions in which f neither slopes nor bends.
+    it holds nearby too. ``level`` has the directions in which f hardly bends.
     ``accuracy`` is the relative error of the ``products``.
     """
 
@@ -148,6 +148,7 @@ class Model:
         """
         site, rows = self.site, self.rows
         known, sign = values.abs() > self.accuracy, values.sign()
+        self.level = (rows * self.length(rows).rsqrt()[..., None]).where(~known[..., None], 0.0)
         slopes = dots(rows, self.g[:, None]).square() / self.length(rows)
         again = ~known & (slopes > _SLOPE_NOISE / 4 * site.eps**2 * site.at.f.abs()[:, None])
         for i in again.any(0).nonzero().view(-1).tolist():
@@ -163,7 +164,6 @@ class Model:
             size = curvature.abs().maximum(site.eps**2 * self.length(row)).sqrt()
             rows[:, i] = (row / size[:, None]).where(again[:, i, None], row)
             sign[:, i], known[:, i] = curvature.sign(), known[:, i] | again[:, i]
-        self.level = rows.where(~known[..., None], 0.0)
         self.rows = rows = rows.where(known[..., None], 0.0)
         lengths = self.length(rows)
         doubt = (1 + 1 / lengths).where(known & (sign < 0), (lengths / (1 + lengths)) * again)

@@ -17,7 +17,7 @@ SEEDS = "0,1,2,3,4"
 PARTS = {
     "thesis": ["experiment=thesis_stacked"],
     "scaled": ["optimizer=bb_scaled", f"stack.seed=[{SEEDS}]"],
-    "auto": ["-m", "optimizer=auto", f"seed={SEEDS}"],
+    "auto": ["optimizer=auto", f"stack.seed=[{SEEDS}]"],
 }
 
 

@@ -23,7 +23,7 @@ from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.result import Status, code, has_converged
 from specgrad.solvers.implicit.solution import Differentiator, check_setting
 
-_CPU_CHUNK, _DEVICE_CHUNK = 2**16, 2**19  # variables, of all a chunk's problems together
+_SERIAL_CHUNK, _PARALLEL_CHUNK = 2**16, 2**19  # variables, of all a chunk's problems together
 
 
 def minimize_batch(
@@ -75,7 +75,9 @@ def minimize_batch(
     layout, x, lower, upper = read_start(x0, bounds)
     n, count = x.shape
     if chunk_size is None:
-        chunk_size = max(1, (_CPU_CHUNK if x.device.type == "cpu" else _DEVICE_CHUNK) // n)
+        # A small chunk fits the cache, but torch shares only long operations among threads.
+        is_serial = x.device.type == "cpu" and torch.get_num_threads() == 1
+        chunk_size = max(1, (_SERIAL_CHUNK if is_serial else _PARALLEL_CHUNK) // n)
     check_count("chunk_size", chunk_size)
     args = args if isinstance(args, tuple) else (args,)
     function = BatchFunction(fun, layout, args, count, batched, compile)

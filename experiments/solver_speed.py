@@ -165,7 +165,7 @@ def iterations():
 def growth():
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for method in ("spg", "auto"):
-            for n in (10**6, 10**7):
+            for n in (10**6, 4 * 10**6):
                 nanoseconds, vectors = pool.apply(cost_and_memory, (method, n))
                 print(
                     f"{method}, n = {n:.0e}: {nanoseconds:.0f} ns/variable, {vectors:.0f} vectors"

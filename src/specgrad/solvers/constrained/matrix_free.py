@@ -68,7 +68,7 @@ class _Lagrangian:
 
     def behind(self, point: Point) -> tuple[Point, Tensor, Tensor]:
         """The objective's own point, c and r, at a point of the inner solver's."""
-        if self.last is None or self.last[0] is not point.x:
+        if self.last is None or not (self.last[0] is point.x or self.last[0].equal(point.x)):
             self(point.x)
         assert self.last is not None
         return self.last[1:]

@@ -17,6 +17,7 @@ from specgrad.solvers.parts.damped import times
 from specgrad.solvers.verdict import Standing, Times, affordable_falls, judge
 
 _MOVED = 1e-5  # of f: after a greater fall the Jacobian is taken again
+_COARSEST = 16  # beyond this the verdict must measure the noise itself
 _STRIKES = 75  # for each idle descent, so that a fit that creeps to infinity soon ends
 
 
@@ -75,6 +76,9 @@ class FitLoop:
         places = torch.arange(len(f), device=f.device)
         at = Standing(places, fits.x, f, g, fits.lower, fits.upper, fits.extent)
         at.strikes = fits.strikes + _STRIKES * fits.is_idle
+        if gauss_newton:  # a residual is rounded as the model is, which makes f coarser than eps·f
+            coarseness = 2 * (fits.rounding(1.0) / (fits.facts[:, 1] * fits.squares)).sqrt()
+            at.coarseness = coarseness.nan_to_num(1).clamp(1, _COARSEST).to(f)
         subject = _Subject(self, fits, triangle if gauss_newton else None)
         try:
             factors[fits.problems, 0] = factor.to(f)

@@ -15,6 +15,7 @@ from specgrad.deterministic import (
     ball,
     compare,
     fit_module,
+    load_sif,
     minimize,
     minimize_batch,
     scipy_method,
@@ -100,6 +101,19 @@ def test_unbounded_means_along_the_constraints(way):
     assert minimize(torch.sum, f64([3, 1]), constraints=line, **way).status == "unbounded"
     clash = [Constraint(lambda x: x[0], upper=1), Constraint(lambda x: x[0], lower=2)]
     assert minimize(lambda x: x[1], f64([0, 0]), constraints=clash, **way).status == "infeasible"
+
+
+@needs_shared
+def test_a_fall_outside_the_constraints_is_not_unboundedness():
+    """Far out, rounding x would explain the violation of 1 that lets this f fall."""
+    truss = load_sif(SHARED / "sif-constrained" / "TRO3X3", evaluator="torch")
+    assert minimize(truss, max_eval=300).status != "unbounded"
+
+
+def test_equations_alone_with_a_singular_root():
+    rows = Constraint(lambda x: torch.stack([(x[0] - 1) ** 2, x[0] + x[1]]), 0, 0)
+    r = minimize(lambda x: 0 * x.sum(), f64([3, 1]), constraints=rows, max_eval=1000)
+    assert r.status in ("converged", "stalled") and r.x.tolist() == pytest.approx([1, -1], 1e-5)
 
 
 @each_way

@@ -219,7 +219,7 @@ class _Watch:
         if self.callback is not None and self.wants_result:
             self.callback(intermediate_result=OptimizeResult(x=x.copy(), fun=f))
         elif self.callback is not None and _needs_two(self.callback):  # trust-constr's form
-            told = {"nit": state.nit, "nfev": self.function.nfev, "optimality": state.residual}
+            told = {"nit": state.nit, "niter": state.nit, "optimality": state.residual}
             if self.callback(x.copy(), OptimizeResult(x=x.copy(), fun=f, **told)):
                 return True
         elif self.callback is not None:

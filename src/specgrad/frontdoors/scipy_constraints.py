@@ -35,6 +35,7 @@ def constraint_fields(result: Result, constraints: list[Constraint]) -> dict[str
         **dict.fromkeys(("constr_violation", "maxcv"), result.violation),
         "constr": [constraint.fun(result.x).double().numpy() for constraint in constraints],
         "v": v,
+        "niter": result.nit,
         "multipliers": np.concatenate(equal + others),
         "optimality": result.residual,
         "grad": result.grad.double().numpy(),

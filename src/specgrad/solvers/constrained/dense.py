@@ -23,6 +23,7 @@ _FIRST_RHO, _FIRST_BOOST, _MOST_BOOST = 10.0, 1e4, 1e9
 _HOPELESS = 1e5  # a growth of ρ that did not halve the violation
 _DRIFT = 10  # how far a row's scale may lag behind its gradient
 _LONGEST, _FARTHEST = 1e3, 1e15  # a step, in sizes of x; and x, in its units
+_FAR = 1e4, 1e10  # x has left its start, but its rounding does not yet hide a violation
 _DIGITS = 1e-12  # of f, which is all that is asked of float64
 _IDLE_STEPS, _DESCENTS = 12, 6
 _NEARBY = (0.0, 0.1, 0.3, 1.0)  # the distances from x0 of further starts, in sizes of x
@@ -35,21 +36,21 @@ def solve_dense(run: Run, point: Point, values: Values) -> Status:
     if not start.finite:
         return Status.NON_FINITE
     space.report(np.zeros_like(start.c))
-    distances = iter(_NEARBY)
+    starts = (start.x + d * start.size * random.uniform(-1, 1, len(start.x)) for d in _NEARBY)
     for _ in range(_DESCENTS):
         if (status := _Descent(space, rho).run()) is not Status.INFEASIBLE:
             return status
-        while not restore(space):
+        while not (is_restored := restore(space)) and (x := next(starts, None)) is not None:
             ends.append(space.site)
-            if (is_near := space.is_near()) or (distance := next(distances, None)) is None:
-                space.restart(min(ends, key=lambda site: abs(site.outside).max()))
-                space.report(np.zeros_like(start.c), counts=False)
-                return Status.STALLED if is_near else Status.INFEASIBLE
-            site = space.at(start.x + distance * start.size * random.uniform(-1, 1, len(start.x)))
+            site = space.at(x)
             space.restart(site if site and site.finite else start)
+        ends.append(space.site)
+        if not is_restored:
+            break
         rho *= 10
+    space.restart(min(ends, key=lambda site: abs(site.outside).max()))
     space.report(np.zeros_like(start.c), counts=False)
-    return Status.STALLED
+    return Status.STALLED if space.is_near() else Status.INFEASIBLE
 
 
 class _Descent:
@@ -69,6 +70,7 @@ class _Descent:
     def run(self) -> Status:
         """INFEASIBLE only says that this descent failed. It then stands at the least violation."""
         space, idle, nearest = self.space, 0, self.space.site
+        anchor, held_far = nearest, False
         while idle <= _IDLE_STEPS and self.rho < _HOPELESS * self.calm_rho:
             site, sizes = space.site, space.row_sizes(self.scale)
             self.scale = self.scale.clip(sizes / _DRIFT, sizes * _DRIFT)
@@ -77,9 +79,12 @@ class _Descent:
                 break
             space.report(step.y, counts=site.point is not space.run.point)
             if site.f < space.run.objective.floor or abs(site.x).max() > _FARTHEST:
-                if space.is_feasible(SLACK):
+                if space.is_feasible(SLACK) and (held_far or site.size.max() < _FAR[1]):
                     return Status.UNBOUNDED
-                break
+                space.restart(anchor)
+                return Status.INFEASIBLE
+            if site.size.max() < _FAR[1] and space.is_feasible(SLACK):
+                held_far = site.size.max() > _FAR[0]
             slack = SLACK if idle > 3 else 1.0
             if (space.run.tol is None or idle == _IDLE_STEPS) and self._is_settled(step, slack):
                 if not self._is_measured():
@@ -118,7 +123,7 @@ class _Descent:
             self.held, left = step.held, norm(space.outside(site.c + site.j @ step.s) / scale)
             is_modest = norm((step.y - self.mu) * scale) <= norm(self.mu * scale) + norm(site.g)
             is_met = left <= self._violation(site) * min(0.5, 100 / self.boost)
-            if self.boost == 1 or is_met or is_modest or space.is_feasible():
+            if self.boost == 1 or is_met or is_modest or space.is_feasible() or not site.g.any():
                 return step
             self.boost = max(1.0, self.boost / 100)
 
@@ -141,8 +146,9 @@ class _Descent:
 
     def _measure(self, step: Step) -> None:
         """Measure B, and leave a saddle point."""
-        space, site, y = self.space, self.space.site, step.y
-        self.b, down = curvature.measured(space, step, self.b)
+        space, site = self.space, self.space.site
+        y = step.y * site.g.any()
+        self.b, down = curvature.measured(space, step._replace(y=y), self.b)
         self.measured_at, self.is_guess, self.boost = site, False, _MOST_BOOST
         if down is None:
             return
@@ -166,7 +172,8 @@ class _Descent:
             self.boost = _MOST_BOOST if self.boost == 1 else max(1.0, self.boost / 1e4)
             return False
         before, after = self._violation(old), self._violation(new)
-        gained = self._merit(old.f, old.c, mu) - self._merit(new.f, new.c, mu) > space.f_noise(mu)
+        fall = self._merit(old.f, old.c, mu) - self._merit(new.f, new.c, mu)
+        gained = fall > space.f_noise(mu) and (new.f != old.f or after < 0.99 * before)
         gained |= after < before / 2 and not space.is_feasible()
         y = step.y if self.boost == 1 else self.mu + length * (step.y - self.mu)
         self.mu = self.mu + length * (mu - self.mu)
@@ -178,7 +185,7 @@ class _Descent:
             left = norm(space.outside(old.c + old.j @ step.s) / self.scale)
             is_tangent = self.boost > 1 and after < norm(new.x - old.x) / 10
             if self.boost < 100 and after > before / 2 and promised < penalty / 10:
-                self.mu, self.rho = step.y, 4 * self.rho  # an inner problem is solved
+                self.mu, self.rho = step.y * old.g.any(), 4 * self.rho  # an inner problem is solved
             elif self.boost == _MOST_BOOST and left > before / 2:
                 self.rho *= 4  # near a singular root, even the boost is too weak
             elif length < 0.5 and is_tangent and penalty > promised * length / 100:

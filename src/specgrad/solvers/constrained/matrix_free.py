@@ -132,9 +132,8 @@ class MatrixFree:
                     return self._finish(Status.CONVERGED)
                 elif self.tol is None and (is_sound or status is not Status.CONVERGED):
                     return self._finish(status)
-            if (
-                is_over and self.tol is None and self._meets(self.r, 4 * run.eps)
-            ):  # ρ only magnifies c's rounding
+            if is_over and self.tol is None and self._meets(self.r, 4 * run.eps):
+                # Only c's rounding is left, and ρ magnifies it.
                 self.rho, growths = self.rho / _GROWTH**4, growths + 1
                 continue
             mu, growths = run.y, growths + 1 if distance > least / 2 else 0
@@ -161,8 +160,7 @@ class MatrixFree:
         status, self.loop = self._drive(function, run.objective.region, self.tol, is_enough)
         is_enough(self.loop.point, is_new=False)
         self.extent = self.extent.maximum(run.point.x.abs())
-        # f may well ignore a variable that only the inactive constraints use.
-        return Status.CONVERGED if self.loop.finding is Finding.PLATEAU else status
+        return status
 
     def _drive(
         self,
@@ -193,7 +191,8 @@ class MatrixFree:
         run.objective.nhev += objective.nhev
         if stops or status in (Status.MAX_EVAL, Status.MAX_TIME):
             raise stops[0] if stops else Stop(status)
-        return status, loop
+        # The function may well ignore a variable that only the inactive constraints use.
+        return Status.CONVERGED if loop.finding is Finding.PLATEAU else status, loop
 
     def _finish(self, status: Status) -> Status:
         """Put x on the active constraints, which changes the Lagrangian only to second order."""
@@ -222,14 +221,16 @@ class MatrixFree:
         def is_enough(point: Point) -> bool:
             return bool((function.behind(point)[2].abs() <= max(run.eps, 1e-13) * sizes).all())
 
-        own, c, r = function.behind(self._drive(function, region, tol, is_enough)[1].point)
+        status, loop = self._drive(function, region, tol, is_enough)
+        self.is_least = status is Status.CONVERGED  # the violation, by the verdict
+        own, c, r = function.behind(loop.point)
         run.stand(own, c, torch.zeros_like(c), own.g)
         return self._meets(r, max(16 * run.eps, 1e-11))
 
     def _is_infeasible(self) -> bool:
-        run = self.run
+        run, self.is_least = self.run, False
         self._restore(self.sides, run.objective.region, None)
-        return not self._meets(run.rows.outside(run.c), run.eps**0.5)
+        return self.is_least and not self._meets(run.rows.outside(run.c), run.eps**0.5)
 
     def _is_negligible(self, r: Tensor) -> bool:
         """Whether the penalty is lost in the rounding of the Lagrangian."""

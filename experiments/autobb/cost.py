@@ -31,7 +31,7 @@ def step_times(task):
     params = with_gradients(task.model())
     ours = [AutoBB(params)]
     milliseconds(ours, REFRESH_EVERY)
-    return milliseconds(ours, REFRESH_EVERY), milliseconds(muon(params, 1e-3), 8)
+    return milliseconds(ours, REFRESH_EVERY), milliseconds(muon(params, 1e-3), 4)
 
 
 def peak_bytes(optimizer):
@@ -48,13 +48,15 @@ def main():
         print("{}: AutoBB {:.0f} ms a step, Muon {:.0f} ms".format(name, *step_times(task)))
     params = with_gradients(from_hub("AutoModelForCausalLM", DECODER))
     count = sum(p.numel() for p in params)
-    for metric in ("diagonal", "auto"):
-        optimizer = AutoBB(params, metric=metric)
+    for start in ("pretrained", "from scratch"):
+        for p in params if start == "from scratch" else ():
+            torch.nn.init.normal_(p, std=0.02)
+        optimizer = AutoBB(params)
         optimizer.step()
         peak = peak_bytes(optimizer)  # the second step both refreshes and measures
         values = (value for state in optimizer.state.values() for value in state.values())
         state = sum(value.nbytes for value in values if torch.is_tensor(value))
-        print(f"{metric}: {state / count:.2f} bytes a parameter, {peak / count:.2f} more in a step")
+        print(f"{start}: {state / count:.2f} bytes a parameter, {peak / count:.2f} more in a step")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """AutoBB beside tuning-free optimizers and beside Adam, SOAP and Muon at their best rates.
 
-    python experiments/autobb/run.py [--out DIR] [--parts ...] [--afresh]
+    python experiments/autobb/run.py [--out DIR] [--parts ...] [--seeds N] [--afresh]
 
 Each training run is stored in DIR as it ends, so the command can be stopped and run again.
 recorded.csv has final losses over three seeds of tuned Adam and SOAP, which --afresh measures
@@ -18,7 +18,6 @@ from store import SETS, Store, mean
 
 from specgrad.report.table import Table
 
-SEEDS = 3
 SMALL = [*SETS["from scratch"], *SETS["unusual"]]
 
 
@@ -33,14 +32,14 @@ def show(title, columns, rows):
 
 def tuned_loss(store, task, name="adam"):
     known = {} if store.afresh else recorded(name)
-    return known.get(task) or mean(store.runs(task, name, SEEDS))
+    return known.get(task) or mean(store.runs(task, name, store.seeds))
 
 
 def report_losses(store, chosen):
     """Final training losses. The probes' are compared at equal steps, which favours them."""
     rows, probes = [], recorded("with_probes")
     for task in SETS[chosen]:
-        adam, runs = tuned_loss(store, task), store.runs(task, "autobb", SEEDS)
+        adam, runs = tuned_loss(store, task), store.runs(task, "autobb", store.seeds)
         worst = max(run["train_loss"] for run in runs)
         before = mean(runs) / probes[task] if task in probes else None
         rows.append([task, adam, mean(runs) / adam, worst / adam, before])
@@ -98,10 +97,11 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("outputs/autobb"))
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--afresh", action="store_true", help="do not use recorded peers' losses")
+    parser.add_argument("--seeds", type=int, default=3, help="where a table does not say one")
     args = parser.parse_args()
     torch.set_num_threads(1)
     for part in args.parts:
-        PARTS[part](Store(args.out, args.afresh))
+        PARTS[part](Store(args.out, args.afresh, args.seeds))
 
 
 if __name__ == "__main__":

@@ -77,10 +77,9 @@ class Logits(nn.Module):
         return self.model(input_ids=codes).logits
 
 
-def classifier(lora=None, name=ENCODER):
+def classifier(lora=None):
     kind, vocabulary = "AutoModelForSequenceClassification", labelled_sentences()[0]
-    head = {"num_labels": len(PACKAGES), "ignore_mismatched_sizes": True}
-    return Logits(kind, name, vocabulary, lora, **head)
+    return Logits(kind, ENCODER, vocabulary, lora, num_labels=len(PACKAGES))
 
 
 def language_model():

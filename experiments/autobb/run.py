@@ -1,6 +1,6 @@
 """AutoBB beside tuning-free optimizers and beside Adam, SOAP and Muon at their best rates.
 
-    python experiments/autobb/run.py [--out DIR] [--parts ...] [--seeds N] [--afresh]
+    python experiments/autobb/run.py [--out DIR] [--parts ...] [--peers ...] [--seeds N] [--afresh]
 
 Each training run is stored in DIR as it ends, so the command can be stopped and run again.
 recorded.csv has final losses over three seeds of tuned Adam and SOAP, which --afresh measures
@@ -9,16 +9,19 @@ again, and of the AutoBB of commit f7f38ac, whose probes took a tenth more gradi
 
 import argparse
 import csv
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 
 import torch
+import wide
 import wide_report
 from store import SETS, Store, mean
 
 from specgrad.report.table import Table
 
-SMALL = [*SETS["from scratch"], *SETS["unusual"]]
+PEERS = ("soap", "muon", "prodigy", "schedule_free")
+EVERY_THIRD = [*SETS["from scratch"], *SETS["unusual"]][2::3]
 
 
 def recorded(column):
@@ -30,16 +33,16 @@ def show(title, columns, rows):
     print(f"\n{title}\n{Table(columns, rows).as_text()}", flush=True)
 
 
-def tuned_loss(store, task, name="adam"):
-    known = {} if store.afresh else recorded(name)
-    return known.get(task) or mean(store.runs(task, name, store.seeds))
+def tuned_loss(store, args, task, name="adam"):
+    known = {} if args.afresh else recorded(name)
+    return known.get(task) or mean(store.runs(task, name, args.seeds))
 
 
-def report_losses(store, chosen):
+def report_losses(store, args, chosen):
     """Final training losses. The probes' are compared at equal steps, which favours them."""
     rows, probes = [], recorded("with_probes")
     for task in SETS[chosen]:
-        adam, runs = tuned_loss(store, task), store.runs(task, "autobb", store.seeds)
+        adam, runs = tuned_loss(store, args, task), store.runs(task, "autobb", args.seeds)
         worst = max(run["train_loss"] for run in runs)
         before = mean(runs) / probes[task] if task in probes else None
         rows.append([task, adam, mean(runs) / adam, worst / adam, before])
@@ -48,30 +51,33 @@ def report_losses(store, chosen):
     show(chosen, ["task", "tuned Adam", "AutoBB over it", "worst seed", "over the probes"], rows)
 
 
-def report_peers(store):
+def report_peers(store, args):
     def row(name, loss):
-        ratios = [loss(task) / tuned_loss(store, task) for task in SETS["from scratch"]]
+        ratios = [loss(task) / tuned_loss(store, args, task) for task in SETS["from scratch"]]
         return [name, geometric_mean(ratios), max(ratios)]
 
-    rows = [row("soap", lambda task: tuned_loss(store, task, "soap"))]
-    for name in ("autobb", "muon", "prodigy", "schedule_free"):
-        rows.append(row(name, lambda task, name=name: mean(store.runs(task, name, 1))))
-    show("From scratch, over tuned Adam; one seed but for SOAP", ["method", "mean", "worst"], rows)
+    def loss(name, task):
+        if name == "soap":
+            return tuned_loss(store, args, task, name)
+        return mean(store.runs(task, name, args.seeds))
+
+    rows = [row(name, partial(loss, name)) for name in (*args.peers, "autobb")]
+    show("From scratch, over tuned Adam", ["method", "mean", "worst"], rows)
 
 
-def report_no_length(store):
+def report_no_length(store, _):
     rows = []
     for name in ("adam_constant", "adam_defaults"):
         ratios = {
             task: mean(store.runs(task, "no_length", 1)) / mean(store.runs(task, name, 1))
-            for task in SMALL
+            for task in EVERY_THIRD
         }
         worst = max(ratios, key=ratios.get)
         rows.append([name, geometric_mean(ratios.values()), worst, ratios[worst]])
     show("AutoBB with no length, one seed", ["over", "mean", "worst task", "its ratio"], rows)
 
 
-def report_fine_tuning(store):
+def report_fine_tuning(store, _):
     rows = [
         [name, run["train_loss"], run["test_loss"], run["seconds"]]
         for name in ("autobb", "blocks")
@@ -81,14 +87,12 @@ def report_fine_tuning(store):
 
 
 PARTS = {
-    name.replace(" ", "_"): lambda store, name=name: report_losses(store, name)
-    for name in SETS
-    if name != "wide"
-} | {
+    **{s.replace(" ", "_"): partial(report_losses, chosen=s) for s in SETS if s != "wide"},
     "peers": report_peers,
     "no_length": report_no_length,
     "fine_tuning": report_fine_tuning,
-    "wide": lambda store: wide_report.report(store, show),
+    "wide": lambda store, args: wide_report.report(store, show, args.peers),
+    "large_batch": lambda store, _: wide_report.report_time(store, show, wide.LARGE_BATCH),
 }
 
 
@@ -98,10 +102,11 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--afresh", action="store_true", help="do not use recorded peers' losses")
     parser.add_argument("--seeds", type=int, default=3, help="where a table does not say one")
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     args = parser.parse_args()
     torch.set_num_threads(1)
     for part in args.parts:
-        PARTS[part](Store(args.out, args.afresh, args.seeds))
+        PARTS[part](Store(args.out), args)
 
 
 if __name__ == "__main__":

@@ -3,13 +3,10 @@
 import functools
 
 import torch
-from pretrained import classifier, sentence_task
 from tasks import CHARACTERS, Data, Task, digits, mlp, split, text, token_loss
 from torch import nn
 from torch.nn import functional as F
 from unusual import mean_of, ring, seeded, unlabelled
-
-RERANKER = "cross-encoder/ms-marco-MiniLM-L6-v2"
 
 
 class Flow(nn.Module):
@@ -134,5 +131,4 @@ TASKS = {
     "restorer": Task(speckled, restorer, F.l1_loss, 16, 400),
     "gated_stack": Task(lambda: digits(pool=4, shape=(49,)), GatedStack, F.cross_entropy, 64, 600),
     "poisson": Task(counts, lambda: nn.Linear(20, 1), poisson_loss, 64, 800, first_power=-3),
-    "reranker_full_150": sentence_task(lambda: classifier(name=RERANKER), 150),
 }

@@ -58,8 +58,8 @@ def mean(runs, key="train_loss"):
 class Store:
     """A file for each run. After changing a task or a peer, delete the files that name it."""
 
-    def __init__(self, folder, afresh=False, seeds=3):
-        self.folder, self.afresh, self.seeds = Path(folder), afresh, seeds
+    def __init__(self, folder):
+        self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
 
     def run(self, task, name, seed=0, power=None, length=1):

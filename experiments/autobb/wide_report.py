@@ -14,38 +14,45 @@ NAMES = {
     "autobb": "AutoBB",
 }
 SMOOTHED = 10  # steps
-SHARES = (0.3, 0.4, 0.5, 0.6, 0.8, 1)
 
 
-def time_to_reach(store, task):
-    """The shortest whole run of AutoBB that ends at tuned Adam's loss or below."""
-    (adam,) = store.runs(task, "adam", 1)
-    for share in SHARES:
-        run = store.run(task, "autobb", length=share)
-        if run["train_loss"] <= adam["train_loss"]:
-            return [task, adam["seconds"], share, run["seconds"], run["seconds"] / adam["seconds"]]
-    return [task, adam["seconds"], None, None, None]
+def smoothed(run):
+    """The steps, the seconds up to each, and the mean loss of the last few batches."""
+    curve = np.convolve(run["curve"], np.ones(SMOOTHED) / SMOOTHED, "valid")
+    steps = np.arange(len(curve)) + SMOOTHED
+    return steps, steps * run["seconds"] / steps[-1], curve
+
+
+def report_time(store, show, tasks):
+    rows = []
+    for task in tasks:
+        (adam,), (ours,) = (store.runs(task, name, 1) for name in ("adam", "autobb"))
+        steps, seconds, curve = smoothed(ours)
+        reached = np.flatnonzero(curve <= smoothed(adam)[2][-1])
+        found = [steps[reached[0]] / steps[-1], seconds[reached[0]]] if len(reached) else [None] * 2
+        rows.append([task, adam["seconds"], *found])
+    columns = ["task", "Adam's seconds", "share of its steps", "AutoBB's seconds"]
+    show("To reach tuned Adam's final loss", columns, rows)
 
 
 def draw(runs, path):
     figure, by_step = new_figure("step", f"loss, mean of {SMOOTHED} batches", columns=2)
     by_time = style_axes(figure.add_subplot(1, 2, 2, sharey=by_step), "CPU seconds", "")
     for name, run in runs.items():
-        curve = np.convolve(run["curve"], np.ones(SMOOTHED) / SMOOTHED, "valid")
-        steps = np.arange(len(curve)) + SMOOTHED
+        steps, seconds, curve = smoothed(run)
         style = {"color": "black", "linewidth": 2} if name == "autobb" else {"linewidth": 1}
         by_step.plot(steps, curve, label=NAMES[name], **style)
-        by_time.plot(steps * run["seconds"] / steps[-1], curve, **style)
+        by_time.plot(seconds, curve, **style)
     by_step.set_ylim(top=3.2)
     by_step.legend()
     figure.savefig(path, dpi=110)
 
 
-def report(store, show):
+def report(store, show, peers):
     for task in wide.TASKS:
-        runs = {name: store.runs(task, name, 1)[0] for name in NAMES}
+        runs = {name: store.runs(task, name, 1)[0] for name in ("adam", *peers, "autobb")}
         adam = runs["adam"]["train_loss"]
-        gain = adam - min(runs[name]["train_loss"] for name in ("muon", "soap"))
+        gain = adam - min(runs[name]["train_loss"] for name in peers)
         keys = ("train_loss", "test_loss", "seconds")
         rows = [
             [NAMES[name], *map(run.get, keys), (adam - run["train_loss"]) / gain]
@@ -54,6 +61,4 @@ def report(store, show):
         show(task, ["method", *keys, "share of the best peer's gain"], rows)
         if task == "wide_transformer":
             draw(runs, store.folder / "autobb-wide.png")
-    rows = [time_to_reach(store, task) for task in wide.TASKS | wide.LARGE_BATCH]
-    columns = ["task", "Adam's seconds", "share of its steps", "AutoBB's seconds", "ratio"]
-    show("To reach tuned Adam's final loss", columns, rows)
+    report_time(store, show, wide.TASKS)

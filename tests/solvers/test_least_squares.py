@@ -118,6 +118,15 @@ def test_a_plateau_is_no_success():
     assert result.success or not result.stderr.isfinite().any()
 
 
+def test_a_valley_that_leads_to_infinity_is_no_success():
+    dose = torch.linspace(1e-9, 2e-7, 35)
+    y = 100 / (1 + (5e-8 / dose) ** 2)
+    result = least_squares(
+        lambda p: 90 / (1 + (p[0] / dose) ** p[1]) - y, torch.tensor([1e23, -0.008])
+    )
+    assert not result.success or result.x[0] < 1
+
+
 def test_a_term_that_is_constant_at_t_zero_does_not_spoil_the_jacobian():
     def stretched(p, y):
         return p[0] * torch.exp(-((T / p[1]) ** p[2])) - y

@@ -15,6 +15,7 @@ _REACH = 0.5  # of its extent: how far a variable may move, unless the model has
 _EXACT, _LEAP = 1e-3, 10.0  # a model that errs by less lets the steps grow so many times
 _CORRECTIONS = 3
 _SLIGHT = 1e-8  # of f: a gain that is left to the verdict, whose steps need no Jacobian
+_FAR = 0.01  # of f: a gain that is too much to put down to noise
 _SLOW, _PATIENCE = 1e-4, 20  # so many evaluations that each gain less of f go to the verdict too
 
 
@@ -34,6 +35,7 @@ class Fits(Standing):
         super().__init__(problems, x, nan[:, 0], nan, lower, upper, x.abs())
         self.nit = self.nfev = torch.zeros_like(problems)
         self.is_settled = torch.zeros_like(problems, dtype=torch.bool)  # by the model's own test
+        self.has_far_to_go = self.is_settled
 
     def stop(self, where: Tensor, status: Status) -> None:
         """End those of the marked fits that are still running."""
@@ -63,6 +65,7 @@ class Fits(Standing):
         # Twice the way to a bound is cut to the bound itself, whatever the rounding.
         step = step * (1 + ((step == below) | (step == above))) / metric
         self.trial = (x + step).to(self.x.dtype).clamp(self.lower, self.upper)
+        self.has_far_to_go = gain > _FAR * self.squares + self.rounding(eps) / _FAR**2
         self.is_settled = ~(gain > max(eps, _SLIGHT) * self.squares + self.rounding(eps))
         is_stuck = self.is_idle | (self.trial == self.x).all(1)
         self.stop(is_new & (self.is_settled | is_stuck), Status.STALLED)

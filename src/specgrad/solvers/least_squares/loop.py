@@ -10,7 +10,7 @@ from torch import Tensor
 
 from specgrad.solvers.batch.subject import BatchSubject
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.result import RUNNING, Status, Stop, code
+from specgrad.solvers.core.result import RUNNING, Finding, Status, Stop, code
 from specgrad.solvers.least_squares.fits import Fits
 from specgrad.solvers.least_squares.residuals import Linearised, value_and_gradient
 from specgrad.solvers.parts.damped import times
@@ -96,6 +96,11 @@ class FitLoop:
         if stale.any():
             with _part(fits, stale) as part:
                 part.restart(*self.model(part.x.T, part.problems))
+        # Finding no lower point is not enough where the model, in float64, still promises much.
+        if (doubted := fits.outcome == code(Finding.NO_GAIN)).any():
+            with _part(fits, doubted) as part:
+                part.plan(self.model.eps)
+                part.end(part.has_far_to_go, Finding.SLOPE)
 
 
 class _Subject(BatchSubject):

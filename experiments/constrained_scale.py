@@ -35,7 +35,7 @@ def planted(blocks, dtype):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--blocks", type=int, default=10_000)
-    parser.add_argument("--methods", nargs="+", default=["auto"])
+    parser.add_argument("--methods", nargs="+", default=["auto", "spg"])
     args = parser.parse_args()
     print("method dtype status evaluations products CPU-seconds violation x-error multiplier-error")
     for method in args.methods:

@@ -28,7 +28,7 @@ from specgrad.solvers.methods.auto import auto
 
 Inner = Callable[[Objective, Point], Iterator[Point]]
 
-_PROBES, _FEW_STEPS = 8, 10
+_PROBES, _FEW_STEPS, _MANY_STEPS = 8, 10, 100
 _INEXACT = 0.1  # an inner solve ends when its error in x is this share of r
 _FIRST_RHO, _GROWTH = 10.0, 5.0
 _SUSPECT, _HOPELESS = 5, 16  # growths of ρ that did not halve r
@@ -256,8 +256,10 @@ class MatrixFree:
         return self._probe(self.run.point.x.abs() + self.extent / 1000)[0] + self.run.c.abs()
 
     def _is_stale(self) -> bool:
-        """Whether x has gone far from where the rows were scaled."""
+        """Whether x has gone far since the rows were scaled, or long: one row may have changed."""
         x = self.run.point.x
+        if self.run.nit > 2 * self.scaled_nit + _MANY_STEPS:
+            return True
         return norm2(x - self.scaled_at) > (norm2(x) + norm2(self.extent) / 100) / 4
 
     def _rescale(self) -> None:
@@ -267,7 +269,7 @@ class MatrixFree:
         slopes, bend = self._probe(torch.full_like(x, typical))
         gap = torch.minimum(*((run.c - side).abs() for side in self.sides)).nan_to_num(posinf=0)
         scale = (slopes + gap / 100) / typical
-        self.scale, self.scaled_at = scale.where(scale > 0, 1.0), x
+        self.scale, self.scaled_at, self.scaled_nit = scale.where(scale > 0, 1.0), x, run.nit
         curvature = max(bend, norm2(run.point.g)) / (typical * len(x) ** 0.5) or self.curvature
         self.rho, self.curvature = self.rho * curvature / self.curvature, curvature
 

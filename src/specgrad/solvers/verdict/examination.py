@@ -10,7 +10,7 @@ from specgrad.solvers.core.result import RUNNING, Finding, has_converged
 from specgrad.solvers.verdict.curvature import by_differences
 from specgrad.solvers.verdict.model import Model
 from specgrad.solvers.verdict.plateau import is_on_plateau, leave_saddle, stride
-from specgrad.solvers.verdict.site import VISIBLE, Site, Standing, Subject
+from specgrad.solvers.verdict.site import VISIBLE, Site, Standing, Subject, largest
 from specgrad.solvers.verdict.steps import follow, search, try_zeros
 from specgrad.solvers.verdict.survey import survey
 
@@ -42,7 +42,7 @@ def _walk(subject: Subject, standing: Standing, index: Tensor) -> None:
         walker.outcome, walker.falls = torch.full_like(index, RUNNING), torch.zeros_like(index)
         _settle(subject, walker, _FALLS_PER_STRIDE)
         fell = walker.f < (standing.f - 4 * standing.threshold)[index]
-        return fell, site.reach(walker.x - x) > site.reach(step) / 4
+        return fell, largest((walker.x - x) / site.local_size) > largest(step / site.local_size) / 4
 
     walker = standing.take(index)
     fell, has_moved = stride_on(walker, index, -2 * walker.stride)
@@ -95,7 +95,8 @@ def _examine(site: Site, use_differences: bool) -> Model:
     gain = follow(site, model, step, promised, ~unsound)
 
     # Off the floor of a valley, H may look well conditioned though it is not on it.
-    is_near = ((f - at.f) / at.f).abs().sqrt().fmin(site.reach(at.x - x)) * softness < _NEAR
+    change = ((f - at.f) / at.f).abs().sqrt().fmin(largest((at.x - x) / site.local_size))
+    is_near = change * softness < _NEAR
     still_holds = model.steady & is_near & (model.free | site.held | ~site.movable).all(1)
     settled = (gain <= site.threshold) & (still_holds | (was_settled & ~site.fell))
     unmoved = ~unsound & (at.x == x).all(1)

@@ -12,6 +12,7 @@ from specgrad.solvers.verdict.site import VISIBLE, Site, dots, is_finite, larges
 _AFFORDABLE_N = 512  # up to here H is formed if conjugate gradients do not converge
 _MOST_PRODUCTS, _MOST_PINS = 100, 30
 _WELL_CONDITIONED = 1e4
+_FAINT_BEND = 1e-7  # a level valley may show as much, at a point that rounding keeps off its floor
 _SLOPE_NOISE = 64  # times eps · noise: the square of a scaled slope that rounding explains
 
 
@@ -148,7 +149,8 @@ class Model:
         """
         site, rows = self.site, self.rows
         known, sign = values.abs() > self.accuracy, values.sign()
-        self.level = (rows * self.length(rows).rsqrt()[..., None]).where(~known[..., None], 0.0)
+        is_level = values.abs() <= max(self.accuracy, _FAINT_BEND)
+        self.level = (rows * self.length(rows).rsqrt()[..., None]).where(is_level[..., None], 0.0)
         slopes = dots(rows, self.g[:, None]).square() / self.length(rows)
         again = ~known & (slopes > _SLOPE_NOISE / 4 * site.eps**2 * site.at.f.abs()[:, None])
         for i in again.any(0).nonzero().view(-1).tolist():

@@ -173,6 +173,11 @@ class Site:
         """The largest share of its size by which ``step`` moves a variable."""
         return largest(step / self.size)
 
+    @property
+    def local_size(self) -> Tensor:
+        """|x|, but not much less than it has been."""
+        return self.at.x.abs().maximum(self.size / 100)
+
     def inward(self, step: Tensor) -> Tensor:
         """Where there is room for ``step``, or at least as much as on the other side."""
         above, below = self.at.upper - self.at.x, self.at.x - self.at.lower

@@ -33,8 +33,7 @@ def survey(site: Site, times: Times | None = None, softness: Tensor | float = 1.
     at, visible = site.at, VISIBLE * site.noise
     length = (visible / at.x.shape[1]).sqrt()[:, None] / site.stiffness
     # Where the stiffness is not known, a step as short as a difference's will do.
-    local = at.x.abs().maximum(_FAR * site.size)
-    most = (_FAR * local).where(site.stiffness > 0, math.sqrt(site.eps) * site.size)
+    most = (_FAR * site.local_size).where(site.stiffness > 0, math.sqrt(site.eps) * site.size)
     step = length.minimum(most).maximum(4 * site.eps * at.x.abs())
     step = step * site.scatter().where(at.strikes[:, None] == 0, site.scatter(1))
     step = step.where(site.inward(1000 * step), -step)

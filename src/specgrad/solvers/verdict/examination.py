@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.result import RUNNING, Finding, has_converged
+from specgrad.solvers.core.result import RUNNING, Finding, code, has_converged
 from specgrad.solvers.verdict.curvature import by_differences
 from specgrad.solvers.verdict.model import Model
 from specgrad.solvers.verdict.plateau import is_on_plateau, leave_saddle, stride
@@ -46,7 +46,9 @@ def _walk(subject: Subject, standing: Standing, index: Tensor) -> None:
 
     walker = standing.take(index)
     fell, has_moved = stride_on(walker, index, -2 * walker.stride)
-    walker.end(has_moved & (standing.f[index] - walker.f < walker.f.abs() / 100), Finding.SLOPE)
+    gain, is_flat = standing.f[index] - walker.f, walker.outcome == code(Finding.PLATEAU)
+    walker.end(fell & has_moved & (gain < walker.f.abs() / 100), Finding.SLOPE)
+    fell = fell | (is_flat & (gain.abs() <= standing.threshold[index]))  # the same plateau
     standing.put(index[fell], walker.take(fell.nonzero().view(-1)))
     index = index[~fell]
     walker = standing.take(index)

@@ -137,5 +137,5 @@ class BatchLoop:
         count, *sample = torch.cat([running.sum(0, keepdim=True).to(f), f, g]).tolist()
         for value in sample[: len(f)]:
             self.precision.see_value(value)
-        self.precision.see_gradient(np.array(sample[len(f) :]))  # type: ignore[arg-type]
+        self.precision.see_gradient(np.array(sample[len(f) :]))
         return int(count)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy.optimize import line_search as scipy_line_search
 from scipy.optimize import rosen, rosen_der
-from torch.overrides import TorchFunctionMode
+from waits import Waits
 
 from helpers import f64
 from specgrad.deterministic import Armijo, Box, ProjectedWolfe, Status, Stop, minimize
@@ -104,20 +104,6 @@ def test_a_trial_that_meets_tol_is_not_lost_to_rounding(rise, status):
         yield from ()
 
     assert minimize(pair, f64([0]), turns_it_down, True, tol=1e-6).status == status
-
-
-class Waits(TorchFunctionMode):
-    """Counts the calls that bring a value to the host, for which a GPU would have to finish."""
-
-    NAMES = ("item", "tolist", "numpy", "cpu", "equal", "allclose", "nonzero")
-    count = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        name = getattr(func, "__name__", "")
-        is_conversion = name in ("__bool__", "__float__", "__int__", "__index__")
-        is_masking = name == "__getitem__" and getattr(args[1], "dtype", None) is torch.bool
-        self.count += name in self.NAMES or is_conversion or is_masking
-        return func(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize("tol", [None, 1e-6])

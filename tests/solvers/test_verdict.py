@@ -211,3 +211,24 @@ def test_a_librarys_own_error_at_a_trial_point_is_a_step_too_long():
 
     result = minimize(fun, f64(0.5))
     assert result.status is Status.CONVERGED and result.x == pytest.approx(math.sqrt(1 / 200))
+
+
+def test_rounding_does_not_carry_x_off_along_what_the_data_leave_free():
+    generator = torch.Generator().manual_seed(0)
+    for _ in range(3):
+        A = (torch.randn(25, 40, generator=generator) + 0.5) * torch.logspace(-0.5, 0.5, 40)
+        y = A @ torch.randn(40, generator=generator)
+        result = minimize(lambda x, A, y: (A @ x - y).square().sum(), A[0] * 0, "spg", args=(A, y))
+        assert result.success and result.x.abs().max() < 20 and result.fun < 1e-6
+
+
+def test_a_valley_that_falls_on_towards_infinity_is_no_success():
+    """A decay with a negative rate comes nearest to these data as a straight line."""
+    t = torch.linspace(0, 4, 30, dtype=torch.float64)
+    y = 300 * (-0.6 * t).exp()
+
+    def fun(p):
+        return (p[0] * (-p[1] * t).exp() + p[2] - y).square().sum()
+
+    result = minimize(fun, f64([-1.3e8, -4.9e-7, 1.3e8 + 240]), max_eval=600)
+    assert not result.success or result.fun < 1e-6

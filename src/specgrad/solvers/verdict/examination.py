@@ -41,7 +41,7 @@ def _walk(subject: Subject, standing: Standing, index: Tensor) -> None:
         site.move(chord, chord.finite)
         walker.outcome, walker.falls = torch.full_like(index, RUNNING), torch.zeros_like(index)
         _settle(subject, walker, _FALLS_PER_STRIDE)
-        fell = walker.f < (standing.f - 4 * standing.threshold)[index]
+        fell = walker.f < standing.f[index] - 8 * walker.threshold.fmax(standing.threshold[index])
         return fell, largest((walker.x - x) / site.local_size) > largest(step / site.local_size) / 4
 
     walker = standing.take(index)

@@ -164,8 +164,11 @@ class Model:
                 if not (wanted := wanted & (curvature.abs() < whole.abs() / 10)).any():
                     break
             size = curvature.abs().maximum(site.eps**2 * self.length(row)).sqrt()
+            # A faint slope over no curvature at all is rounding, and would carry x far off.
+            is_real = curvature.abs() > 1e3 * site.eps**2 * self.length(row)
+            is_real |= slopes[:, i] > _SLOPE_NOISE * site.eps * site.noise
             rows[:, i] = (row / size[:, None]).where(again[:, i, None], row)
-            sign[:, i], known[:, i] = curvature.sign(), known[:, i] | again[:, i]
+            sign[:, i], known[:, i] = curvature.sign(), known[:, i] | (again[:, i] & is_real)
         self.rows = rows = rows.where(known[..., None], 0.0)
         lengths = self.length(rows)
         doubt = (1 + 1 / lengths).where(known & (sign < 0), (lengths / (1 + lengths)) * again)

@@ -3,6 +3,8 @@ import json
 import os
 import sys
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy reads it once, as it loads
+
 import pytest
 import torch
 

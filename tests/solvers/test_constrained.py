@@ -247,8 +247,11 @@ def test_scipys_three_forms_against_slsqp(has_jac):
     )
     assert ours.success and ours.maxcv < 1e-9
     np.testing.assert_allclose(ours.x, theirs.x, atol=1e-5)
-    if "multipliers" in theirs:
-        np.testing.assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-3)
+    normals = np.array([2 * ours.x, 25 / ours.x, [0, -1, 0, 0], [1, 0, 0, 0]])
+    exact = np.linalg.solve(normals.T, scipy.optimize.approx_fprime(ours.x, hs71))
+    np.testing.assert_allclose(ours.multipliers, exact[:3], atol=1e-4)
+    if "multipliers" in theirs:  # SLSQP's are those of its last model, good for order and sign
+        np.testing.assert_allclose(ours.multipliers, theirs.multipliers, atol=0.05)
 
 
 @pytest.mark.parametrize("peer", ["scipy_slsqp", "scipy_trust_constr", "ipopt"])

@@ -352,9 +352,10 @@ def is_free(row):
 def test_the_bundled_studies_are_valid(path, monkeypatch, sizes_from_the_fortran):
     if any(key in path.read_text() for key in ("sif:", "matrices:")) and not SHARED.is_dir():
         pytest.skip("needs the data in ../shared")
-    monkeypatch.setenv("MASTSIF", str(SHARED / "sif"))
+    folder = "sif-constrained" if path.stem == "constrained" else "sif"
+    monkeypatch.setenv("MASTSIF", str(SHARED / folder))
     monkeypatch.setenv("SPECGRAD_MATRICES", str(SHARED / "matrices"))
-    plan = plan_study(path, "without_extras" if path.stem == "peers" else None)
+    plan = plan_study(path, "without_extras" if path.stem in ("peers", "constrained") else None)
     assert len(plan.problems) == expected_problems(path.stem)
 
 
@@ -367,6 +368,7 @@ def test_an_entry_leaves_out_the_problems_that_it_names(tmp_path):
 def expected_problems(study):
     """From the papers, or from what the Fortran says of each SIF file."""
     stated = {"table1": 50, "accelerated": 1200, "spd": 27, "regression": 6, "quick": 22}
+    stated["constrained"] = 437  # of the 438 with a best f, HS67 needs a Fortran routine
     if study in stated:
         return stated[study]
     least, most, with_bounds = {

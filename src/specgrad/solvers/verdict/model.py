@@ -33,6 +33,7 @@ class Model:
         self.g, self.broken = self._slope(at.x, at.g), ~site.everyone
         self.doubtful, self.steady = torch.zeros_like(at.x), ~site.everyone
         self.level: Tensor | None = None
+        self.least_bend = max(accuracy, _FAINT_BEND)
         self.is_bounded = bool((at.lower.isfinite() | at.upper.isfinite()).any())
         n = at.x.shape[1]
         self.is_whole = n <= SMALL_N or not (self._iterate(n) or n > _AFFORDABLE_N)
@@ -71,7 +72,8 @@ class Model:
             rows = rows * (1 - pinned[:, None])
             rest = combine(left, rows)
         taken = taken + left
-        return step + rest, dots(taken, whole - taken / 2).nan_to_num(math.inf, math.inf)
+        gain = dots(taken, whole - taken / 2).abs()  # below zero, it is all rounding
+        return step + rest, gain.nan_to_num(math.inf, math.inf)
 
     def is_inverse(self) -> bool:
         """Whether WᵀW is the inverse of the whole Hessian."""
@@ -149,7 +151,7 @@ class Model:
         """
         site, rows = self.site, self.rows
         known, sign = values.abs() > self.accuracy, values.sign()
-        is_level = values.abs() <= max(self.accuracy, _FAINT_BEND)
+        is_level = values.abs() <= self.least_bend
         self.level = (rows * self.length(rows).rsqrt()[..., None]).where(is_level[..., None], 0.0)
         slopes = dots(rows, self.g[:, None]).square() / self.length(rows)
         again = ~known & (slopes > _SLOPE_NOISE / 4 * site.eps**2 * site.at.f.abs()[:, None])

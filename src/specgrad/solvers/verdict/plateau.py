@@ -77,7 +77,7 @@ def stride(site: Site, model: Model) -> Tensor:
 def _rank(model: Model, lost: Tensor) -> Tensor:
     """The number of directions in which f bends. A fit that has collapsed to a constant has 1."""
     felt = model.length(model.rows * ~lost[:, None])
-    is_bent = (felt > model.lengths / 2) & (model.lengths * model.accuracy < 1)
+    is_bent = (felt > model.lengths / 2) & (model.lengths * model.least_bend < 1)
     return is_bent.sum(1) * model.is_whole
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge, Node
 
 from specgrad.solvers.implicit.hessian import Hessian
-from specgrad.solvers.parts.jacobian import has_custom_node
+from specgrad.solvers.parts.jacobian import graph_nodes, has_custom_node
 
 Map = Callable[[Tensor], Tensor]
 
@@ -26,13 +26,13 @@ def matches_differences(hessian: Hessian, values: Map, project: Map, f: Tensor) 
     size, matches = hessian.size(f), torch.ones_like(hessian.free[:, 0])
     direction = math.sqrt(eps) * hessian.probe() * hessian.scale
     for side in (direction, -direction):
-        wrong = hessian.free.any(1)
+        is_blocked = (project(x + size * side) == x).all(1)
+        wrong = hessian.free.any(1) & ~is_blocked
         for length in (size, size * 30, size / 30, torch.ones_like(size), size / 1000):
             s = project(x + length * side) - x
             y, expected = value_and_gradient(values, x + s)[1] - g, hessian.times(s)
             error, whole = ((v * hessian.scale).abs().amax(1) for v in (y - expected, expected))
-            is_blocked = (project(x + size * side) == x).all(1)
-            if not (wrong := wrong & ~(error < eps**0.25 * whole) & ~is_blocked).any():
+            if not (wrong := wrong & ~(error < eps**0.25 * whole)).any():
                 break
         matches = matches & ~wrong
     return matches
@@ -46,7 +46,7 @@ def hides_parameters(hessian: Hessian, values: Map, project: Map, f: Tensor) -> 
         return False
     step = eps ** (1 / 3) * hessian.size(f) * hessian.probe() * hessian.scale
     ahead, behind = project(x + step), project(x - step)
-    outside = _nodes(here)
+    outside = frozenset(graph_nodes(here))
     a, b, c = (
         _slopes(found, outside)
         for found in (values(ahead), values(behind), hessian.g * (ahead - behind))
@@ -58,20 +58,10 @@ def hides_parameters(hessian: Hessian, values: Map, project: Map, f: Tensor) -> 
     return False
 
 
-def _nodes(values: Tensor, ends: frozenset[Node] = frozenset()) -> frozenset[Node]:
-    """The graph behind ``values``, as far as the ``ends``."""
-    seen, waiting = set(), [values.grad_fn]
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen and node not in ends:
-            seen.add(node)
-            waiting.extend(parent for parent, _ in node.next_functions)
-    return frozenset(seen)
-
-
 def _slopes(values: Tensor, outside: frozenset[Node]) -> dict[tuple[Node, int], Tensor]:
     """The derivatives of Σ ``values`` by what enters from ``outside``, another call's graph."""
     total = values.sum()
-    edges = {edge for node in _nodes(total, outside) for edge in node.next_functions}
+    edges = {edge for node in graph_nodes(total, outside) for edge in node.next_functions}
     entries = [(node, k) for node, k in edges if node is not None and node in outside]
     if not entries:
         return {}

@@ -1,11 +1,13 @@
 """The Jacobian of values that autograd has already recorded, in the mode that suits its shape."""
 
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+from torch.autograd.graph import Node
 
 from specgrad.errors import is_out_of_memory
 
@@ -32,16 +34,19 @@ def jacobian(values: Tensor, leaf: Tensor) -> Tensor:
     return by_rows(values, leaf)
 
 
-def has_custom_node(values: Tensor) -> bool:
-    """Whether the graph of ``values`` holds an ``autograd.Function``."""
+def graph_nodes(values: Tensor, ends: frozenset[Node] = frozenset()) -> Iterator[Node]:
+    """The graph behind ``values``, as far as the ``ends``."""
     seen, waiting = set(), [values.grad_fn]
     while waiting:
-        if isinstance(node := waiting.pop(), BackwardCFunction):
-            return True
-        if node is not None and node not in seen:
+        if (node := waiting.pop()) is not None and node not in seen and node not in ends:
             seen.add(node)
+            yield node
             waiting.extend(parent for parent, _ in node.next_functions)
-    return False
+
+
+def has_custom_node(values: Tensor) -> bool:
+    """Whether the graph of ``values`` holds an ``autograd.Function``."""
+    return any(isinstance(node, BackwardCFunction) for node in graph_nodes(values))
 
 
 def _columns(values: Tensor, leaf: Tensor) -> Tensor | None:

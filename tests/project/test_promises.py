@@ -15,6 +15,11 @@ from importlib.util import find_spec
 import pytest
 import torch
 import yaml
+from torch.distributed import checkpoint
+from torch.distributed.checkpoint.state_dict import (
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
 
 from helpers import ROOT, read_rows
 from specgrad.cli.arguments import build_parser
@@ -99,6 +104,29 @@ def test_a_stored_optimizer_state_opens_whole_and_goes_on(kind, version):
     else:
         assert x.norm() < saved["x"].norm()
         assert optimizer.param_groups[0]["metric"] == ("diagonal" if version == 1 else "auto")
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_of_format_2_opens_in_the_metric_that_it_had(tmp_path):
+    saved = torch.load(FIXTURES / "format2" / "AutoBB.pt", weights_only=True)["optimizer"]
+    model = torch.nn.Linear(8, 300, bias=False)
+    moments = {"mean": torch.randn(300, 8), "square": torch.rand(300, 8)}
+    basis = {"right": torch.eye(8).flip(0), "right_gram": torch.eye(8)}  # none on a long side
+    old = {"count": 20, "floor": 1e-3} | moments | basis
+    groups = [saved["param_groups"][0] | {"params": ["weight"]}]
+    checkpoint.save({"state": {"weight": old}, "param_groups": groups}, checkpoint_id=tmp_path)
+
+    optimizer = AutoBB(model.parameters())
+    state = get_optimizer_state_dict(model, optimizer)
+    planner = checkpoint.DefaultLoadPlanner(allow_partial_load=True)
+    checkpoint.load(state, checkpoint_id=tmp_path, planner=planner)
+    set_optimizer_state_dict(model, optimizer, state)
+    found = optimizer.state[model.weight]
+    torch.testing.assert_close({key: found[key] for key in old}, old, rtol=0, atol=0)
+    assert "left" not in found and optimizer.param_groups[0]["rate"] == groups[0]["rate"]
+    before = model.weight.detach().clone()
+    optimizer.step(lambda: model.weight.sum().backward())
+    assert model.weight.isfinite().all() and not model.weight.equal(before)
 
 
 def resume(folder, monkeypatch):

@@ -212,6 +212,8 @@ class AutoBB(SpectralOptimizer):
         for state in filter(None, self.state.values()):
             if "floor" not in state:
                 state["floor"] = metric.FLOOR * float(state["square"].sqrt().mean()) + metric.LEAST
+            if "bases" in state:  # a partial load of a distributed checkpoint left today's form
+                basis.drop_unused(state)
             state["is_layer"] = False
             metric.start_mask(state)
 

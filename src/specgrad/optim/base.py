@@ -113,7 +113,8 @@ class SpectralOptimizer(torch.optim.Optimizer):
         for p, key, value in tensors:
             dtype = p.dtype if value.itemsize <= p.itemsize else working_dtype(p)
             dtype = dtype if value.is_floating_point() else value.dtype
-            self.state[p][key] = value.to(p.device, dtype, copy=True)
+            if key in self.state[p]:  # unless the upgrade dropped it
+                self.state[p][key] = value.to(p.device, dtype, copy=True)
 
 
 class SparseGradientError(InputError, RuntimeError):

@@ -53,6 +53,13 @@ def start(state: State, metric: str) -> None:
             state[f"{side}_gram"] = torch.zeros_like(state[side])
 
 
+def drop_unused(state: State) -> None:
+    """Take away each basis that has seen no gradient."""
+    for side in filter(state.__contains__, SIDES):
+        if not state[f"{side}_gram"].any():
+            del state[side], state[f"{side}_gram"]
+
+
 def count(state: State) -> int:
     """How many sides have a basis."""
     return sum(side in state for side in SIDES)

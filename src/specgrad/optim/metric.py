@@ -30,6 +30,7 @@ def start(state: State, p: Tensor, metric: str) -> None:
 def start_mask(state: State) -> None:
     """A basis mixes a matrix's entries, so it must remember which of them may move."""
     state["bases"] = basis.count(state)
+    state.pop("moves", None)
     if state["bases"]:
         state["moves"] = torch.full_like(state["mean"], state["count"] > 0, dtype=torch.bool)
 

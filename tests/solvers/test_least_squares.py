@@ -276,6 +276,15 @@ def test_max_eval_caps_the_calls(most):
     assert result.success or result.stderr.isnan().all()
 
 
+def test_products_with_the_hessian_are_counted():
+    def redundant(p, y):  # JᵀJ is singular, so the verdict needs the true Hessian
+        return decay((p[0] + p[1], p[2], 0.5), y)
+
+    assert least_squares(redundant, ONES, args=(readings(),)).nhev >= 3
+    assert (least_squares_batch(redundant, ONES.repeat(2, 1), args=(readings(2),)).nhev >= 3).all()
+    assert least_squares(decay, ONES, args=(readings(),)).nhev == 0
+
+
 def test_the_other_ways_to_stop(capsys):
     y, seen = readings(), []
     assert least_squares(decay, ONES, args=(y,), max_time=0).status == "max_time"

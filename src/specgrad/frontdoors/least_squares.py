@@ -1,7 +1,6 @@
 """The front doors of least squares. One fit is a batch of one, which needs no vmap."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -15,7 +14,7 @@ from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.progress import make_progress
-from specgrad.solvers.core.result import RUNNING, Iterate, Status, Stop
+from specgrad.solvers.core.result import RUNNING, Iterate, Status, Stop, kept_on_interrupt
 from specgrad.solvers.implicit.solution import check_setting
 from specgrad.solvers.least_squares.fits import Fits
 from specgrad.solvers.least_squares.job import Job
@@ -86,7 +85,7 @@ def least_squares(
                 raise Stop(Status.CALLBACK)
 
     try:
-        with _keeping(lambda: _single(job.result()), "the best point so far"):
+        with kept_on_interrupt(lambda: _single(job.result()), "the best point so far"):
             job.solve(job.problems, watch)
         result = _single(job.result(differentiable))
     finally:
@@ -133,21 +132,11 @@ def least_squares_batch(
         if not bar.disable:
             bar.update(begun - int((fits.outcome == RUNNING).sum()) - bar.n)
 
-    with bar, _keeping(job.result, "the fits as they stood"):
+    with bar, kept_on_interrupt(job.result, "the fits as they stood"):
         for chunk in job.problems.tensor_split(-(-count // chunk_size)):
             begun += len(chunk)
             job.solve(chunk, watch)
     return job.result(differentiable)
-
-
-@contextmanager
-def _keeping(result: Callable[[], object], what: str) -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt as interrupt:
-        interrupt.result = result()  # type: ignore[attr-defined]
-        interrupt.add_note(f"Its .result has {what}: sys.last_value.result")
-        raise
 
 
 def _first(nest: Any) -> Any:
@@ -159,4 +148,9 @@ def _single(batch: BatchFitResult) -> FitResult:
     fun: Any = batch.fun.item() if batch.differentiable is None else batch.fun[0]
     counts = int(batch.nit), int(batch.nfev), int(batch.nfev)
     state = x, fun, grad, batch.residual.item(), *counts, batch.seconds, batch.status[0]
-    return FitResult(*state, detail=batch.message[0], _errors=batch._errors, _layout=batch._layout)
+    nhev, errors, layout = (
+        0 if batch.nhev is None else int(batch.nhev),
+        batch._errors,
+        batch._layout,
+    )
+    return FitResult(*state, detail=batch.message[0], nhev=nhev, _errors=errors, _layout=layout)

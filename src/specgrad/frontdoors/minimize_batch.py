@@ -20,7 +20,7 @@ from specgrad.solvers.batch.result import BatchResult
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds, warn_if_ambiguous
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.result import Status, code, has_converged
+from specgrad.solvers.core.result import Status, code, has_converged, kept_on_interrupt
 from specgrad.solvers.implicit.solution import Differentiator, check_setting
 
 _SERIAL_CHUNK, _PARALLEL_CHUNK = 2**16, 2**19  # variables, of all a chunk's problems together
@@ -97,7 +97,7 @@ def minimize_batch(
         total=count, unit=" problems", disable=hidden, delay=2 * (not verbose), leave=verbose
     )
     loop = BatchLoop(function, start_method, tol, budget, bar.update)
-    try:
+    with bar, kept_on_interrupt(result, "the chunks that were finished"):
         for chunk in torch.arange(count, device=x.device).tensor_split(-(-count // chunk_size)):
             runs = loop.run(chunk, take(x, chunk), take(lower, chunk), take(upper, chunk))
             found = runs.x, runs.f, runs.g, runs.residual(), runs.nit, runs.nfev, runs.outcome
@@ -105,12 +105,6 @@ def minimize_batch(
             nhev[runs.problems] = runs.nhev
             for whole, part in zip((x, f, g, residual, nit, nfev, outcome), found, strict=True):
                 whole[..., runs.problems] = part
-    except KeyboardInterrupt as interrupt:
-        interrupt.result = result()  # type: ignore[attr-defined]
-        interrupt.add_note("Its .result has the chunks that were finished: sys.last_value.result")
-        raise
-    finally:
-        bar.close()
     if not differentiable:
         return result()
     piece = min(chunk_size, function.piece or 1)

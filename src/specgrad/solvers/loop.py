@@ -12,7 +12,7 @@ from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.progress import Log, StatusLine
 from specgrad.solvers.core.regions import Box
-from specgrad.solvers.core.result import Finding, Iterate, Result, Status, Stop
+from specgrad.solvers.core.result import Finding, Iterate, Result, Status, Stop, kept_on_interrupt
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import (
     Array,
@@ -66,15 +66,9 @@ class Loop:
         """Solve from the layout's start. Ctrl-C is raised again, with the best ``result``."""
         result = None
         try:
-            self.start(method, self.objective.start(self.layout.start))
-            result = self.result(self.conclude(self.resume()))
-        except KeyboardInterrupt as interrupt:
-            if self.best is not None:
-                self.point = self.best
-                self.residual = self.test.residual(self.objective.region, self.best)
-                interrupt.result = self.result(Status.INTERRUPTED)  # type: ignore[attr-defined]
-                interrupt.add_note("Its .result has the best point so far: sys.last_value.result")
-            raise
+            with kept_on_interrupt(self._best_so_far, "the best point so far"):
+                self.start(method, self.objective.start(self.layout.start))
+                result = self.result(self.conclude(self.resume()))
         except RuntimeError as error:
             if isinstance(error.__cause__, StopIteration):  # a generator disguises the function's
                 raise error.__cause__ from None
@@ -243,6 +237,12 @@ class Loop:
             detail=detail,
             nhev=objective.nhev,
         )
+
+    def _best_so_far(self) -> Result | None:
+        if self.best is None:
+            return None
+        self.point, self.residual = self.best, self.test.residual(self.objective.region, self.best)
+        return self.result(Status.INTERRUPTED)
 
     def _spent_budget(self) -> Status | None:
         if self.last_nit is not None and self.nit >= self.last_nit:

@@ -1,7 +1,8 @@
 """How a run ended."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -121,6 +122,18 @@ class Stop(Exception):
     def __init__(self, status: Status) -> None:
         super().__init__(status)
         self.status = status
+
+
+@contextmanager
+def kept_on_interrupt(result: Callable[[], object], what: str) -> Iterator[None]:
+    """Give Ctrl-C the ``result``, unless that is None."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if (found := result()) is not None:
+            interrupt.result = found  # type: ignore[attr-defined]
+            interrupt.add_note(f"Its .result has {what}: sys.last_value.result")
+        raise
 
 
 class InverseHessian:

@@ -33,7 +33,7 @@ class Fits(Standing):
     def __init__(self, problems: Tensor, x: Tensor, lower: Tensor, upper: Tensor) -> None:
         x, nan = x.clamp(lower, upper), torch.full_like(x, math.nan)
         super().__init__(problems, x, nan[:, 0], nan, lower, upper, x.abs())
-        self.nit = self.nfev = torch.zeros_like(problems)
+        self.nit = self.nfev = self.nhev = torch.zeros_like(problems)
         self.is_settled = torch.zeros_like(problems, dtype=torch.bool)  # by the model's own test
         self.has_far_to_go = self.is_settled
 

@@ -38,7 +38,7 @@ class Job:
         self.problems = torch.arange(count, device=x0.device)
         self.f, self.figures = x0.new_full((count,), math.nan), x0.new_full((2, count), math.nan)
         self.g, self.at_bound = torch.full_like(self.x, math.nan), torch.zeros_like(self.x).bool()
-        self.nit, self.nfev = self.problems.new_zeros(2, count)
+        self.nit, self.nfev, self.nhev = self.problems.new_zeros(3, count)
         self.outcome = torch.full_like(self.nit, code(Status.INTERRUPTED))
         self.factor = x0.new_zeros(count, n, n, dtype=torch.float64)
         self.scatter, self.count = self.factor.new_zeros(2, count)
@@ -57,7 +57,7 @@ class Job:
     def store(self, fits: Fits) -> None:
         """Take the fits as they stand."""
         rows, x, n = fits.problems, fits.x, fits.x.shape[1]
-        for name in ("x", "f", "g", "nit", "nfev"):
+        for name in ("x", "f", "g", "nit", "nfev", "nhev"):
             getattr(self, name)[rows] = getattr(fits, name)
         self.outcome[rows] = fits.outcome.where(fits.outcome != RUNNING, code(Status.INTERRUPTED))
         self.figures[:, rows], one = torch.stack([fits.gain, fits.threshold]), torch.ones_like(x)
@@ -81,6 +81,7 @@ class Job:
             *(model.unflatten(x), f, model.unflatten(g), residual, self.nit, self.nfev),
             seconds=time.perf_counter() - self.started,
             differentiable=steady,
+            nhev=self.nhev,
             _outcome=self.outcome,
             _figures=self.figures,
             _errors=Errors(self.factor, scatter, self.count, self.at_bound, success, model.eps),

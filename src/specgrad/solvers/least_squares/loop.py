@@ -85,6 +85,7 @@ class FitLoop:
             judge(subject, at, 1 if gauss_newton else affordable_falls(fits.nfev, g.shape[1]))
         finally:
             factors[fits.problems], fits.nfev = 1, fits.nfev + subject.nfev
+            fits.nhev = fits.nhev + subject.nhev
         stale = (at.outcome == RUNNING) | ((f - at.f).abs() > _MOVED * f)
         fits.nit = fits.nit + (at.x != fits.x).any(1)
         fits.x, fits.extent, fits.strikes = at.x, at.extent, at.strikes

@@ -1,13 +1,11 @@
 """The verdict itself: try the Newton step, and say what kind of place this is."""
 
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import RUNNING, Finding, code, has_converged
-from specgrad.solvers.verdict.curvature import by_differences
 from specgrad.solvers.verdict.model import Model
 from specgrad.solvers.verdict.plateau import is_on_plateau, leave_saddle, stride
 from specgrad.solvers.verdict.site import VISIBLE, Site, Standing, Subject, largest
@@ -82,10 +80,7 @@ def _examine(site: Site, use_differences: bool) -> Model:
     at = site.at
     try_zeros(site)
     times = None if use_differences else site.subject.curvature(at.x, at.problems)
-    if times is None:
-        model = Model(site, partial(by_differences, site), site.eps**0.25)
-    else:
-        model = Model(site, lambda v, _: times(v), 100 * site.eps)
+    model = Model(site, times)
     x, f, site.fell, softness = at.x, at.f, ~site.everyone, model.lengths.amax(1)
     seen = survey(site, times, softness.clamp(1, 1e3))
     if times is not None:

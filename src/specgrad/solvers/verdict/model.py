@@ -1,13 +1,14 @@
 """The quadratic model of f, and its Newton steps within the bounds."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from specgrad.solvers.core.gains import SMALL_N
-from specgrad.solvers.verdict.curvature import ConvexFace, Products
-from specgrad.solvers.verdict.site import VISIBLE, Site, dots, is_finite, largest
+from specgrad.solvers.verdict.curvature import ConvexFace, Products, by_differences
+from specgrad.solvers.verdict.site import VISIBLE, Site, Times, dots, is_finite, largest
 
 _AFFORDABLE_N = 512  # up to here H is formed if conjugate gradients do not converge
 _MOST_PRODUCTS, _MOST_PINS = 100, 30
@@ -23,17 +24,21 @@ class Model:
     formed, or else only the step that conjugate gradients find. ``doubtful`` is one of negative
     curvature, or else one of almost none, or zero. A ``steady`` model is so well conditioned that
     it holds nearby too. ``level`` has the directions in which f hardly bends.
-    ``accuracy`` is the relative error of the ``products``.
+    Without ``times``, H comes from differences. ``accuracy`` is the relative error of a product.
     """
 
-    def __init__(self, site: Site, products: Products, accuracy: float) -> None:
-        at, self.site, self.accuracy = site.at, site, accuracy
+    def __init__(self, site: Site, times: Times | None) -> None:
+        at, self.site, self.is_exact = site.at, site, times is not None
+        products: Products = (
+            partial(by_differences, site) if times is None else lambda v, _: times(v)
+        )
+        self.accuracy = 100 * site.eps if self.is_exact else site.eps**0.25
         self.face = None if at.project is None else ConvexFace(site, at.project)
         self.products = products if self.face is None else self.face.restricted(products)
         self.g, self.broken = self._slope(at.x, at.g), ~site.everyone
         self.doubtful, self.steady = torch.zeros_like(at.x), ~site.everyone
         self.level: Tensor | None = None
-        self.least_bend = max(accuracy, _FAINT_BEND)
+        self.least_bend = max(self.accuracy, _FAINT_BEND)
         self.is_bounded = bool((at.lower.isfinite() | at.upper.isfinite()).any())
         n = at.x.shape[1]
         self.is_whole = n <= SMALL_N or not (self._iterate(n) or n > _AFFORDABLE_N)
@@ -118,8 +123,14 @@ class Model:
         site = self.site
         size = site.size.sqrt()  # so that float32 holds H whether or not x shows its units
         identity = torch.eye(n, dtype=size.dtype, device=size.device)
-        columns = [self._times(size * identity[i], site.movable[:, i]) for i in range(n)]
-        H = torch.stack(columns, 1) * size[:, None]
+        if len(size) == 1 and self.face is None and not self.is_exact:
+            H = self.products(size * identity, site.movable[0])[None]
+        else:
+            H = torch.stack(
+                [self.products(size * identity[i], site.movable[:, i]) for i in range(n)], 1
+            )
+        self.broken = self.broken | (site.movable & ~is_finite(H)).any(1)
+        H = H.nan_to_num(0, 0, 0) * size[:, None]
         H = (H / 2 + H.mT / 2).nan_to_num(0, 0, 0) * site.movable[:, None] * site.movable[..., None]
         entries, own = H.abs(), H.diagonal(dim1=1, dim2=2).abs()
         # This is the diagonal where H is positive, and also serves a saddle such as that of xy.

@@ -129,14 +129,22 @@ class Site:
         self.threshold = LOST * self.noise
 
     def chord(self, step: Tensor, wanted: Tensor) -> Chord:
-        """Evaluate the ``wanted`` rows after ``step``, within the region. No other is finite."""
+        """Evaluate the ``wanted`` rows after ``step``, within the region. No other is finite.
+
+        A lone problem may take several steps at once, as rows, unless it has a projection.
+        """
         at, x = self.at, self.at.x + step
         wanted = wanted & is_finite(x)
         x = x.where(wanted[:, None], at.x)
         x = x.clamp(at.lower, at.upper) if at.project is None else at.project(x)
         s = x - at.x
         index, f, g = (wanted & s.any(1)).nonzero().view(-1), at.f, at.g
-        if len(index) == len(x):
+        if len(x) > len(f):
+            found = [(f, g)] * len(x)
+            for i in index.tolist():
+                found[i] = self.subject.evaluate(x[i : i + 1], at.problems)
+            f, g = map(torch.cat, zip(*found, strict=True))
+        elif len(index) == len(x):
             f, g = self.subject.evaluate(x, at.problems)
         elif len(index):
             values, slopes = self.subject.evaluate(x[index], at.problems[index])

@@ -127,6 +127,37 @@ def test_a_float32_start_gives_the_function_float32():
     assert solve(fun, np.zeros(2, np.float32)).x == pytest.approx([1, 1], abs=1e-3)
 
 
+@pytest.mark.parametrize("n", [3, 5000])
+def test_the_functions_may_overwrite_x_and_reuse_their_gradient(n):
+    target, buffer = np.linspace(1, 2, n), np.empty(n)
+
+    def fun(x):
+        x -= target
+        return np.cosh(x).sum() - n
+
+    def jac(x):
+        x -= target
+        return np.sinh(x, out=buffer)
+
+    assert solve(fun, np.zeros(n), jac=jac, tol=1e-7).x == pytest.approx(target, abs=1e-6)
+
+
+@pytest.mark.parametrize("jac", [None, rosen_der])
+def test_the_function_runs_under_the_callers_handling_of_errors(jac):
+    seen = set()
+    with np.errstate(over="raise"):
+        solve(lambda x: seen.add(np.geterr()["over"]) or rosen(x), jac=jac)
+    assert seen == {"raise"}
+
+
+def test_a_given_step_that_f_cannot_show_is_not_believed():
+    def fun(x):
+        return np.sqrt(1 - (x[0] / 1e5) ** 2)
+
+    result = solve(fun, [3e4], options={"eps": 1e-8, "maxiter": 0})
+    assert result.jac[0] == pytest.approx(-3e-6 / math.sqrt(0.91), rel=1e-6)
+
+
 def test_a_gradient_may_be_array_like():
     class Column:
         def __init__(self, x):

@@ -1,17 +1,24 @@
 """Gradients of a NumPy function by differences, with a step for each variable that suits it."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
 
 import numpy as np
 
 from specgrad.solvers.core.precision import Precision
 
 Values = Callable[[Sequence[np.ndarray]], list[float]]  # f at each point; NaN outside its domain
+_Found = TypeVar("_Found")
+# It yields where to put its variable and is sent f there, so that all can be evaluated together.
+_Probe = Generator[tuple[float, ...], list[float], _Found]
 
 _MOST_TRIES, _POINTS_AT_ONCE = 8, 64
 _NOISE_POINTS = 6
 _SINGLE_NOISE = 1e-9  # more than this is taken for float32 somewhere inside f
+_TINY = float(np.finfo(float).tiny)
 
 
 class Differences:
@@ -34,134 +41,195 @@ class Differences:
         relative: np.ndarray | None = None,
     ) -> None:
         self.values, self.lower, self.upper, self.dtype = values, lower, upper, dtype
-        self.absolute, self.relative = absolute, relative
-        self.least, self.most = np.zeros_like(lower), np.full_like(lower, np.inf)  # as learnt
-        self.slope, self.curvature = np.zeros((2, len(lower)))  # their sizes, as last seen
-        self.steepest = np.zeros_like(lower)  # since the curvature was seen
+        self.given, self.is_relative = (
+            absolute if relative is None else relative,
+            relative is not None,
+        )
+        sides = enumerate(zip(lower.tolist(), upper.tolist(), strict=True))
+        self.variables = {i: _Variable(low, high, dtype) for i, (low, high) in sides if low < high}
         self.precision = Precision(float(np.finfo(dtype).eps))
         self.noise, self.measured_at = 0.0, -1.0
 
+    @property
+    def eps(self) -> float:
+        """The relative error of f."""
+        return max(self.noise, self.precision.eps)
+
     def __call__(self, x: np.ndarray, f: float) -> np.ndarray:
         """The gradient at ``x``, where the value is ``f``. It is 0 for a fixed variable."""
-        gradient, open_ = np.zeros_like(x), np.flatnonzero(self.lower < self.upper)
-        if not math.isfinite(f) or not len(open_):
+        gradient, left, places = np.zeros(len(x)), self.variables, x.tolist()
+        if not math.isfinite(f) or not left:
             return gradient
-        size = np.where(x == 0, np.minimum(1, self.upper - self.lower), np.abs(x))
-        given = self.absolute if self.relative is None else self.relative * size
         self.precision.see_value(f)
-        shortest = 1000 * np.spacing(np.abs(x).astype(self.dtype))
-        if given is not None:
-            fixed = open_[(given >= shortest)[open_]]
-            gradient[fixed], change, _, _ = self._stencils(x, f, fixed, given)
-            is_shown = change > 1e4 * max(self.noise, self.precision.eps) * abs(f)
-            if not len(open_ := np.setdiff1d(open_, fixed[is_shown])):
+        for i, variable in left.items():
+            variable.stand(places[i], f)
+        if self.given is not None:
+            steps = (self.given * self._sizes() if self.is_relative else self.given).tolist()
+            found = self._run(x, {i: v.over(steps[i], self.eps) for i, v in left.items()}, gradient)
+            if not (left := {i: variable for i, variable in left.items() if i not in found}):
                 return gradient
-        if (reach := np.abs(x).max()) > 100 * self.measured_at:  # near 0, rounding x shows little
-            self.noise, self.measured_at = max(self.noise, self._relative_noise(x, f, size)), reach
-        eps = max(self.noise, self.precision.eps)
-        room = eps**-0.25  # between a change that f can show and one that is too large
-        longest = np.minimum(np.maximum(1, size) / 10, (self.upper - self.lower) / 2)
-        h = np.clip(eps ** (1 / 3) * size, self.least, self.most)
-        open_ = self._forward(x, f, open_, h * eps ** (1 / 6), eps, gradient)
-        for _ in range(_MOST_TRIES if len(open_) else 0):
-            h = np.minimum(np.maximum(h, shortest), longest)
-            slope, change, bend, grain = self._stencils(x, f, open_, h)
-            is_finite = np.isfinite(slope)
-            gradient[open_] = slope
-            tried = h[open_]
-            self.curvature[open_], self.steepest[open_] = bend / tried / tried, 0
-            error = np.maximum(eps * (abs(f) + change * np.abs(x[open_]) / tried), grain)
-            visible = max(100, eps ** (-1 / 3) / 100) * error + np.finfo(float).tiny
-            with np.errstate(all="ignore"):
-                short, long = change < visible, ~is_finite | (bend > room * visible)
-                grow = 5 * np.minimum(np.sqrt(visible / change), 1e3)
-                shrink = np.where(
-                    is_finite, np.maximum(np.sqrt(room**0.5 * visible / bend), 1e-4), 0.01
-                )
-                # What was learnt fades once it is no longer needed.
-                self.least[open_[change > room / 3 * visible]] /= 3
-                self.most[open_[bend < room**0.25 * visible]] *= 3
-            h[open_] *= np.where(long, shrink, np.where(short, grow, 1))
-            longer, shorter = open_[short & ~long], open_[long]
-            self.least[longer], self.most[longer] = h[longer], np.inf
-            self.least[shorter], self.most[shorter] = 0, h[shorter]
-            again = np.where(
-                long, (tried > shortest[open_]) & (shrink < 0.02), short & (tried < longest[open_])
-            )
-            if not len(open_ := open_[again]):
-                break
+        if (reach := max(map(abs, places))) > 100 * self.measured_at:  # near 0, x rounds finely
+            self.noise, self.measured_at = max(self.noise, self._relative_noise(x, f)), reach
+        eps = self.eps
+        self._run(x, {i: variable.adapted(eps) for i, variable in left.items()}, gradient)
         if eps > _SINGLE_NOISE:  # no more digits than it has, which shows the solver f's precision
             fraction, exponent = np.frexp(gradient)
             gradient = np.ldexp(fraction.astype(np.float32).astype(float), exponent)
-        self.slope = np.abs(gradient)
-        self.steepest = np.maximum(self.steepest, self.slope)
         return gradient
 
-    def _forward(
-        self, x: np.ndarray, f: float, which: np.ndarray, h: np.ndarray, eps: float, out: np.ndarray
-    ) -> np.ndarray:
-        """Put in ``out`` the slopes that one more value gives to four digits. Return the others."""
-        ends = self._rounded(x + np.where(x + h <= self.upper, h, -h))
-        with np.errstate(all="ignore"):
-            least = 1e4 * (self.curvature * h + eps * (abs(f) + self.slope * np.abs(x)) / h)
-        least = np.maximum(least, self.steepest / 1000)  # the curvature may be out of date
-        tried = which[((self.slope > 10 * least) & (ends >= self.lower) & (ends != x))[which]]
-        out[tried] = (self._moved(x, tried, ends[tried]) - f) / (ends - x)[tried]
-        return which[~((np.abs(out) > least) & np.isfinite(out))[which]]
+    def _run(
+        self, x: np.ndarray, probes: dict[int, _Probe[float | None]], gradient: np.ndarray
+    ) -> set[int]:
+        """Serve the ``probes`` in rounds. Return those that put a slope in ``gradient``."""
+        found: set[int] = set()
+        answers: dict[int, Any] = dict.fromkeys(probes)
+        while answers:
+            moves: list[tuple[int, float]] = []
+            for i, values in answers.items():
+                try:
+                    moves += [(i, end) for end in probes[i].send(values)]
+                except StopIteration as done:
+                    if done.value is not None:
+                        gradient[i] = done.value
+                        found.add(i)
+            answers = {}
+            for first in range(0, len(moves), _POINTS_AT_ONCE):
+                part = moves[first : first + _POINTS_AT_ONCE]
+                points = [x.copy() for _ in part]
+                for point, (i, end) in zip(points, part, strict=True):
+                    point[i] = end
+                for (i, _), value in zip(part, self.values(points), strict=True):
+                    answers.setdefault(i, []).append(value)
+        return found
 
-    def _rounded(self, points: np.ndarray) -> np.ndarray:
-        return points.astype(self.dtype).astype(float)
+    def _sizes(self) -> np.ndarray:
+        sizes = np.zeros_like(self.lower)
+        sizes[list(self.variables)] = [variable.size for variable in self.variables.values()]
+        return sizes
 
-    def _moved(self, x: np.ndarray, indices: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """f at x with each of ``indices`` in turn moved to its end."""
-        found = []
-        for first in range(0, len(indices), _POINTS_AT_ONCE):
-            part = slice(first, first + _POINTS_AT_ONCE)
-            points = np.tile(x.astype(self.dtype), (len(indices[part]), 1))
-            points[np.arange(len(points)), indices[part]] = ends[part]
-            found += self.values(list(points))
-        return np.array(found)
-
-    def _stencils(self, x: np.ndarray, f: float, which: np.ndarray, h: np.ndarray) -> np.ndarray:
-        """For each of ``which``, from two more values: the slope, the larger change in f, the
-        second difference, and the last binary digit that the values use."""
-        here, h, lower, upper = x[which], h[which], self.lower[which], self.upper[which]
-        below, above = here - lower, upper - here
-        is_central = np.minimum(below, above) >= h
-        inward = np.where(above >= below, np.minimum(h, above / 2), -np.minimum(h, below / 2))
-        offsets = np.where(is_central, [h, -h], [inward, 2 * inward])
-        ends = self._rounded(np.clip(here + offsets, lower, upper))
-        values = self._moved(x, np.tile(which, 2), ends.ravel()).reshape(ends.shape)
-        (a, b), rises = ends - here, values - f
-        with np.errstate(all="ignore"):
-            first, second = rises[0] / a, rises[1] / b
-            slope, bend = (first * b - second * a) / (b - a), 2 * (second - first) / (b - a) * a * a
-            slope = np.where((a == 0) | (a == b), second, slope)  # a box of one or two floats
-        return np.array([slope, np.abs(rises).max(0), np.abs(bend), _grain(values).min(0)])
-
-    def _relative_noise(self, x: np.ndarray, f: float, size: np.ndarray) -> float:
+    def _relative_noise(self, x: np.ndarray, f: float) -> float:
         """From fourth differences along a short line (Moré and Wild, 2011); 0 if none shows."""
-        below, above = x - self.lower, self.upper - x
-        spread = np.random.default_rng(0).uniform(0.5, 1, len(x))
+        below, above, sizes = x - self.lower, self.upper - x, self._sizes()
+        spread = np.where(above >= below, 1, -1) * _spread(len(x))
         for length in (1e-5, 1e-3):
-            move = spread * np.minimum(length * size, np.maximum(below, above) / _NOISE_POINTS)
-            move = np.where(above >= below, move, -move)
-            line = [x + k * move for k in range(1, _NOISE_POINTS + 1)]
-            line = [p.clip(self.lower, self.upper).astype(self.dtype) for p in line]
-            values = np.array([f, *self.values(line)])
-            if not np.isfinite(values).all():
+            move = spread * np.minimum(length * sizes, np.maximum(below, above) / _NOISE_POINTS)
+            line = x + np.arange(1, _NOISE_POINTS + 1)[:, None] * move
+            values = [f, *self.values(list(line.clip(self.lower, self.upper).astype(self.dtype)))]
+            if not all(map(math.isfinite, values)):
                 return 0.0
             if len(set(values)) > _NOISE_POINTS:
                 break
         for value in values:
             self.precision.see_value(value)
-        fourth = np.diff(values / (np.abs(values).max() or 1.0), 4)
-        noise = 3 * math.sqrt(np.mean(fourth**2) / 70)
-        return noise if 1e-10 < noise < 1e-2 and fourth.min() < 0 < fourth.max() else 0.0
+        fourth = np.diff(np.divide(values, max(map(abs, values)) or 1.0), 4).tolist()
+        noise = 3 * math.hypot(*fourth) / math.sqrt(70 * len(fourth))
+        return noise if 1e-10 < noise < 1e-2 and min(fourth) < 0 < max(fourth) else 0.0
 
 
-def _grain(values: np.ndarray) -> np.ndarray:
-    """The worth of each value's lowest set bit, which shows the digits lost where terms cancel."""
-    fraction, exponent = np.frexp(np.nan_to_num(values, posinf=0, neginf=0))
-    digits = (fraction * 2.0**53).astype(np.int64)
-    return np.ldexp((digits & -digits).astype(float), exponent - 53)
+class _Variable:
+    """One variable's steps. It computes in floats, which cost less than a call of the function."""
+
+    def __init__(self, lower: float, upper: float, dtype: np.dtype) -> None:
+        self.lower, self.upper, self.is_single = lower, upper, dtype == np.float32
+        self.least, self.most = 0.0, math.inf  # the step's limits, as learnt
+        self.slope = self.curvature = 0.0  # their sizes, as last seen
+        self.steepest = 0.0  # since the curvature was seen
+
+    def stand(self, x: float, f: float) -> None:
+        """Take the point at which the next slope is wanted."""
+        self.x, self.f, self.size = x, f, abs(x) or min(1, self.upper - self.lower)
+        spacing = float(np.spacing(np.float32(abs(x)))) if self.is_single else math.ulp(x)
+        self.shortest = 1000 * spacing
+
+    def over(self, h: float, eps: float) -> _Probe[float | None]:
+        """The slope over a given step, or None if x or f cannot show that."""
+        if not h >= self.shortest:
+            return None
+        slope, change, _, _ = yield from self._stencil(h)
+        return slope if change > 1e4 * eps * abs(self.f) else None
+
+    def adapted(self, eps: float) -> _Probe[float | None]:
+        """The slope over a step of its own choice."""
+        h = min(max(eps ** (1 / 3) * self.size, self.least), self.most)
+        slope = yield from self._forward(h * eps ** (1 / 6), eps)
+        if slope is None:
+            slope = yield from self._central(h, eps)
+        self.slope = abs(slope)
+        self.steepest = max(self.steepest, self.slope)
+        return slope
+
+    def _forward(self, h: float, eps: float) -> _Probe[float | None]:
+        """The slope, if one more value gives it to four digits."""
+        x = self.x
+        end = self._rounded(x + h if x + h <= self.upper else x - h)
+        if end == x or end < self.lower:
+            return None
+        least = 1e4 * (self.curvature * h + eps * (abs(self.f) + self.slope * abs(x)) / h)
+        least = max(least, self.steepest / 1000)  # the curvature may be out of date
+        if not self.slope > 10 * least:
+            return None
+        (value,) = yield (end,)
+        slope = (value - self.f) / (end - x)
+        return slope if least < abs(slope) < math.inf else None
+
+    def _central(self, h: float, eps: float) -> _Probe[float]:
+        room = eps**-0.25  # between a change that f can show and one that is too large
+        longest = min(max(1, self.size) / 10, (self.upper - self.lower) / 2) or self.shortest
+        for _ in range(_MOST_TRIES):
+            h = tried = min(max(h, self.shortest), longest)
+            slope, change, bend, grain = yield from self._stencil(h)
+            self.curvature, self.steepest = bend / h / h, 0.0
+            error = max(eps * (abs(self.f) + change * abs(self.x) / h), grain)
+            visible = max(100, eps ** (-1 / 3) / 100) * error + _TINY
+            if change > room / 3 * visible:  # what was learnt fades once it is no longer needed
+                self.least /= 3
+            if bend < room**0.25 * visible:
+                self.most *= 3
+            if not math.isfinite(slope) or bend > room * visible:
+                share = math.sqrt(room**0.5 * visible / bend) if math.isfinite(slope) else 0.01
+                h *= max(share, 1e-4)
+                self.least, self.most, again = 0.0, h, tried > self.shortest and share < 0.02
+            elif change < visible:
+                h *= 5 * math.sqrt(visible / max(change, visible / 1e6))
+                self.least, self.most, again = h, math.inf, tried < longest
+            else:
+                again = False
+            if not again:
+                break
+        return slope
+
+    def _stencil(self, h: float) -> _Probe[tuple[float, float, float, float]]:
+        """From two more values: the slope, the larger change in f, the second difference, and
+        the last binary digit that the values use."""
+        x, below, above = self.x, self.x - self.lower, self.upper - self.x
+        if below >= h <= above:
+            ends = self._inside(x + h), self._inside(x - h)
+        else:
+            inward = min(h, above / 2) if above >= below else -min(h, below / 2)
+            ends = self._inside(x + inward), self._inside(x + 2 * inward)
+        near, far = yield ends
+        a, b, rise_a, rise_b = ends[0] - x, ends[1] - x, near - self.f, far - self.f
+        slope = bend = math.nan
+        with suppress(ZeroDivisionError):  # in a box of a few floats, the ends may coincide
+            slope = second = rise_b / b
+            first = rise_a / a
+            slope, bend = (first * b - second * a) / (b - a), 2 * (second - first) / (b - a) * a * a
+        change = math.nan if math.isnan(rise_b) else max(abs(rise_a), abs(rise_b))
+        return slope, change, abs(bend), min(_grain(near), _grain(far))
+
+    def _inside(self, x: float) -> float:
+        return self._rounded(min(max(x, self.lower), self.upper))
+
+    def _rounded(self, x: float) -> float:
+        return float(np.float32(x)) if self.is_single else x
+
+
+@functools.lru_cache(maxsize=1)
+def _spread(n: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.5, 1, n)
+
+
+def _grain(value: float) -> float:
+    """The worth of the lowest set bit, which shows the digits lost where terms cancel."""
+    numerator, denominator = value.as_integer_ratio() if math.isfinite(value) else (0, 1)
+    return (numerator & -numerator) / denominator

@@ -10,7 +10,13 @@ from torch import Tensor
 from specgrad.errors import InputError
 from specgrad.frontdoors.constraints import minimize_constrained, read_constraints
 from specgrad.solvers.core.bounds import Bounds
-from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
+from specgrad.solvers.core.evaluator import (
+    ArrayEvaluator,
+    Evaluator,
+    FunctionEvaluator,
+    Jacobian,
+    Value,
+)
 from specgrad.solvers.core.gains import LONG, MONOTONE
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.objective import Budget, Objective
@@ -98,7 +104,9 @@ def minimize(
         raise InputError("x0 is missing: only a Problem brings its own start.")
     else:
         layout = Layout(x0)
-        evaluate = FunctionEvaluator(fun, jac, layout, args)
+        evaluate = (
+            fun if isinstance(fun, ArrayEvaluator) else FunctionEvaluator(fun, jac, layout, args)
+        )
     region = make_region(layout, bounds, project)
     if type(region) is not Region and not chosen.bounds:
         able = ", ".join(name for name, other in METHODS.items() if other.bounds)

@@ -19,10 +19,12 @@ from specgrad.frontdoors.differences import Differences
 from specgrad.frontdoors.minimize import minimize
 from specgrad.frontdoors.scipy_constraints import constraint_fields, from_scipy
 from specgrad.solvers.core.bounds import read_bounds
+from specgrad.solvers.core.evaluator import ArrayEvaluator
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Budget, is_domain_error
 from specgrad.solvers.core.registry import Method, Steps, find_method
 from specgrad.solvers.core.result import Finding, Iterate, Result, Status, Stop
+from specgrad.solvers.core.tensors import as_the_caller_has_it
 from specgrad.solvers.methods.auto import MOST_MEMORY, auto
 from specgrad.solvers.parts.projected_wolfe import ProjectedWolfe
 
@@ -86,9 +88,9 @@ def _solve(
         warnings.warn(unused, RuntimeWarning, stacklevel=3)
     lower, upper = _read_bounds(bounds, len(x0))
     x0 = np.asarray(x0, dtype=np.float32 if np.asarray(x0).dtype == np.float32 else float)
-    # As x0's dtype holds them, so that no difference is rounded out of the box.
-    box = read_bounds((torch.from_numpy(lower), torch.from_numpy(upper)), torch.tensor(x0))
-    lower, upper = (side.double().numpy() for side in box)
+    box = torch.from_numpy(lower), torch.from_numpy(upper)
+    if x0.dtype == np.float32:  # so that no difference is rounded out of the box
+        lower, upper = (side.double().numpy() for side in read_bounds(box, torch.tensor(x0)))
     function = _Function(fun, jac, args, lower, upper, x0.dtype, options)
     general = from_scipy(constraints, x0, lower, upper)
     ftol, xtol = options.pop("ftol", None), options.pop("xtol", None)
@@ -96,7 +98,7 @@ def _solve(
     watch = _Watch(function, callback, *((None, None) if general else (ftol, xtol)))
     workers, disp = options.pop("workers", None), options.pop("disp", False)
     options = _for_minimize(chosen, options)
-    run = partial(minimize, function.value, method=chosen, jac=function.gradient, bounds=box)
+    run = partial(minimize, function, method=chosen, bounds=box)
     with ExitStack() as stack:
         if callable(workers):
             function.map = workers
@@ -112,7 +114,9 @@ def _solve(
             result = _settled(result, run, options)
     if not (result.success or general) and function.first and result.fun > function.first[1]:
         x, f = function.first  # SciPy's methods never end above their start
-        result = replace(result, x=torch.from_numpy(x), fun=f, grad=function.first_gradient)
+        result = replace(
+            result, x=torch.from_numpy(x), fun=f, grad=torch.from_numpy(function.first_gradient)
+        )
     memory = options.get("memory", MOST_MEMORY) if chosen is auto else 0
     outcome = _in_scipys_form(result, function, watch.reached, memory)
     if general:
@@ -122,7 +126,7 @@ def _solve(
     return outcome
 
 
-class _Function:
+class _Function(ArrayEvaluator):
     """The caller's function and gradient on arrays, with SciPy's counts and its ``maxfun``."""
 
     def __init__(
@@ -142,24 +146,24 @@ class _Function:
         self.map: Callable[..., Iterable[float]] = map
         self.nfev = self.njev = 0
         self.first: tuple[np.ndarray, float] | None = None
-        self.last: tuple[np.ndarray, float] | None = None
+        self._value = as_the_caller_has_it(_value)
 
-    def value(self, x: Tensor) -> float:
+    def on_arrays(self, x: np.ndarray) -> tuple[float, Callable[[], np.ndarray]]:
         self._charge(1)
-        self.last = x.numpy(), _value(self.fun, self.args, x.numpy())
-        self.first = self.first or self.last
-        return self.last[1]
+        f = self._value(self.fun, self.args, x)
+        self.first = self.first or (x.copy(), f)
+        return f, partial(self._gradient, x, f)
 
-    def gradient(self, x: Tensor) -> Any:
+    def _gradient(self, x: np.ndarray, f: float) -> np.ndarray:
         if callable(self.jac):
-            found = self.jac(x.numpy(), *self.args)
+            found = self.jac(x.copy(), *self.args)
             found = found if isinstance(found, Tensor) else np.array(found)
         else:
-            assert self.last is not None
-            f = self.last[1] if np.array_equal(self.last[0], x.numpy()) else self.value(x)
-            found = self.differences(x.double().numpy(), f)
+            found = self.differences(x, f)
+        if (found.shape, found.dtype) != (x.shape, x.dtype):
+            found = Layout(x).flatten("The gradient", found).detach().numpy().copy()
         if not self.njev:
-            self.first_gradient = Layout(x).flatten("The gradient", found).detach().clone()
+            self.first_gradient = found
         self.njev += 1
         return found
 
@@ -175,6 +179,8 @@ class _Function:
 
 def _value(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> float:
     value = fun(x.copy(), *args)
+    if isinstance(value, float):
+        return float(value)
     try:
         return float(value.item() if isinstance(value, Tensor) else np.asarray(value).item())
     except (TypeError, ValueError, RuntimeError):

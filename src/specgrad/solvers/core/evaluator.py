@@ -1,5 +1,6 @@
 """The caller's functions, wrapped so that a solver sees flat vectors and checked values."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -23,6 +24,18 @@ _FOR_NUMPY = (
     "For a function of NumPy arrays, call "
     'scipy.optimize.minimize(fun, x0, method=scipy_method("auto")).'
 )
+
+
+class ArrayEvaluator(ABC):
+    """An evaluator that is written in NumPy, and so needs no tensors for a short x."""
+
+    @abstractmethod
+    def on_arrays(self, x: np.ndarray) -> tuple[float, Callable[[], np.ndarray]]:
+        """f, and the function that gives g. Neither may change x."""
+
+    def __call__(self, x: Tensor) -> tuple[float, Any]:
+        f, gradient = self.on_arrays(x.numpy())
+        return f, lambda: torch.from_numpy(gradient())
 
 
 class FunctionEvaluator:

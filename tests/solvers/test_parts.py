@@ -40,7 +40,7 @@ def test_limited_inverse_is_the_bfgs_update_of_the_last_pairs(memory, diagonal):
         for s, y in pairs:
             left = eye - s.outer(y) / (s @ y)
             dense = left @ dense @ left.T + s.outer(s) / (s @ y)
-        torch.testing.assert_close(inverse.times(g, scale), dense @ g)
+        torch.testing.assert_close(inverse.times(g.clone(), scale), dense @ g)
         assert inverse.secants().equal(torch.stack([torch.stack(pair) for pair in pairs], 1))
 
 

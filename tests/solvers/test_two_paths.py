@@ -113,7 +113,7 @@ def test_a_product_shared_among_threads_is_the_product(shape, monkeypatch):
     wide = np.random.default_rng(0).normal(size=shape)
     for matrix in (wide, wide.T):
         start, vector = matrix[:, 0], matrix[1]
-        found = tensors.plus_product(*map(torch.from_numpy, (start, matrix, vector)))
+        found = tensors.plus_product(*map(torch.from_numpy, (start.copy(), matrix, vector)))
         np.testing.assert_allclose(found, start + matrix @ vector, atol=1e-8)
 
 

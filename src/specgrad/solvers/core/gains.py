@@ -48,14 +48,17 @@ class Gains:
     ) -> None:
         self.first = self.level = f
         self.least, self.grain, self.idle = residual, grain, residual * 0
-        self.began = self.gained_at = nfev
+        self.began = nfev
         self.has_tol, self.is_quick = patience is not None, patience is None and n <= SMALL_N
         self.patience = patience or Patience(1.5 + min(n, 30) / 10, 0.05, 0.1)
         self.longest = math.inf if self.has_tol else 30 * (n + 10) + nfev / 2
+        self.allowance: Any = self.patience.least  # how long it may now go without a gain
+        self.eps = math.nan  # for which ``slight`` holds
 
     def see_trial(self, f: Any, eps: float, slopes: Sequence[Any] | None = None) -> None:
         """Count an evaluation. The ``slopes`` gᵀs at its ends may show that its line is spent."""
-        slight, rise = 4 * self._slight(eps), f - self.level
+        slight = 4 * (self.slight if eps == self.eps else self._find_slight(eps))
+        rise = f - self.level
         is_level = abs(rise) <= slight + (1e-9 * abs(self.level) if self.has_tol else 0)
         weight = _where(is_level, 1.0, self.patience.wandering)
         if slopes is not None:
@@ -68,30 +71,30 @@ class Gains:
 
     def see_iterate(self, f: Any, residual: Any, nfev: Any, eps: float) -> None:
         """Take the point at which the run stands."""
-        fell = f < self.level - self._slight(eps)
+        fell = f < self.level - (self.slight if eps == self.eps else self._find_slight(eps))
         wanted = 0.0 if self.has_tol else math.inf if self.is_quick else wanted_residual(eps)
         flatter = (residual < self.least) & (self.least > wanted)
-        gained = fell | flatter
-        self.level = _where(fell, f, self.level)
-        self.least = _where(flatter if self.has_tol else gained, residual, self.least)
-        self.gained_at = _where(gained, nfev, self.gained_at)
-        self.idle = _where(residual == 0, math.inf, _where(gained, 0.0, self.idle))
-
-    @property
-    def allowance(self) -> Any:
-        """How long the run may now go without a gain."""
-        return self.patience.least + self.patience.share * (self.gained_at - self.began)
+        if (gained := fell | flatter) is not False:
+            self.level, self.eps = _where(fell, f, self.level), math.nan
+            self.least = _where(flatter if self.has_tol else gained, residual, self.least)
+            allowance = self.patience.least + self.patience.share * (nfev - self.began)
+            self.allowance = _where(gained, allowance, self.allowance)
+            self.idle = _where(gained, 0.0, self.idle)
+        self.idle = _where(residual == 0, math.inf, self.idle)
 
     def is_idle(self, nfev: Any) -> Any:
         """Whether to stop. A method that gains, but very slowly, goes to the verdict too."""
         return (self.idle > self.allowance) | (nfev - self.began > self.longest)
 
-    def _slight(self, eps: float) -> Any:
+    def _find_slight(self, eps: float) -> Any:
         size, fall = abs(self.level), self.first - self.level
         if self.has_tol:
-            return 16 * eps * size
-        varying = _where(fall < size, fall, size)  # a constant in f does not count
-        return eps * (4 * size + fall) + (math.sqrt(eps) * varying if self.is_quick else 0)
+            slight = 16 * eps * size
+        else:
+            varying = _where(fall < size, fall, size)  # a constant in f does not count
+            slight = eps * (4 * size + fall) + (math.sqrt(eps) * varying if self.is_quick else 0)
+        self.slight, self.eps = slight, eps
+        return slight
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:

@@ -27,11 +27,16 @@ def as_array(vector: Array, like: Array = None) -> Array:
     """A view of ``vector`` in the library of ``like``, or else in the one that suits it."""
     if type(vector) is ndarray:
         return vector
-    if like is not None:
-        return vector.numpy(force=True) if type(like) is ndarray else vector
-    is_plain = type(vector) is Tensor and not torch._C._are_functorch_transforms_active()
-    suits_numpy = is_plain and vector.is_cpu and vector.numel() <= MOST_FOR_NUMPY
-    return vector.numpy(force=True) if suits_numpy else vector
+    if like is None:
+        is_plain = type(vector) is Tensor and not torch._C._are_functorch_transforms_active()
+        if not (is_plain and vector.is_cpu and vector.numel() <= MOST_FOR_NUMPY):
+            return vector
+    elif type(like) is not ndarray:
+        return vector
+    try:
+        return vector.numpy()  # in half the time of the next
+    except (RuntimeError, TypeError):
+        return vector.numpy(force=True)
 
 
 def as_tensor(array: Array) -> Tensor:
@@ -84,7 +89,7 @@ def largest(vector: Array) -> Array:
 
 def max_abs(vector: Array) -> float:
     """‖vector‖∞, fetched from the device."""
-    return float(largest(vector)) if type(vector) is ndarray else largest(vector).item()
+    return float(largest(vector))
 
 
 def norm2(vector: Array) -> float:
@@ -145,12 +150,12 @@ def product(matrix: Array, vector: Array) -> Array:
 
 
 def plus_product(start: Array, matrix: Array, vector: Array) -> Array:
-    """``start`` + ``matrix`` · ``vector``."""
+    """``start`` + ``matrix`` · ``vector``. ``start`` may be overwritten."""
     if type(start) is ndarray:
         return start + matrix.dot(vector)
     if _is_for_threads(matrix):
         return product(matrix, vector).add_(start)
-    return start.addmv(matrix, vector)
+    return start.addmv_(matrix, vector)
 
 
 def _is_for_threads(matrix: Tensor) -> bool:

@@ -197,7 +197,7 @@ class QuasiNewton:
 
 
 def _times_tensor(inverse: LimitedInverse, scale: Scale, v: Tensor) -> Tensor:
-    return as_tensor(inverse.times(as_array(v, inverse.store), scale))
+    return as_tensor(inverse.times(as_array(v.clone(), inverse.store), scale))
 
 
 def _unit_step(region: Region, point: Point) -> Scale:

@@ -139,7 +139,7 @@ class LimitedInverse:
         return as_tensor(self.store[:, :used]).roll(used - self.pairs, 1)
 
     def times(self, g: Array, scale: Scale) -> Array:
-        """Hg, for the initial matrix ``scale``."""
+        """Hg, for the initial matrix ``scale``. ``g`` may be overwritten."""
         if not self.pairs:
             return g * scale
         times, (s_columns, y_columns, r_inverse_transposed) = self._product, self._transposes

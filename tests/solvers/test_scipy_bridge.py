@@ -127,7 +127,7 @@ def test_a_float32_start_gives_the_function_float32():
     assert solve(fun, np.zeros(2, np.float32)).x == pytest.approx([1, 1], abs=1e-3)
 
 
-@pytest.mark.parametrize("n", [3, 5000])
+@pytest.mark.parametrize("n", [3, 10_001])
 def test_the_functions_may_overwrite_x_and_reuse_their_gradient(n):
     target, buffer = np.linspace(1, 2, n), np.empty(n)
 

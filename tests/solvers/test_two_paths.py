@@ -58,7 +58,7 @@ def test_both_paths_drop_the_same_pairs(monkeypatch):
     torch.testing.assert_close(quick.todense(), plain.todense())
 
 
-@pytest.mark.parametrize(("n", "kind"), [(4096, np.ndarray), (4097, torch.Tensor)])
+@pytest.mark.parametrize(("n", "kind"), [(10_000, np.ndarray), (10_001, torch.Tensor)])
 def test_the_size_decides_and_a_users_parts_see_tensors(n, kind):
     seen = set()
 
@@ -114,6 +114,14 @@ def test_a_product_shared_among_threads_is_the_product(shape, monkeypatch):
     for matrix in (wide, wide.T):
         start, vector = matrix[:, 0], matrix[1]
         found = tensors.plus_product(*map(torch.from_numpy, (start.copy(), matrix, vector)))
+        np.testing.assert_allclose(found, start + matrix @ vector, atol=1e-8)
+
+
+def test_a_product_that_numpy_takes_in_parts_is_the_product():
+    wide = np.random.default_rng(0).normal(size=(101, 9001))
+    for matrix in (wide, wide.T):
+        start, vector = matrix[:, 0], matrix[1]
+        found = tensors.plus_product(start.copy(), matrix, vector)
         np.testing.assert_allclose(found, start + matrix @ vector, atol=1e-8)
 
 

@@ -18,8 +18,9 @@ from specgrad.errors import InputError, check_count
 Array: TypeAlias = Any  # an ndarray or a Tensor; one formula never mixes the two
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Up to here NumPy's BLAS starts no threads, which would compete with torch's, even for 100 pairs.
-MOST_FOR_NUMPY = 4096
+# The longest vector and the largest matrix for which NumPy's BLAS starts no threads. They would
+# compete with torch's.
+MOST_FOR_NUMPY, SERIAL_MATRIX = 10_000, 400_000
 _SHORT_VECTOR, _LARGE_MATRIX = 500, 2**20
 
 
@@ -143,6 +144,9 @@ def root_of_ratio(a: Array, b: Array) -> Array:
 
 def product(matrix: Array, vector: Array) -> Array:
     """``matrix`` · ``vector``."""
+    if type(matrix) is ndarray and matrix.size > SERIAL_MATRIX:
+        rows = SERIAL_MATRIX // matrix.shape[1]
+        return np.concatenate([matrix[i : i + rows] @ vector for i in range(0, len(matrix), rows)])
     if type(matrix) is ndarray or not _is_for_threads(matrix):
         return matrix @ vector
     parts = matrix.unflatten(0, (torch.get_num_threads(), -1))
@@ -152,7 +156,9 @@ def product(matrix: Array, vector: Array) -> Array:
 def plus_product(start: Array, matrix: Array, vector: Array) -> Array:
     """``start`` + ``matrix`` · ``vector``. ``start`` may be overwritten."""
     if type(start) is ndarray:
-        return start + matrix.dot(vector)
+        return start + (
+            product(matrix, vector) if matrix.size > SERIAL_MATRIX else matrix.dot(vector)
+        )
     if _is_for_threads(matrix):
         return product(matrix, vector).add_(start)
     return start.addmv_(matrix, vector)

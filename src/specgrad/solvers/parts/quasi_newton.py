@@ -8,6 +8,7 @@ from torch import Tensor
 
 from specgrad import steps
 from specgrad.solvers.core.tensors import (
+    SERIAL_MATRIX,
     Array,
     add_square,
     as_tensor,
@@ -116,7 +117,7 @@ class LimitedInverse:
         self.curvatures = self.all_curvatures[:used]
         self._transposes = self.S.T, self.Y.T, self.r_inverse.T
         # NumPy's dot is the quicker to call, but would copy a part of a matrix.
-        is_whole = type(self.S) is ndarray and used == rows
+        is_whole = type(self.S) is ndarray and used == rows and self.S.size <= SERIAL_MATRIX
         self._product: Any = ndarray.dot if is_whole else product
 
     def update(self, s: Array, y: Array, sy: float) -> None:

@@ -2,8 +2,8 @@
 
     python experiments/solver_speed.py [iterations] [growth] [cutest] [bridge] [first] [threads]
 
-iterations  A solver's own cost per iteration, the objective's time apart. The objective is the
-            chained Rosenbrock function: auto's scaling would solve a diagonal quadratic at once.
+iterations  A solver's own cost per iteration, the objective's time apart. The objectives are
+            the chained Rosenbrock function, and a diagonal quadratic of condition 10⁶.
 growth      The same per variable at large n, and the peak memory.
 cutest      Whole solves of the CUTEst problems with n ≤ 300. It needs $MASTSIF.
 bridge      basinhopping and dual_annealing with scipy_method.
@@ -41,25 +41,36 @@ from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.methods.auto import default_memory
 
 TOL = 1e-6  # past it, a solver would be timed on its fight with rounding
+CURVATURES = np.geomspace(1, 1e6, 100)
+
+
+def rosenbrock(x):
+    bend, gap, gradient = x[1:] - x[:-1] ** 2, x[:-1] - 1, np.zeros_like(x)
+    gradient[:-1] = 2 * gap - 400 * x[:-1] * bend
+    gradient[1:] += 200 * bend
+    return float(100 * (bend @ bend) + gap @ gap), gradient
+
+
+def quadratic(x):
+    gradient = CURVATURES * x
+    return float(gradient @ x) / 2, gradient
 
 
 class Timed:
-    seconds = 0.0
+    def __init__(self, function):
+        self.function, self.seconds = function, 0.0
 
     def numpy(self, x):
         started = time.process_time()
-        bend, gap, gradient = x[1:] - x[:-1] ** 2, x[:-1] - 1, np.zeros_like(x)
-        gradient[:-1] = 2 * gap - 400 * x[:-1] * bend
-        gradient[1:] += 200 * bend
-        value = float(100 * (bend @ bend) + gap @ gap)
+        pair = self.function(x)
         self.seconds += time.process_time() - started
-        return value, gradient
+        return pair
 
     def torch(self, x):
-        started, before = time.process_time(), self.seconds
-        value, gradient = self.numpy(x.detach().numpy())
+        started = time.process_time()
+        value, gradient = self.function(x.detach().numpy())
         pair = value, torch.from_numpy(gradient)
-        self.seconds = before + time.process_time() - started
+        self.seconds += time.process_time() - started
         return pair
 
 
@@ -133,8 +144,8 @@ SOLVERS = {
 }
 
 
-def own_cost(solver, n, count):
-    objective = Timed()
+def own_cost(solver, n, count, function=rosenbrock):
+    objective = Timed(function)
     solve = solver(objective, np.resize([-1.2, 1], n), count)
     started = time.process_time()
     iterations = solve()
@@ -155,11 +166,13 @@ def cost_and_memory(method, n):
 
 
 def iterations():
-    for n, count in ((10, 300), (100, 300), (100_000, 50)):
-        rounds = [{name: own_cost(s, n, count) for name, s in SOLVERS.items()} for _ in range(5)]
+    sizes = (10, 300), (100, 300), (100_000, 50)
+    for case in [*((*size, rosenbrock) for size in sizes), (len(CURVATURES), 300, quadratic)]:
+        print(f"{case[2].__name__}, n = {case[0]}")
+        rounds = [{name: own_cost(s, *case) for name, s in SOLVERS.items()} for _ in range(5)]
         costs = {name: statistics.median(costs[name] for costs in rounds) for name in SOLVERS}
         for name, cost in costs.items():
-            print(f"n = {n}, {name}: {1e6 * cost:.0f} µs, {cost / costs['SciPy L-BFGS-B']:.2f}×")
+            print(f"  {name}: {1e6 * cost:.0f} µs, {cost / costs['SciPy L-BFGS-B']:.2f}×")
 
 
 def growth():
@@ -270,7 +283,7 @@ def threads():
     }
     for name, solve in solves.items():
         runs = {count: partial(on_threads, count, solve) for count in (1, 2)}
-        main, wall = (race(runs, 1, clock) for clock in (time.thread_time, time.perf_counter))
+        main, wall = (race(runs, 3, clock) for clock in (time.thread_time, time.perf_counter))
         print(f"{name}: main thread {main[2] / main[1]:.2f}×, wall {wall[2] / wall[1]:.2f}×")
 
 

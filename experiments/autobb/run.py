@@ -21,6 +21,7 @@ from store import SETS, Store, mean
 from specgrad.report.table import Table
 
 PEERS = ("soap", "muon", "prodigy", "schedule_free")
+TIMED_SEED = 99
 EVERY_THIRD = [*SETS["from scratch"], *SETS["unusual"]][2::3]
 
 
@@ -65,6 +66,27 @@ def report_peers(store, args):
     show("From scratch, over tuned Adam", ["method", "mean", "worst"], rows)
 
 
+def report_equal_time(store, args):
+    """Adam gets as many steps as fill AutoBB's time, and is tuned anew for that length."""
+
+    def ratios(task):
+        # A seed that no other part uses, so that the two runs are timed one after the other.
+        power = store.runs(task, "adam", 1)[0]["power"]
+        ours, adam = (
+            store.run(task, "autobb", TIMED_SEED),
+            store.run(task, "adam", TIMED_SEED, power),
+        )
+        length = round(ours["seconds"] / adam["seconds"], 1)
+        return length, mean(store.runs(task, "autobb", 1)) / mean(
+            store.runs(task, "adam", 1, length)
+        )
+
+    small = [ratios(task) for task in SETS["from scratch"]]
+    rows = [["from scratch", *map(geometric_mean, zip(*small, strict=True))]]
+    rows += [[task, *ratios(task)] for task in SETS["wide"]]
+    show("AutoBB over tuned Adam, one seed", ["tasks", "time", "loss at equal time"], rows)
+
+
 def report_no_length(store, _):
     rows = []
     for name in ("adam_constant", "adam_defaults"):
@@ -89,6 +111,7 @@ def report_fine_tuning(store, _):
 PARTS = {
     **{s.replace(" ", "_"): partial(report_losses, chosen=s) for s in SETS if s != "wide"},
     "peers": report_peers,
+    "equal_time": report_equal_time,
     "no_length": report_no_length,
     "fine_tuning": report_fine_tuning,
     "wide": lambda store, args: wide_report.report(store, show, args.peers),

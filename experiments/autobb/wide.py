@@ -39,5 +39,6 @@ TASKS = {
     "wide_coordinates": Task(picture, coordinates, F.mse_loss, 256, 250, None, -5),
 }
 LARGE_BATCH = {
-    "wide_transformer_4096": replace(TASKS["wide_transformer"], batch_size=256, steps=60)
+    "wide_transformer_1024": replace(TASKS["wide_transformer"], batch_size=64, steps=120),
+    "wide_transformer_4096": replace(TASKS["wide_transformer"], batch_size=256, steps=60),
 }

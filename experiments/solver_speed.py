@@ -8,14 +8,12 @@ growth      The same per variable at large n, and the peak memory.
 cutest      Whole solves of the CUTEst problems with n ≤ 300. It needs $MASTSIF.
 bridge      basinhopping and dual_annealing with scipy_method.
 first       The first solve of a new process.
-threads     Two threads over one: the main thread's CPU time, and the wall time, which needs two
-            idle cores.
+threads     The wall time on two threads over that on one. It needs two idle cores.
 """
 
 import os
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # before NumPy loads
-os.environ.update(OMP_WAIT_POLICY="PASSIVE")  # so that waiting is no CPU time
 
 import multiprocessing
 import statistics
@@ -29,7 +27,7 @@ import numpy as np
 import scipy.optimize
 import torch
 import yaml
-from timing import race
+from timing import race, repeated
 
 from specgrad.bench import sources
 from specgrad.bench.solvers import find_solver
@@ -277,14 +275,15 @@ def threads():
     large = partial(minimize, pair, torch.ones_like(diagonal), jac=True, tol=0, max_iter=12)
     starts = torch.rand(100_000, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     solves = {
+        "torch alone, sums of 10⁶ entries": repeated(lambda: diagonal + diagonal, 200),
         "auto, n = 10⁶": large,
         "spg, n = 10⁶": partial(large, method="spg"),
         "minimize_batch, 10⁵ problems": partial(minimize_batch, valley, starts, max_iter=8),
     }
     for name, solve in solves.items():
         runs = {count: partial(on_threads, count, solve) for count in (1, 2)}
-        main, wall = (race(runs, 3, clock) for clock in (time.thread_time, time.perf_counter))
-        print(f"{name}: main thread {main[2] / main[1]:.2f}×, wall {wall[2] / wall[1]:.2f}×")
+        times = race(runs)
+        print(f"{name}: {times[2] / times[1]:.2f}×")
 
 
 if __name__ == "__main__":

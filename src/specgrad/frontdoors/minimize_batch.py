@@ -20,6 +20,7 @@ from specgrad.solvers.batch.result import BatchResult
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds, warn_if_ambiguous
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.objective import Budget
+from specgrad.solvers.core.regions import projected_in_box
 from specgrad.solvers.core.result import Status, code, has_converged, kept_on_interrupt
 from specgrad.solvers.implicit.solution import Differentiator, check_setting
 
@@ -111,7 +112,7 @@ def minimize_batch(
     differentiator = Differentiator(function.values, lower.T, upper.T, loop.precision.eps)
     solution = differentiator.attach(x.T.contiguous(), f, g.T, has_converged(outcome), piece)
     x, f, g = solution.x.T, solution.f, solution.g.T
-    residual = largest(g.clamp(x.detach() - upper, x.detach() - lower))
+    residual = largest(projected_in_box(x.detach(), g, lower, upper))
     return replace(result(), differentiable=solution.differentiable)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.batch.columns import Columns, dots, largest
-from specgrad.solvers.core.regions import free_gradient
+from specgrad.solvers.core.regions import free_gradient, projected_in_box
 from specgrad.solvers.core.result import RUNNING, Finding, Status, code
 
 
@@ -34,8 +34,8 @@ class Runs(Columns):
         return x.clamp(self.lower, self.upper)
 
     def clip(self, move: Tensor) -> Tensor:
-        """x − P(x − ``move``), without losing a small move in the rounding of x."""
-        return move.clamp(self.x - self.upper, self.x - self.lower)
+        """x − P(x − ``move``)."""
+        return projected_in_box(self.x, move, self.lower, self.upper)
 
     def residual(self) -> Tensor:
         """‖P(x − g) − x‖∞."""

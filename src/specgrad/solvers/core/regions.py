@@ -25,6 +25,12 @@ def free_gradient(x: Tensor, g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return g * ~is_held(x, g, lower, upper)
 
 
+def projected_in_box(x: Array, g: Array, lower: Array, upper: Array) -> Array:
+    """x − P(x − g). Computed as written, a large x would round g away and fake convergence."""
+    least = x - upper
+    return clipped(g, least, x - lower, least)
+
+
 class Region:
     """All of space. Subclasses restrict it; P is the projection onto the region."""
 
@@ -99,9 +105,7 @@ class Box(Region):
 
     def projected_gradient(self, x: Array, g: Array) -> Array:
         lower, upper = self._for_numpy if type(x) is ndarray else (self.lower, self.upper)
-        # In x − P(x − g) as written, a large x would round g away and fake convergence.
-        least = x - upper
-        return clipped(g, least, x - lower, least)
+        return projected_in_box(x, g, lower, upper)
 
     def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
         """g, with zeros where a bound holds x."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.regions import is_held
+from specgrad.solvers.core.regions import is_held, projected_in_box
 from specgrad.solvers.core.result import RUNNING, Status, code, has_converged
 from specgrad.solvers.core.tensors import check_has_float64
 from specgrad.solvers.implicit.solution import Differentiator
@@ -76,7 +76,7 @@ class Job:
         if differentiable:
             solver = Differentiator(model.squares.values, self.lower, self.upper, model.eps)
             x, f, g, steady = solver.attach(x, f, g, success, model.piece or 1)
-        residual = g.clamp(x.detach() - self.upper, x.detach() - self.lower).abs().amax(1)
+        residual = projected_in_box(x.detach(), g, self.lower, self.upper).abs().amax(1)
         return BatchFitResult(
             *(model.unflatten(x), f, model.unflatten(g), residual, self.nit, self.nfev),
             seconds=time.perf_counter() - self.started,

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.stopping import StoppingTest
 
 # A study sets these itself, so they are not among a solver's options.
-_NOT_OPTIONS = (*asdict(Budget()), "tol", "norm", "history", "x0", "jac", "callback")
+_NOT_OPTIONS = (*vars(Budget()), "tol", "norm", "history", "x0", "jac", "callback")
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def _through(front_door: Callable[..., Result], method: str | Method) -> Callabl
     def solve(
         problem: Problem, budget: Budget, test: StoppingTest, history: bool, **options: Any
     ) -> Result:
-        settings = asdict(budget) | {"tol": test.tol, "norm": test.norm, "history": history}
+        settings = vars(budget) | {"tol": test.tol, "norm": test.norm, "history": history}
         if problem.constraints is not None:  # the study's tol is then the violation allowed
             settings |= {"tol": None, "norm": math.inf}
         return front_door(problem, method=method, **settings, **options)

@@ -152,7 +152,11 @@ class InverseHessian:
         secants: Callable[[], Tensor],
     ) -> None:
         self._times, self._like, self.rank, self._secants = times, like, rank, secants
-        self.shape = (like.numel(),) * 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n, n)."""
+        return self._like.numel(), self._like.numel()
 
     def matvec(self, v: Tensor | ArrayLike) -> Tensor:
         """Hv, in the shape of ``v``."""

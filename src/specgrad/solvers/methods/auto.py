@@ -191,7 +191,7 @@ class QuasiNewton:
         """Offer H for the result, unless an H from before a restart rests on more pairs."""
         inverse, known = self.inverse, objective.hess_inv
         rank = min(inverse.pairs, inverse.memory)
-        if known is None or rank >= min(known.rank, 2 * known.shape[0]):
+        if known is None or rank >= known.rank or rank >= 2 * known.shape[0]:
             times = partial(_times_tensor, inverse, self.scale)
             objective.hess_inv = InverseHessian(times, self.like, rank, inverse.secants)
 

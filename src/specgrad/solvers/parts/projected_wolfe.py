@@ -14,6 +14,7 @@ from specgrad.solvers.parts.recent_points import RecentPoints
 _DELTA, _SIGMA = 1e-4, 0.9
 MAX_TRIALS, _PATIENCE = 60, 8  # after _PATIENCE trials, a sufficient decrease will do
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 10.0
+_UNMEASURED = Trial(0.0, math.nan, math.nan)  # the start, until a trial has given its slope
 
 
 def value_error(objective: Objective, f: float) -> float:
@@ -59,18 +60,19 @@ class ProjectedWolfe:
         # Its slope is only known after a trial.
         direction = finite_part(as_array(direction, point.x_array))
         found, noise = self._search(objective, point, direction, step or 1.0)
-        if self.error(objective, point.f) < noise < max(self.noise_limit, 1e-6 * abs(point.f)):
+        f = point.f
+        if noise and self.error(objective, f) < noise < max(self.noise_limit, 1e-6 * abs(f)):
             self.noise, self._may_repeat = 4 * noise, True
             found = self._search(objective, point, direction, step or 1.0)[0] or found
         if found is None:
             self._may_repeat = True
             raise Stop(Status.STALLED if self._last_was_finite else Status.NON_FINITE)
         new, self.step, is_short = found
-        is_level = new.f >= point.f - objective.noise(point.f)
-        self._may_repeat = is_short or is_level or new.largest_slope < 1e-6 * self._slope_before
+        is_level = new.f >= f - objective.noise(f)
+        before, self._slope_before = self._slope_before, new.largest_slope
+        self._may_repeat = is_short or is_level or self._slope_before < 1e-6 * before
         if not (is_short or is_level):
-            self._recent = RecentPoints(new)
-        self._slope_before = new.largest_slope
+            self._recent.keep_only(new)
         return new
 
     def _try(
@@ -101,7 +103,7 @@ class ProjectedWolfe:
         error, noise = self.error(objective, point.f), 0.0
         rise = max(0.0, self.least + 10 * error - point.f)  # small rises must not add up
         rise = min(rise, error)
-        low = previous = Trial(0.0, point.f, math.nan)
+        low = previous = _UNMEASURED
         high: Trial | None = None
         best: tuple[Point, float, bool] | None = None
         bounded = type(objective.region) is not Region
@@ -110,15 +112,13 @@ class ProjectedWolfe:
             look_up = self._may_repeat or count > 1 or (best is not None and bounded)
             new, products = self._try(objective, point, direction, step, look_up)
             self._last_was_finite = new.finite
-            if not new.finite:
+            if not self._last_was_finite:
                 high = Trial(step, math.inf, math.nan)
                 step = low.step + (step - low.step) * (0.5 if low.step else 0.1)
                 continue
             slope, before, after, ss, xx = products
             if not -math.inf < slope < 0:
                 break
-            if not low.step:
-                low = previous = Trial(0.0, point.f, slope)
             origin, trial = Trial(0.0, point.f, before / step), Trial(step, new.f, after / step)
             if before == 0 and equal(new.x_array, point.x_array):  # lost in the rounding of x
                 if high is not None:
@@ -135,6 +135,8 @@ class ProjectedWolfe:
                 best = new, step, ss <= (1000 * objective.eps) ** 2 * xx
                 if flat or path_ended or new.f < objective.floor:
                     return best, 0.0
+            if not low.step:
+                low = previous = Trial(0.0, point.f, slope)
             if decreases and trial.slope < 0:
                 previous, low = low, trial
             else:

@@ -24,6 +24,12 @@ class RecentPoints:
         """Remember ``point``; the oldest is dropped when there is no room."""
         self.unread.append(point)
 
+    def keep_only(self, point: Point) -> None:
+        """Forget all but ``point``."""
+        self.unread.clear()
+        self.read.clear()
+        self.unread.append(point)
+
     def find(self, x: Array) -> Point | None:
         """The remembered point at exactly ``x``, if there is one."""
         *keys, key = _checksums([*(point.x_array for point in self.unread), x])

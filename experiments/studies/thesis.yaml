@@ -7,3 +7,4 @@ published: thesis_table1.csv
 max_time: 600 # so long that the iterations decide, and not the machine
 presets:
   two_cores: {max_time: 2}
+  two_minutes: {max_time: 120}

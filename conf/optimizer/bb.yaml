@@ -1,5 +1,5 @@
 name: bb
-rule: bb1 # or bb2, abb, abbmin
+rule: bb1 # or bb2, abb, abbmin, or your own as module:name
 lr: 0.1 # the rate of the first two epochs
 velocity: 0.9 # used when momentum=true
 beta: null # null: as momentum and momentum_reading say

@@ -1,6 +1,6 @@
 # Not in the thesis: BB with its quotient multiplied by 1 - momentum (see docs/training.md).
 name: bb_scaled
-rule: bb1 # or bb2, abb, abbmin
+rule: bb1 # or bb2, abb, abbmin, or your own as module:name
 lr: 0.1 # the rate of the first two epochs
 velocity: 0.9 # used when momentum=true
 beta: null # null: as momentum and momentum_reading say

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
-__all__ = ["DivergedError", "InputError", "MissingExtraError"]
+__all__ = ["DivergedError", "InputError", "MissingExtraError", "RuleError", "RuleWarning"]
 
 
 class InputError(ValueError):
@@ -19,6 +19,14 @@ class MissingExtraError(InputError, ImportError):
     """A feature needs a package that is not installed."""
 
 
+class RuleError(InputError):
+    """Your step rule raised, or returned something that is no number."""
+
+
+class RuleWarning(UserWarning):
+    """Your step rule gave a step that cannot be taken, or does not run as it should."""
+
+
 class DivergedError(RuntimeError):
     """A training run's weights or risk stopped being finite."""
 
@@ -27,6 +35,11 @@ def is_out_of_memory(error: BaseException) -> bool:
     """torch reports a failed allocation as a RuntimeError."""
     causes = ("can't allocate memory", "out of memory")
     return isinstance(error, MemoryError) or any(cause in str(error) for cause in causes)
+
+
+def in_one_line(error: BaseException) -> str:
+    """An error of somebody else's code, with its type, for a message of ours."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())}".removesuffix(": ")
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:

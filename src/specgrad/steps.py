@@ -1,23 +1,27 @@
 """The spectral step-size formulas, shared by the optimizers and the solvers.
 
-With s the change in x and y the change in the gradient, each rule maps the inner products of
-one secant pair to a step. What to do when sᵀy ≤ 0 is the caller's policy. The functions of a
-``Secant`` also take one of tensors, with an entry for each problem of a batch.
+With s the change in x and y the change in the gradient, a rule maps the inner products of one
+secant pair to a step. Write your own from these parts, which take floats and tensors alike.
 """
 
 import math
 from collections import deque
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from specgrad.errors import check_count, check_number
+
+__all__ = ["Secant", "bb1", "bb2", "where"]
 
 ABB_THRESHOLD = 0.5
 ABBMIN_THRESHOLD, ABBMIN_WINDOW = 0.8, 10
 
 
 class Secant(NamedTuple):
-    """sᵀs, sᵀy and yᵀy, for a step s and the change y in the gradient."""
+    """``ss``, ``sy`` and ``yy``: sᵀs, sᵀy and yᵀy, for a step s and the change y in the gradient.
+
+    They are floats, and in ``minimize_batch`` tensors. Your rule is asked only where sᵀy > 0.
+    """
 
     ss: float
     sy: float
@@ -37,6 +41,15 @@ def bb2(secant: Secant) -> float:
     return _quotient(secant.sy, secant.yy)
 
 
+def where(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """``if_true if condition else if_false``, and for tensors the same in each entry."""
+    if not getattr(condition, "ndim", 0):
+        return if_true if condition else if_false
+    import torch  # the reports use this module, and need no torch
+
+    return torch.where(condition, if_true, if_false)
+
+
 def prefers_short(secant: Secant, threshold: float) -> bool:
     """Whether BB2/BB1, the squared cosine between s and y, is below ``threshold``."""
     return _quotient(bb2(secant), bb1(secant)) < threshold
@@ -50,7 +63,7 @@ class ABB:
         self.threshold = threshold
 
     def __call__(self, secant: Secant) -> float:
-        return bb2(secant) if prefers_short(secant, self.threshold) else bb1(secant)
+        return where(prefers_short(secant, self.threshold), bb2(secant), bb1(secant))
 
 
 class ABBmin:

@@ -6,9 +6,10 @@ import pytest
 from helpers import ROOT, run_python
 
 PACKAGE = ROOT / "src" / "specgrad"
-BASE = {"errors", "files", "steps"}
+BASE = {"errors", "files", "steps", "user_code", "generators", "environment"}
 # A part may import the base and the parts in the rows above its own.
 LAYERS = [
+    {"rules"},
     {"solvers", "report", "exits", "__init__"},
     {"optim", "problems"},
     {"frontdoors", "lightning", "transformers", "training"},

@@ -26,12 +26,12 @@ from helpers import (
 )
 from specgrad.bench.solvers import find_solver
 from specgrad.bench.study import plan_study
-from specgrad.bench.user_code import fingerprint
 from specgrad.deterministic import classic_problem
 from specgrad.problems.clustered import clustered_spectrum
 from specgrad.problems.sif import catalog
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.stopping import StoppingTest
+from specgrad.user_code import fingerprint
 
 SMALL = """
 problems: [{builtin: [beale, wood, hs5, tridia]}, VALLEYS]

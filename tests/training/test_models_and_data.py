@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from helpers import ROOT, SHARED, needs_shared, read_rows
 from specgrad.errors import InputError
-from specgrad.training.generators import seed_all
+from specgrad.generators import seed_all
 from specgrad.training.mnist import SAMPLE, load_idx_folder, load_mnist, load_relative
 from specgrad.training.module import Classifier
 from specgrad.training.own_data import load_npz

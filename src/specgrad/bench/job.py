@@ -4,13 +4,17 @@ import functools
 import json
 import sys
 import time
+import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import torch
 
+from specgrad import generators
 from specgrad.bench import history, sources
 from specgrad.bench.solvers import Solver, find_solver
-from specgrad.files.study_format import Job, Row
+from specgrad.bench.user_code import method_code, own_rule
+from specgrad.files.study_format import Job, Row, lost_run
 from specgrad.problems.quadratic import Quadratic
 from specgrad.regression.polynomial import Regression
 from specgrad.solvers.constrained.rows import Rows
@@ -20,6 +24,7 @@ from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.regions import make_region
 from specgrad.solvers.core.result import Result, Status
 from specgrad.solvers.core.stopping import StoppingTest
+from specgrad.user_code import fingerprint
 
 
 def run_job(job: Job, on_start: Callable[[], None]) -> Row:
@@ -28,16 +33,22 @@ def run_job(job: Job, on_start: Callable[[], None]) -> Row:
     settings, options = job["settings"], job["method"]["options"]
     problem = _loaded(json.dumps(job["problem"]))
     solver = _warm(json.dumps(job["method"]), isinstance(problem, Quadratic))
+    if edited := _edited(json.dumps(job["method"]), json.dumps(job["problem"])):
+        return lost_run(f"The worker found other code for {edited} than the study began with.")
     if not solver.takes(problem):
         return {"status": "unsupported", "message": "The method does not take this problem."}
     if "seed" in solver.options:
         options = {"seed": job["seed"]} | options
     test = StoppingTest(settings["tol"], norm=float(settings["norm"]))
     budget = Budget(settings["max_iter"], settings["max_eval"], settings["max_time"])
+    generators.seed_all(job["seed"])  # for the user's code, which may draw from them
     on_start()
     began = time.process_time()
-    result = solver.solve(problem, budget, test, True, **options)
+    with warnings.catch_warnings(record=True) if own_rule(options) else nullcontext() as caught:
+        result = solver.solve(problem, budget, test, True, **options)
     row = {key: getattr(result, key) for key in ("nit", "nfev", "ngev", "seconds")}
+    if caught:
+        row["warning"] = " ".join(str(caught[-1].message).split())
     if problem.constraints is not None:
         row["cpu_seconds"] = time.process_time() - began
         return row | _judge_constrained(problem, result, settings["tol"])
@@ -69,6 +80,16 @@ def _warm(spec: str, on_matrix: bool) -> Solver:
     solver = find_solver(method["method"], on_matrix)
     solver.rehearse(method["options"])
     return solver
+
+
+@functools.lru_cache(maxsize=1024)
+def _edited(method_spec: str, problem_spec: str) -> str | None:
+    """The name of what this worker has imported in another version than the plan's, if any."""
+    method, problem = json.loads(method_spec), json.loads(problem_spec)
+    if method["code"] != method_code(method["method"], method["options"], as_imported=True):
+        return method["name"]
+    is_same = not problem["code"] or problem["code"] == fingerprint(problem["target"], True)
+    return None if is_same else problem["name"]
 
 
 def _judge(problem: Problem, result: Result, test: StoppingTest) -> Row:

@@ -1,9 +1,7 @@
 """Running what a study's folder still lacks."""
 
 import contextlib
-import importlib.metadata
 import itertools
-import platform
 import queue
 import sys
 import threading
@@ -11,10 +9,11 @@ from collections import deque
 from pathlib import Path
 from typing import Any
 
-import psutil
 from tqdm import tqdm
 
-from specgrad.bench.pools import Slot, available_cores, local_pool, ray_pool
+from specgrad import environment
+from specgrad.bench.pools import Slot, local_pool
+from specgrad.bench.ray_pool import ray_pool
 from specgrad.files.storage import sole_writer
 from specgrad.files.study_format import Job, Plan, StudyFolder
 
@@ -26,14 +25,17 @@ def run_study(plan: Plan, out: Path, workers: int | None = None, ray: str | None
     with sole_writer(out):
         folder = StudyFolder(out)
         setup = {"workers": workers or "all", "ray": ray is not None}
-        if changed := folder.claim(plan, _environment() | setup):
+        facts = environment.versions(_PACKAGES) | environment.machine() | setup
+        if changed := folder.claim(plan, facts):
             print(
                 f"The stored runs of {', '.join(changed)} are not those of today's code, "
                 "and will not be used.",
                 file=sys.stderr,
             )
         jobs = list(plan.jobs())
-        pending = [job for job in jobs if folder.row(job) is None]
+        pending = [job for job in jobs if not folder.is_done(job)]
+        for path in folder.damaged:
+            print(f"{path} is damaged: its run is made again.", file=sys.stderr)
         if not pending:
             return
         done = len(jobs) - len(pending)
@@ -79,19 +81,5 @@ def _feed(
                     finished.put((job, slot(job)))
                 except Exception as error:  # the runner's own fault: its thread reports it
                     finished.put((job, error))
-
-
-def _environment() -> dict[str, Any]:
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            versions[package] = importlib.metadata.version(package)
-    processor = platform.processor() or platform.machine()
-    with contextlib.suppress(OSError, IndexError):
-        processor = Path("/proc/cpuinfo").read_text().split("model name")[1].split("\n")[0]
-    return versions | {
-        "system": f"{platform.system()} {platform.machine()}",
-        "processor": processor.strip("\t :"),
-        "cores": available_cores(),
-        "memory_gb": round(psutil.virtual_memory().total / 2**30),
-    }
+    with contextlib.suppress(Exception):  # the pool may be closing
+        getattr(slot, "release", lambda: None)()

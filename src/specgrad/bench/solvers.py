@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from specgrad.bench import constrained_peers, peers
+from specgrad.bench.user_code import own_rule
 from specgrad.errors import check_choice
 from specgrad.frontdoors.constraints import INNER_METHODS
 from specgrad.frontdoors.finite_sum import SUM_METHODS, minimize_sum
@@ -18,9 +19,10 @@ from specgrad.frontdoors.spd import SPD_METHODS, solve_spd
 from specgrad.problems.classic import classic_problem
 from specgrad.problems.quadratic import Quadratic
 from specgrad.regression.polynomial import Regression, slides_regression
+from specgrad.rules import find_rule
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.problem import Constraint, Problem
-from specgrad.solvers.core.registry import METHODS, Method, find_method
+from specgrad.solvers.core.registry import METHODS, Method, check_option, find_method
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.stopping import StoppingTest
 
@@ -43,7 +45,7 @@ class Solver:
     def check_options(self, name: str, options: Mapping[str, Any]) -> None:
         """Refuse an option that it lacks, and ask for one that it needs."""
         for option in options:
-            check_choice(f"{name} option", option, self.options)
+            check_option(name, option, self.options)
         if self.method is not None:
             self.method.check_options(options)
 
@@ -61,6 +63,9 @@ class Solver:
             Regression: slides_regression,
         }
         if self.is_ours:
+            if rule := own_rule(options):  # it may only run inside a study's limits
+                find_rule(rule)
+                options = {**options, "rule": "bb1"}
             toy = toys[self.needs]()
             if False not in self.constraints:
                 toy.constraints = Constraint(torch.sum, upper=1)

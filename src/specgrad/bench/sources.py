@@ -1,6 +1,7 @@
 """A study's ``problems``: from entries to specs that any worker can load."""
 
 import csv
+import difflib
 import functools
 import hashlib
 import inspect
@@ -8,13 +9,13 @@ import io
 import itertools
 import math
 import os
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from specgrad.bench.user_code import fingerprint
-from specgrad.bench.yaml_file import MAX_BYTES, as_list, as_mapping, as_text
+from specgrad.bench.yaml_file import MAX_BYTES, as_list, as_mapping, as_text, as_values
 from specgrad.errors import InputError, check_choice, check_count
 from specgrad.files.text import read_text
 from specgrad.problems import matrix_market
@@ -26,7 +27,7 @@ from specgrad.problems.sif.catalog import Entry, Filter
 from specgrad.problems.sif.load import EVALUATORS, load_sif
 from specgrad.regression.polynomial import slides_regression
 from specgrad.solvers.core.problem import Problem
-from specgrad.solvers.core.registry import import_object
+from specgrad.user_code import fingerprint, import_object
 
 MAX_GRID = 100_000
 Spec = dict[str, Any]
@@ -55,20 +56,23 @@ def expand(entry: Any, folder: Path) -> list[Spec]:
         raise InputError(f"A problem entry needs just one of {', '.join(_SOURCES)}: {entry!r:.80}.")
     kind, source = kinds[0], _SOURCES[kinds[0]]
     as_mapping(f"a {kind} entry", entry, [kind, "without", *source.keys, *_FILTER_KEYS])
-    left_out = _names(entry["without"]) if "without" in entry else []
     wanted, code_of = _filter(entry), functools.cache(fingerprint)
+    found = _without(list(source.find(entry[kind], entry, folder)), entry, folder)
     specs = [
         {"name": facts.name, "n": facts.n, "bounded": facts.bounded, "digest": facts.digest}
-        | {"source": kind, "target": target, "params": params}
+        | {"source": kind, "target": target, "params": params, "m": facts.m}
         | {"code": code_of(target) if kind == "generated" else ""}
-        for target, params, facts in source.find(entry[kind], entry, folder)
-        if wanted.admits(facts) and facts.name not in left_out
+        for target, params, facts in found
+        if wanted.admits(facts)
     ]
     if "evaluator" in entry:
         check_choice("evaluator", entry["evaluator"], EVALUATORS)
         specs = [spec | {"options": {"evaluator": entry["evaluator"]}} for spec in specs]
     if "best" in entry:
         best = _best_values(entry, folder)
+        is_named = entry[kind] != "all"
+        if is_named and (absent := [spec["name"] for spec in specs if spec["name"] not in best]):
+            print(f"Left out, as {entry['best']} lacks them: {', '.join(absent)}.", file=sys.stderr)
         specs = [spec | {"best_f": best[spec["name"]]} for spec in specs if spec["name"] in best]
     if not specs:
         raise InputError(f"No problem matches {entry!r:.120}.")
@@ -78,6 +82,27 @@ def expand(entry: Any, folder: Path) -> list[Spec]:
 def load(spec: Spec) -> Problem:
     """Build the problem that one of ``expand``'s specs describes."""
     return _SOURCES[spec["source"]].load(spec["target"], spec["params"], **spec.get("options", {}))
+
+
+def _without(found: list[Any], entry: dict[str, Any], folder: Path) -> list[Any]:
+    """A name leaves out its problem at every size, and one with parameters, at that size alone."""
+    if "without" not in entry:
+        return found
+
+    def names(target: str, facts: Entry) -> set[str]:
+        return {
+            name.casefold() for name in (facts.name, target, Path(target).name, Path(target).stem)
+        }
+
+    left_out = {name.casefold(): name for name in _names(entry["without"])}
+    known = {name for target, _, facts in found for name in names(target, facts)}
+    if "all" in (entry.get("sif"), entry.get("pycutest")):  # also those of the other kind
+        known |= {name.casefold() for name in _all_sif_files(entry, folder)}
+    if absent := [name for key, name in left_out.items() if key not in known]:
+        close = difflib.get_close_matches(absent[0], [facts.name for *_, facts in found], n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise InputError(f"without names {absent[0]!r}, which its entry does not have.{hint}")
+    return [item for item in found if names(item[0], item[2]).isdisjoint(left_out)]
 
 
 def _best_values(entry: dict[str, Any], folder: Path) -> dict[str, float]:
@@ -102,7 +127,7 @@ def _filter(entry: dict[str, Any]) -> Filter:
 
 def _grid(entry: dict[str, Any]) -> list[dict[str, Any]]:
     """Every combination of ``params``, in which a list gives several values."""
-    params = as_mapping("params", entry.get("params"))
+    params = as_values("params", entry.get("params"))
     axes = {key: as_list(f"params.{key}", values) for key, values in params.items()}
     if math.prod(map(len, axes.values())) > MAX_GRID:
         raise InputError(f"params has more than {MAX_GRID:,} combinations.")
@@ -143,26 +168,32 @@ def _generate(name: str, params: dict[str, Any]) -> Problem:
     return problem
 
 
-def _find_sif(value: Any, entry: dict[str, Any], folder: Path) -> Found:
-    check_choice("sizes", entry.get("sizes", "usual"), ("usual", "file"))
-    usual = entry.get("sizes", "usual") == "usual"
-    within = (
+def _own_folder(entry: dict[str, Any], folder: Path) -> Path | None:
+    return (
         folder / Path(as_text("folder", entry["folder"])).expanduser()
         if "folder" in entry
         else None
     )
+
+
+def _all_sif_files(entry: dict[str, Any], folder: Path) -> dict[str, Path]:
+    return files.sif_files(_own_folder(entry, folder) or files.collection())
+
+
+def _find_sif(value: Any, entry: dict[str, Any], folder: Path) -> Found:
+    check_choice("sizes", entry.get("sizes", "usual"), ("usual", "file"))
+    usual = entry.get("sizes", "usual") == "usual"
+    within = _own_folder(entry, folder)
     if value == "all":
         if "params" in entry:
             raise InputError("params needs problems given by name, since each has its own.")
-        paths = files.sif_files(within or files.collection())
+        paths = _all_sif_files(entry, folder)
         if not paths:
             raise InputError(f"{within or 'MASTSIF'} holds no SIF file. {files.HOW_TO_GET}")
         if "best" in entry:  # the others need not be read
             best = _best_values(entry, folder)
             paths = {name: path for name, path in paths.items() if path.stem in best}
-        constraints = entry.get(
-            "constraints", False
-        )  # only on request, so that studies keep theirs
+        constraints = entry.get("constraints", False)  # on request, so that studies keep theirs
         for path, params, facts in catalog.survey(paths.values(), usual, None, constraints):
             yield str(path.resolve()), params, facts
         return

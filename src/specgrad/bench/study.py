@@ -9,16 +9,14 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from specgrad.bench import methods as method_entries
 from specgrad.bench import sources
-from specgrad.bench.solvers import find_solver
-from specgrad.bench.user_code import fingerprint
-from specgrad.bench.yaml_file import MAX_BYTES, as_list, as_mapping, as_text, read_yaml
+from specgrad.bench.yaml_file import MAX_BYTES, as_list, as_mapping, as_text, as_values, read_yaml
 from specgrad.errors import InputError, check_choice, check_count, check_number, unknown
 from specgrad.files.locations import bundled
 from specgrad.files.study_format import Plan
 from specgrad.files.text import read_text
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.stopping import StoppingTest
 
 MAX_RUNS = 1_000_000
 _SETTINGS = {
@@ -68,7 +66,8 @@ def _plan(study: dict[str, Any], path: Path, preset: str | None) -> Plan:
     seeds = as_list("seeds", study.get("seeds", 0))
     for seed in seeds:
         check_count("A seed", seed, 0, 2**63 - 1)
-    methods = [_method(entry) for entry in as_list("methods", study.get("methods"))]
+    entries = as_list("methods", study.get("methods"))
+    methods = [method for entry in entries for method in method_entries.expand(entry)]
     entries = as_list("problems", study.get("problems"))
     problems = [spec for entry in entries for spec in sources.expand(entry, path.parent)]
     names = [problem["name"] for problem in problems]
@@ -83,6 +82,8 @@ def _plan(study: dict[str, Any], path: Path, preset: str | None) -> Plan:
     for name in traces:
         if name not in names:
             raise InputError(f"traces names {name!r}, which is not among the study's problems.")
+        if "traces" in study and problems[names.index(name)]["m"]:
+            raise InputError(f"traces names {name!r}, but a run with general constraints has none.")
     if (every := study.get("held_out")) is not None:
         check_count("held_out", every, 2)
     for problem in problems:
@@ -94,36 +95,25 @@ def _plan(study: dict[str, Any], path: Path, preset: str | None) -> Plan:
         title=as_text("title", study.get("title", path.stem)),
         preset=preset,
         settings=settings,
-        seeds=seeds,
+        seeds=list(map(int, seeds)),
         methods=methods,
         problems=problems,
-        published=_published(path.parent, study.get("published")),
+        published=_published(path.parent, study.get("published"), methods),
         import_paths=import_paths,
+        names_traces="traces" in study,
     )
 
 
 def _settings(study: dict[str, Any]) -> dict[str, Any]:
-    settings = {key: study.get(key, default) for key, default in _SETTINGS.items()}
+    settings = as_values("", {key: study.get(key, default) for key, default in _SETTINGS.items()})
     check_choice("norm", str(settings["norm"]), ("inf", "2"))
     settings["norm"] = str(settings["norm"])
-    StoppingTest(settings["tol"])
+    check_number("tol", settings["tol"], "[0, inf)")
     Budget(settings["max_iter"], settings["max_eval"], settings["max_time"])
     for key in ("kill_after", "max_memory_gb"):
         if settings[key] is not None:
             check_number(key, settings[key], "(0, inf)")
     return {key: None if value == math.inf else value for key, value in settings.items()}
-
-
-def _method(entry: Any) -> dict[str, Any]:
-    given = {"method": entry} if isinstance(entry, str) else entry
-    given = as_mapping("a method entry", given, ("method", "name", "options"))
-    method = as_text("A method entry's method", given.get("method", given.get("name")))
-    options = as_mapping(f"options of {method}", given.get("options"))
-    solver = find_solver(method)
-    solver.check_options(method, options)
-    solver.rehearse(options)
-    name = as_text("A method's name", given.get("name", method))
-    return {"name": name, "method": method, "options": options, "code": fingerprint(method)}
 
 
 def _refuse_repeats(kind: str, names: list[Any], advice: str = "") -> None:
@@ -132,12 +122,12 @@ def _refuse_repeats(kind: str, names: list[Any], advice: str = "") -> None:
         raise InputError(f"The {kind} {name!r} is listed {count} times.{advice}")
 
 
-def _published(folder: Path, name: Any) -> list[dict[str, Any]]:
+def _published(folder: Path, name: Any, methods: list[dict[str, Any]]) -> list[dict[str, Any]]:
     if name is None:
         return []
     text = read_text(folder / as_text("published", name), MAX_BYTES)
     try:
-        return [
+        rows = [
             {key: row[key] for key in ("problem", "method")}
             | {key: int(row[key]) for key in ("nit", "nfev", "solved")}
             | {"stable": int(row.get("stable") or 0)}
@@ -145,3 +135,6 @@ def _published(folder: Path, name: Any) -> list[dict[str, Any]]:
         ]
     except (KeyError, TypeError, ValueError, csv.Error):
         raise InputError(f"{name} needs the columns problem,method,nit,nfev,solved.") from None
+    if {row["method"] for row in rows}.isdisjoint(method["name"] for method in methods):
+        raise InputError(f"published: no row of {name} names one of the study's methods.")
+    return rows

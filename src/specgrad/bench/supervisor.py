@@ -13,12 +13,14 @@ from typing import IO, Any
 import psutil
 
 from specgrad.bench.process_tree import ProcessTree
-from specgrad.files.study_format import Job, Row
+from specgrad.files.study_format import Job, Row, lost_run
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
 _LOADING_SECONDS = 900.0
 _DEFAULT_KILL_SECONDS = 3600.0
 _POLL_SECONDS = 0.1
+# Hang-up, interrupt, quit, kill and terminate: a person or a scheduler sends them, and no crash.
+_FROM_OUTSIDE = (1, 2, 3, 9, 15)
 
 
 class Supervisor:
@@ -27,9 +29,19 @@ class Supervisor:
     def __init__(self, workers_on_machine: int) -> None:
         self.memory_share = 0.8 * psutil.virtual_memory().total / workers_on_machine
         self.process: subprocess.Popen[str] | None = None
+        self._is_closed = False
 
     def run(self, job: Job) -> Row:
         """The job's row, whatever happens. A worker that was lost is replaced for the next."""
+        row = self._attempt(job)
+        return self._attempt(job) if row.get("lost") and not self._is_closed else row
+
+    def close(self) -> None:
+        """End the worker, and every process that it started, for good."""
+        self._is_closed = True
+        self._end_worker()
+
+    def _attempt(self, job: Job) -> Row:
         settings = job["settings"]
         memory = (settings["max_memory_gb"] or 0) * 2**30 or self.memory_share
         allowed = settings["kill_after"] or _DEFAULT_KILL_SECONDS
@@ -49,13 +61,16 @@ class Supervisor:
                     continue
                 reply = None  # a forked child holds the dead worker's pipe open
             if reply is None:
-                return self._fail("crashed", f"The worker ended with status {process.wait()}.")
+                status = process.wait()
+                row = self._fail("crashed", f"The worker ended with status {status}.")
+                # A shell's convention, which handlers of these signals follow, adds 128.
+                is_lost = -status in _FROM_OUTSIDE or status - 128 in _FROM_OUTSIDE
+                return lost_run(f"{row['message']} It was ended from outside.") if is_lost else row
             if reply != "started":
                 return reply
             deadline = time.monotonic() + allowed
 
-    def close(self) -> None:
-        """End the worker, and every process that it started."""
+    def _end_worker(self) -> None:
         process, self.process = self.process, None
         if process is not None:
             self.tree.kill()
@@ -65,7 +80,7 @@ class Supervisor:
 
     def _send(self, job: Job) -> "subprocess.Popen[str]":
         if self.process is None or self.process.poll() is not None:
-            self.close()
+            self._end_worker()
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "specgrad.bench.worker"],
                 stdin=subprocess.PIPE,
@@ -85,7 +100,7 @@ class Supervisor:
         return process
 
     def _fail(self, status: str, message: str) -> Row:
-        self.close()
+        self._end_worker()
         return {"status": status, "message": message}
 
 

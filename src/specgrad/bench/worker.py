@@ -9,7 +9,7 @@ import traceback
 from typing import Any, TextIO
 
 from specgrad.bench.process_tree import ProcessTree
-from specgrad.errors import is_out_of_memory
+from specgrad.errors import RuleError, is_out_of_memory
 
 
 def main() -> None:
@@ -33,6 +33,8 @@ def main() -> None:
     while True:
         try:
             reply(run_job(json.loads(jobs.get()), on_start=lambda: reply("started")))
+        except RuleError as error:
+            reply({"status": "crashed", "message": str(error)})
         except Exception as error:
             status = "out_of_memory" if is_out_of_memory(error) else "crashed"
             place = traceback.extract_tb(error.__traceback__)[-1]

@@ -1,5 +1,6 @@
 """Reading a study's YAML strictly, and checking the shapes of its values."""
 
+import json
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -41,14 +42,44 @@ class _Loader(yaml.SafeLoader):
         return node
 
 
-# YAML 1.1 reads 1e-6 as text, and 2024-01-01 as a date.
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float",
-    re.compile(r"^[-+]?(?:\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
-    list("-+0123456789."),
-)
-# Only values that JSON can store are made.
+class _Whole(int):
+    """A number that remembers how it was written, in case it is a name, such as 007."""
+
+    text: str
+
+
+class _Real(float):
+    text: str
+
+
+def _number(loader: _Loader, node: Any) -> _Whole | _Real:
+    text = loader.construct_scalar(node)
+    digits = str(text).replace("_", "").lower()
+    number: _Whole | _Real
+    if node.tag == _INT:
+        number = _Whole(
+            int(digits, 0 if digits.lstrip("+-").startswith(("0x", "0b", "0o")) else 10)
+        )
+    else:
+        number = _Real(digits.replace(".inf", "inf").replace(".nan", "nan"))
+    number.text = str(text)
+    return number
+
+
+# Numbers are YAML 1.2's, with underscores. To 1.1, 010 is 8, 1:30 is 90, and 08 and 1e-6 are text.
+_INT, _FLOAT = "tag:yaml.org,2002:int", "tag:yaml.org,2002:float"
+_Loader.yaml_implicit_resolvers = {
+    first: [entry for entry in resolvers if entry[0] not in (_INT, _FLOAT)]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+for _tag, _pattern in {
+    _INT: r"[0-9][0-9_]*|0x[0-9a-fA-F_]+|0o[0-7_]+|0b[01_]+",
+    _FLOAT: r"([0-9][0-9_]*\.?[0-9_]*|\.[0-9][0-9_]*)([eE][-+]?[0-9]+)?|\.(?i:inf|nan)",
+}.items():
+    _Loader.add_implicit_resolver(_tag, re.compile(f"[-+]?({_pattern})$"), list("-+0123456789."))
+# Only values that JSON can store are made. 2024-01-01 is text.
 _CONSTRUCTORS = _Loader.yaml_constructors = dict(yaml.SafeLoader.yaml_constructors)
+_CONSTRUCTORS[_INT] = _CONSTRUCTORS[_FLOAT] = _number
 _CONSTRUCTORS["tag:yaml.org,2002:timestamp"] = _CONSTRUCTORS["tag:yaml.org,2002:str"]
 del _CONSTRUCTORS["tag:yaml.org,2002:binary"], _CONSTRUCTORS["tag:yaml.org,2002:set"]
 
@@ -78,6 +109,11 @@ def as_mapping(what: str, value: Any, keys: Iterable[str] | None = None) -> dict
     return value
 
 
+def as_values(what: str, value: Any) -> dict[str, Any]:
+    """A mapping that is handed on to other code, in Python's own types."""
+    return json.loads(json.dumps(as_mapping(what, value)))
+
+
 def as_list(what: str, value: Any) -> list[Any]:
     """One item may stand without brackets."""
     if value is None or value == []:
@@ -89,4 +125,4 @@ def as_text(what: str, value: Any) -> str:
     """YAML reads a name such as 10 as a number."""
     if not isinstance(value, str | int | float) or isinstance(value, bool) or value == "":
         raise InputError(f"{what} must be text, not {value!r:.60}.")
-    return str(value)
+    return getattr(value, "text", str(value))

@@ -78,7 +78,7 @@ def _assignments(parser: argparse.ArgumentParser, short: str, long: str, summary
 
 
 def _solver_arguments(parser: argparse.ArgumentParser) -> None:
-    _assignments(parser, "-o", "--option", "an option of the method")
+    _assignments(parser, "-o", "--option", "an option of the method, such as rule=mine:geometric")
     parser.add_argument("--tol", type=float, help="the stopping tolerance")
     parser.add_argument("--max-iter", type=int)
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -129,6 +129,18 @@ def _bench(parser: argparse.ArgumentParser) -> None:
 
 def _report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument(
+        "--methods",
+        action="append",
+        metavar="M[,M...]",
+        help="only these of a study's methods, in this order; a name may hold * and ?",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="default: the folder, or its subsets/ with --methods",
+    )
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:

@@ -25,6 +25,9 @@ def run(args: argparse.Namespace) -> int:
     if failed := [row for row in study.rows if row["status"] in FAILURES]:
         first = "The first is {method} on {problem}: {message}".format_map(failed[0])
         print(f"{len(failed)} of {len(study.rows)} runs failed. {first}", file=sys.stderr)
+    if warned := [row for row in study.rows if "warning" in row]:
+        first = "The first is {method} on {problem}: {warning}".format_map(warned[0])
+        print(f"{len(warned)} of {len(study.rows)} runs gave a warning. {first}", file=sys.stderr)
     if all(row["nit"] is None for row in study.rows):
         print("error: no run returned a result.", file=sys.stderr)
         return NOT_CONVERGED

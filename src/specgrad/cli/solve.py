@@ -1,6 +1,7 @@
 """``specgrad solve``."""
 
 import argparse
+import difflib
 import sys
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,11 @@ from specgrad.frontdoors.spd import SPD_METHODS
 from specgrad.problems import matrix_market
 from specgrad.problems.classic import CLASSICS
 from specgrad.problems.quadratic import Quadratic
-from specgrad.problems.sif.files import find_sif
+from specgrad.problems.sif.files import EXAMPLES, collection, find_sif, sif_files
 from specgrad.solvers.core.registry import METHODS
 
 _REPORTED = ("status", "success", "message", "fun", "residual", "nit", "nfev", "ngev", "seconds")
+_NEAR = 0.7
 _FOR_PYTHON_ONLY = (
     "fun",
     "x0",
@@ -52,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     elif len(table) > 1:
         print(_heading(problem), table, sep="\n")
     else:
-        _describe(problem, methods[0], table[methods[0]])
+        _describe(problem, *next(iter(table.items())))
     if args.plot:
         table.plot(args.plot)
     return 0 if all(result.success for result in table.values()) else NOT_CONVERGED
@@ -68,12 +70,24 @@ def _load(name: str, params: dict[str, Any], evaluator: str) -> Problem:
     try:
         path = find_sif(name)
     except InputError as error:
-        if not name.islower() or "." in name:
+        if "." in name or len(Path(name).parts) > 1:
             raise
-        raise InputError(f"{error} The built-in ones are: {', '.join(CLASSICS)}.") from None
+        if close := _nearest(name):
+            raise InputError(f"No problem is named {name!r}. Did you mean {close}?") from None
+        listed = f" The built-in ones are: {', '.join(CLASSICS)}." * name.islower()
+        raise InputError(f"{error}{listed}") from None
     if evaluator == "pycutest":
         return deterministic.load_pycutest(path, params)
     return deterministic.load_sif(path, params, evaluator=evaluator)
+
+
+def _nearest(name: str) -> str:
+    """Among the built-in problems and the SIF files alike, if a built-in one is near."""
+    names = {key.lower(): key for key in (*sif_files(collection()), *sif_files(EXAMPLES))}
+    built_in = difflib.get_close_matches(name.lower(), CLASSICS, 2, _NEAR)
+    others = [names[key] for key in difflib.get_close_matches(name.lower(), names, 2, _NEAR)]
+    is_meant = name.islower() or name.lower() in CLASSICS or others
+    return " or ".join(built_in + others) if built_in and is_meant else ""
 
 
 def _solve(

@@ -15,16 +15,17 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from specgrad.errors import InputError, unknown
+from specgrad.errors import InputError
 from specgrad.frontdoors.constraints import read_constraints
 from specgrad.frontdoors.minimize import minimize
 from specgrad.frontdoors.spd import SPD_METHODS, solve_spd
 from specgrad.problems.quadratic import Quadratic
 from specgrad.report.table import Cell, Table
+from specgrad.rules import rule_name
 from specgrad.solvers.core.layout import Nest
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.problem import Constraint, Problem
-from specgrad.solvers.core.registry import METHODS, Steps, find_method
+from specgrad.solvers.core.registry import METHODS, Steps, check_option, find_method
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.stopping import StoppingTest
 
@@ -128,14 +129,16 @@ def compare(
     Other libraries' solvers and the linear ones stop by the gradient's norm alone. With one of
     them, ``tol=None`` means 1e-6 for every method, or 1e-7 on a matrix.
     """
-    entrants = [_entrant(label, choice, fun) for label, choice in _labelled(methods)]
+    entrants = [
+        _entrant(label, choice, fun, arguments.get("rule")) for label, choice in _labelled(methods)
+    ]
     labels = [entrant.label for entrant in entrants]
     if not labels or len(set(labels)) < len(labels):
         raise InputError(f"Name at least one method, and none twice, not {labels}.")
     shared = {name: arguments.get(name, default) for name, default in _DEFAULTS.items()}
     known = dict.fromkeys(name for entrant in entrants for name in entrant.known_options)
     if unread := arguments.keys() - shared.keys() - known.keys():
-        raise unknown(f"{' or '.join(labels)} option", min(unread), [*known, *shared])
+        check_option(" or ".join(labels), min(unread), [*known, *shared])
     if shared["tol"] is None and any(entrant.outsider for entrant in entrants):
         shared["tol"] = _SYSTEM_TOL if isinstance(fun, Quadratic) else StoppingTest().tol
     # Every entrant is checked before the first one runs.
@@ -190,7 +193,7 @@ def _labelled(methods: Any) -> list[tuple[str | None, Choice]]:
     return [(None, choice) for choice in ([methods] if is_one else methods)]
 
 
-def _entrant(label: str | None, choice: Choice, fun: object) -> _Entrant:
+def _entrant(label: str | None, choice: Choice, fun: object, rule: object) -> _Entrant:
     method: Any = choice
     options: Mapping[str, object] = {}
     if isinstance(choice, tuple | list) and len(choice) == 2 and isinstance(choice[1], Mapping):
@@ -203,7 +206,12 @@ def _entrant(label: str | None, choice: Choice, fun: object) -> _Entrant:
         outsider = find_solver(method, on_matrix)
     if label is None:
         name = method if isinstance(method, str) else find_method(method).name
-        label = ", ".join([name, *(f"{key}={value}" for key, value in options.items())])
+        shown = dict(options)
+        if rule is not None and outsider is None and "rule" in find_method(method).options:
+            shown.setdefault("rule", rule)  # or it would pass for the published method
+        if "rule" in shown:
+            shown["rule"] = rule_name(shown["rule"])
+        label = ", ".join([name, *(f"{key}={value}" for key, value in shown.items())])
     return _Entrant(label, method, options, outsider)
 
 

@@ -1,25 +1,33 @@
 """The layout of a training run's folder, for those who write it and those who read it.
 
+Format 4 adds fingerprints of the user's ``code``, the optimizer's settings ``in_effect``, and the
+``machine``. An optimizer may be a ``_target_``, and then ``momentum`` is null.
 Format 3 adds each epoch's time, the ``trainer``, the scores on a validation set, and the data's
 arguments, validation set and commonest class.
 Format 2 adds the model to the settings, the shape and classes to the data, and the random
 generators to the checkpoint. Format 1 knew one network, and one kind of data.
 """
 
+import csv
 from pathlib import Path
 from typing import Any
 
-from specgrad.errors import InputError
-from specgrad.files.storage import canonical, read_record
+from specgrad.files.storage import DamagedError, OccupiedError, canonical, read_record
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+TARGET = "_target_"
 CHECKPOINT = Path("checkpoints", "last.ckpt")
 SUMMARY = "summary.json"
 METRICS = "metrics.csv"
 FAILURES = "failures.txt"  # of a sweep's last command
+UNRECORDED = "unrecorded"  # in place of a fingerprint, in a run of an older format
 VAL_SCORES = ("val_loss", "val_accuracy")  # only where there is a validation set
 SCORES = ("train_risk", "train_accuracy", "test_loss", "test_accuracy", *VAL_SCORES)
 METRIC_COLUMNS = ("epoch", *SCORES[:4], "lr", "raw_lr", "replaced")
+_NOT_THE_OPTIMIZERS = (
+    *("optimizer", "momentum", "momentum_reading", "seed", "epochs", "batch_size", "data"),
+    *("run", "status", "seconds", *SCORES),
+)
 THESIS_MODEL: dict[str, Any] = {
     "name": "mlp",
     "hidden": [20],
@@ -40,6 +48,13 @@ def migrate(record: dict[str, Any]) -> dict[str, Any]:
         times = [record["seconds"] / epochs for _ in range(epochs)]  # only their sum was kept
         unknown = {"options": {}, "val_images": 0, "val_checksum": None, "commonest_share": 0.0}
         record = record | {"epoch_seconds": times, "trainer": {}, "data": record["data"] | unknown}
+    if record["format_version"] < 4:
+        targets = filter(None, [record["settings"]["model"].get(TARGET)])
+        record = record | {
+            "code": dict.fromkeys(targets, UNRECORDED),
+            "in_effect": {},
+            "machine": {},
+        }
     return record
 
 
@@ -49,6 +64,14 @@ def dotted(settings: dict[str, Any]) -> dict[str, Any]:
     flat = {f"{group}.{key}": value for group in groups for key, value in settings[group].items()}
     flat |= {key: value for key, value in settings.items() if key not in groups}
     return {key: value for key, value in flat.items() if value is not None}
+
+
+def column_name(key: str) -> str:
+    """What reports call a setting. An optimizer's go without their group, where that is clear."""
+    group, _, option = key.partition(".")
+    if group != "optimizer" or option in _NOT_THE_OPTIMIZERS:
+        return key
+    return group if option in ("", "name") else option
 
 
 def identity(settings: dict[str, Any]) -> str:
@@ -61,19 +84,60 @@ def is_same_data(stored: dict[str, Any], data: dict[str, Any]) -> bool:
     return all(stored[key] in (None, data[key]) for key in ("checksum", "val_checksum"))
 
 
+def changed_code(stored: dict[str, str], code: dict[str, str]) -> list[str]:
+    """The targets and rules whose fingerprints are known to differ."""
+    return [name for name in code if stored.get(name, UNRECORDED) not in (UNRECORDED, code[name])]
+
+
 def read_summary(folder: Path) -> dict[str, Any]:
     """A run's ``summary.json``, in today's format."""
     record = read_record(folder / SUMMARY, FORMAT_VERSION)
     try:
-        return migrate(record)
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{folder / SUMMARY} is damaged ({error!r}).") from None
+        summary = migrate(record)
+        identity(summary["settings"]), summary["data"]["options"], len(summary["epoch_seconds"])
+    except (AttributeError, KeyError, TypeError) as error:
+        raise DamagedError(f"{folder / SUMMARY} is damaged ({error!r}).") from None
+    return summary
+
+
+def read_history(folder: Path) -> list[dict[str, Any]]:
+    """The rows of a run's ``metrics.csv``, as its checkpoint has them."""
+
+    def value(column: str, text: str) -> float | None:
+        return (int if column in ("epoch", "replaced") else float)(text) if text else None
+
+    try:
+        with (folder / METRICS).open(newline="", encoding="utf-8-sig") as file:
+            lines = list(csv.DictReader(file))
+        columns = METRIC_COLUMNS + VAL_SCORES * any(VAL_SCORES[0] in line for line in lines)
+        return [{key: value(key, line[key]) for key in columns} for line in lines]
+    except (FileNotFoundError, KeyError, ValueError, csv.Error) as error:
+        raise DamagedError(f"{folder / METRICS} is missing or damaged ({error!r}).") from None
+
+
+def holds_epochs(folder: Path) -> bool:
+    """Whether any file there tells of an epoch. People delete checkpoints to save room."""
+    if (folder / CHECKPOINT).exists():
+        return True
+    try:
+        return bool(
+            ((folder / METRICS).exists() and read_history(folder))
+            or ((folder / SUMMARY).exists() and read_summary(folder)["epoch_seconds"])
+        )
+    except DamagedError:
+        return True
+
+
+def numbered_folders(root: Path) -> list[Path]:
+    """Where the runs of a sweep or a stack may lie. A sweep's job may be a stack."""
+    found = (*root.glob("[0-9]*"), *root.glob("[0-9]*/[0-9]*"))
+    return [path for path in found if path.relative_to(root).parts[0].isdecimal()]
 
 
 def check_unused(folder: Path) -> None:
     """Refuse the folder of a sweep or a stack that has begun."""
-    if any(folder.glob(f"[0-9]*/{CHECKPOINT.as_posix()}")):
-        raise InputError(
+    if any(map(holds_epochs, numbered_folders(folder))):
+        raise OccupiedError(
             f"{folder} already holds runs. Add resume=true to go on with them or add to them, "
             "or name another folder."
         )

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import sys
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,6 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from specgrad.errors import InputError, check_format
+
+
+class DamagedError(InputError):
+    """A stored file cannot be read, by this release or any other."""
+
+
+class OccupiedError(InputError):
+    """A folder holds a run already, or is being written. Nothing is wrong with that run."""
 
 
 def write_atomic(path: Path, content: str | bytes) -> None:
@@ -58,9 +67,10 @@ def read_record(path: Path, known_format: int) -> dict[str, Any]:
     try:
         record = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is damaged: {error}.") from None
-    version = record.get("format_version") if isinstance(record, dict) else None
-    check_format(version, known_format, path)
+        raise DamagedError(f"{path} is damaged: {error}.") from None
+    if not (isinstance(record, dict) and isinstance(record.get("format_version"), int)):
+        raise DamagedError(f"{path} has no format version: specgrad did not write it.")
+    check_format(record["format_version"], known_format, path)
     return record
 
 
@@ -83,16 +93,22 @@ def _cell(value: Any) -> Any:
 
 
 @contextmanager
-def sole_writer(folder: Path) -> Iterator[None]:
+def sole_writer(folder: Path, wait: bool = False) -> Iterator[None]:
     """Keep other processes out of ``folder``. The lock ends with the process."""
     import filelock
 
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=1)
-    except filelock.Timeout:
-        raise InputError(f"Another specgrad process is writing to {folder}.") from None
+    lock, has_said = filelock.FileLock(folder / ".lock"), False
+    while not lock.is_locked:
+        folder.mkdir(parents=True, exist_ok=True)  # a command that is refused takes it away
+        try:
+            lock.acquire(timeout=1)
+        except filelock.Timeout:
+            busy = f"Another specgrad process is writing to {folder}."
+            if not wait:
+                raise OccupiedError(busy) from None
+            if not has_said:
+                print(f"{busy} Waiting until it ends.", file=sys.stderr, flush=True)
+            has_said = True
     try:
         yield
     finally:

@@ -1,5 +1,7 @@
 """A study's folder: ``study.json`` has the plan, and ``runs/`` one file for each finished run.
 
+Format 4 marks the runs that were ``lost`` through no fault of their own, and notes whether the
+study ``names_traces``. Its methods' ``code`` may be that of a step rule.
 Format 3 names a run's file by what decides the run, where the earlier ones numbered them.
 Format 2 adds a fingerprint of the user's code to methods and problems, ``stable`` to published
 rows, and ``progress`` to runs. A run of format 1 has none, and is left out of the data profiles.
@@ -7,20 +9,28 @@ rows, and ``progress`` to runs. A run of format 1 has none, and is left out of t
 
 import hashlib
 import itertools
+import re
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from specgrad.errors import InputError
-from specgrad.files.storage import canonical, read_record, to_json, write_atomic
+from specgrad.files.storage import DamagedError, canonical, read_record, to_json, write_atomic
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 STUDY = "study.json"
 FAILURES = ("crashed", "hung", "out_of_memory")  # the statuses of runs that returned nothing
 _ALIASES = {"linear_cg": "cg", "linear_dwgm": "dwgm"}
 Job = dict[str, Any]
 Row = dict[str, Any]
+_NUMBERS = ("nit", "nfev", "ngev", "seconds", "fun", "residual", "violation")
+_LOST_BEFORE_FORMAT_4 = re.compile(r"The worker ended with status -(1|2|9|15)\.|Ray lost the run")
+
+
+def lost_run(message: str) -> Row:
+    """The row of a run that something outside it ended. The next command makes it again."""
+    return {"status": "crashed", "message": message, "lost": True}
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,7 @@ class Plan:
     problems: list[dict[str, Any]]
     published: list[dict[str, Any]]
     import_paths: list[str]
+    names_traces: bool = False  # or else the traced problems are just the first few
 
     def jobs(self) -> Iterator[Job]:
         """Each problem with each seed and method, as JSON that a worker needs nothing beside."""
@@ -52,7 +63,7 @@ class Plan:
 
     def fingerprints(self) -> dict[str, str]:
         """Of the code behind each method and each source of problems."""
-        methods = {method["method"]: method["code"] for method in self.methods}
+        methods = {_code_name(method): method["code"] for method in self.methods}
         return methods | {problem["target"]: problem["code"] for problem in self.problems}
 
 
@@ -64,6 +75,7 @@ class StudyFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.damaged: list[Path] = []  # the files that ``row`` has passed over
         self._is_numbered = False
 
     def read(self) -> tuple[Plan, list[dict[str, Any]]]:
@@ -84,41 +96,75 @@ class StudyFolder:
         A folder that holds anything but a part of ``plan`` is refused.
         """
         environments: list[dict[str, Any]] = []
-        stored = plan
+        stored = renamed = plan
         if (self.path / STUDY).exists():
             stored, environments = self.read()
-            parts = plan.parts()
-            if changed := [name for key, name in stored.parts().items() if key not in parts]:
-                raise InputError(
-                    f"{self.path} holds a different study: it differs in {', '.join(changed):.200}."
-                    " A study may only gain methods, problems and seeds. Name another folder."
-                )
+            renamed = _renamed(stored, plan)
+            self._check_growth(renamed, plan)
         elif any((self.path / name).exists() for name in ("results.csv", "report.html", "runs")):
             raise InputError(f"{self.path} holds other results. Name another folder.")
         traced = {problem["name"]: problem["traced"] for problem in stored.problems}
-        for problem in plan.problems:  # a plot needs the traces of all methods, old and new
+        for problem in [] if plan.names_traces else plan.problems:  # their order may have changed
             problem["traced"] = traced.get(problem["name"], problem["traced"])
-        # The numbered files go only once the new plan is stored, so that a kill loses no run.
-        numbered = {self._run_path(job): job for job in stored.jobs()} if self._is_numbered else {}
+        # A file that gets a new name goes only once the new plan is stored: a kill loses no run.
+        is_moved = self._is_numbered or renamed != stored
+        before = [self._run_path(job) for job in stored.jobs()] if is_moved else []
         self._is_numbered = False
-        for path in filter(Path.exists, numbered):
-            write_atomic(self._run_path(numbered[path]), path.read_bytes())
+        after = map(self._run_path, renamed.jobs())
+        moves = {old: new for old, new in zip(before, after, strict=False) if old != new}
+        for path in filter(Path.exists, moves):
+            write_atomic(moves[path], path.read_bytes())
         environments += [] if environment in environments else [environment]
         record = {"format_version": FORMAT_VERSION, "plan": asdict(plan)}
         write_atomic(self.path / STUDY, to_json(record | {"environments": environments}))
-        for path in numbered:
+        for path in moves:
             path.unlink(missing_ok=True)
         old = stored.fingerprints()
         return [name for name, code in plan.fingerprints().items() if old.get(name, code) != code]
+
+    def _check_growth(self, stored: Plan, plan: Plan) -> None:
+        parts = plan.parts()
+        changed = [name for key, name in stored.parts().items() if key not in parts]
+        evaluators = {_problem_identity(p): _evaluator(p) for p in plan.problems}
+        changed += [
+            f"the evaluator of {p['name']}"
+            for p in stored.problems
+            if evaluators.get(_problem_identity(p), _evaluator(p)) != _evaluator(p)
+        ]
+        if changed:
+            fewer = " To report on fewer methods, see specgrad report --help."
+            raise InputError(
+                f"{self.path} holds a different study: it differs in {', '.join(changed):.200}."
+                " A study may only gain methods, problems and seeds. Name another folder."
+                + fewer
+                * all(name.startswith("the method") for name in changed)
+            )
 
     def store(self, job: Job, row: Row) -> None:
         """Write a finished run, atomically."""
         write_atomic(self._run_path(job), to_json({"format_version": FORMAT_VERSION, "row": row}))
 
     def row(self, job: Job) -> Row | None:
-        """The stored run, or None if it is still to do."""
-        path = self._run_path(job)
-        return read_record(path, FORMAT_VERSION).get("row") if path.exists() else None
+        """The stored run, or None if there is none that can be read."""
+        if not (path := self._run_path(job)).exists():
+            return None
+        try:
+            record = read_record(path, FORMAT_VERSION)
+        except DamagedError:
+            record = {}
+        if not _is_sound(row := record.get("row")):
+            self.damaged.append(path)
+            return None
+        assert row is not None
+        if record["format_version"] < 4 and _LOST_BEFORE_FORMAT_4.match(row.get("message") or ""):
+            return lost_run(row["message"])
+        return row
+
+    def is_done(self, job: Job) -> bool:
+        """Whether the run is stored, with all that the plan asks of it."""
+        if (row := self.row(job)) is None or row.get("lost"):
+            return False
+        return not (job["problem"]["traced"] and "progress" in row and "trace" not in row)
 
     def _run_path(self, job: Job) -> Path:
         method, problem = job["method"], job["problem"]
@@ -127,6 +173,43 @@ class StudyFolder:
         name = f"{job['index']:06d}" if self._is_numbered else digest
         parts = filter(None, (name, method["code"], problem["code"]))
         return self.path / "runs" / f"{'-'.join(parts)}.json"
+
+
+def _evaluator(problem: dict[str, Any]) -> str:
+    return problem.get("options", {}).get("evaluator", "auto")
+
+
+def _code_name(method: dict[str, Any]) -> str:
+    is_by_rule = method["code"] and ":" not in method["method"]
+    return method["options"]["rule"] if is_by_rule else method["method"]
+
+
+def _is_sound(row: Any) -> bool:
+    def is_history(history: Any) -> bool:
+        nfev, fun = map(history.get, ("nfev", "fun")) if isinstance(history, dict) else (0, 0)
+        return isinstance(nfev, list) and isinstance(fun, list) and len(nfev) == len(fun)
+
+    return (
+        isinstance(row, dict)
+        and isinstance(row.get("status"), str)
+        and all(isinstance(row.get(key), int | float | None) for key in _NUMBERS)
+        and all(is_history(row[key]) for key in ("progress", "trace") if key in row)
+    )
+
+
+def _renamed(stored: Plan, plan: Plan) -> Plan:
+    """``stored``, with the names that ``plan`` has given to any of its methods since."""
+
+    def unnamed(method: dict[str, Any]) -> str:
+        return _method_identity(method | {"name": ""})
+
+    old, new = ({_method_identity(m): m for m in p.methods} for p in (stored, plan))
+    fresh = {unnamed(method): method["name"] for key, method in new.items() if key not in old}
+    methods = [
+        method if key in new else method | {"name": fresh.pop(unnamed(method), method["name"])}
+        for key, method in old.items()
+    ]
+    return replace(stored, methods=methods)
 
 
 def _method_identity(method: dict[str, Any]) -> str:

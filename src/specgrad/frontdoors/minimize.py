@@ -79,7 +79,7 @@ def minimize(
         norm: The stopping test's norm, 2 or inf.
         history: Whether to fill ``Result.history``.
         verbose: True prints the progress. By default, a long run shows a line on a terminal.
-        **options: The method's own.
+        **options: The method's own, such as ``spg``'s ``rule``.
     """
     chosen = find_method(method)
     chosen.check_options(options)

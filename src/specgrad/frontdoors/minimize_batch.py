@@ -63,7 +63,7 @@ def minimize_batch(
         chunk_size: The most problems to work on at once. By default it follows their size.
         compile: Whether to pass ``fun`` through ``torch.compile``, which takes seconds.
         verbose: Whether to show a progress bar. By default, long work shows one on a terminal.
-        **options: The method's own.
+        **options: The method's own, such as ``spg``'s ``rule``.
     """
     if "constraints" in options:
         raise InputError("A batch takes bounds, but no general constraints. Use minimize for each.")

@@ -22,7 +22,7 @@ class SpectralOptimizer(torch.optim.Optimizer):
     """
 
     _kind: str
-    _format_version = 2
+    _format_version: int
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         self._reset_unsaved()
@@ -91,11 +91,14 @@ class SpectralOptimizer(torch.optim.Optimizer):
         """Check a new group's settings and give it the rate in use."""
         raise NotImplementedError
 
+    def _check_state(self, shared: dict[str, Any]) -> None:
+        """Refuse a stored state that this optimizer cannot go on from."""
+        check_format(shared.get("format_version"), self._format_version, "This optimizer state")
+        if shared["kind"] != self._kind:
+            raise InputError(f"This optimizer state is {shared['kind']}'s, not {self._kind}'s.")
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        first = state_dict["param_groups"][0]
-        check_format(first.get("format_version"), self._format_version, "This optimizer state")
-        if first["kind"] != self._kind:
-            raise InputError(f"This optimizer state is {first['kind']}'s, not {self._kind}'s.")
+        self._check_state(state_dict["param_groups"][0])
         tensors = [
             (p, key, value)
             for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=False)

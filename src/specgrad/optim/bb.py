@@ -9,10 +9,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from specgrad import steps
-from specgrad.errors import InputError, check_choice, check_count, check_number
+from specgrad.errors import InputError, check_count, check_number
 from specgrad.optim.base import SpectralOptimizer, inner_products, is_sharded, working_dtype
+from specgrad.optim.own_rule import OwnRule
+from specgrad.rules import BUILT_IN, RuleLike, find_rule
 
-RULES = ("constant", "bb1", "bb2", "abb", "abbmin")
+RULES = ("constant", *BUILT_IN)
 _MODEL_WIDE = ("beta", "tau0", "tau_min", "tau_max", "steps_per_epoch", "rule", "scaled")
 
 
@@ -34,7 +36,9 @@ class BB(SpectralOptimizer):
             Groups may also have their own ``momentum``, ``dampening`` and ``weight_decay``.
         beta: None means min(1, 4 / steps_per_epoch), or 0.01 when that is not given.
         steps_per_epoch: When given, epochs end by themselves; else call ``end_epoch``.
-        rule: "bb1", "bb2", "abb", "abbmin", or "constant" for plain SGD.
+        rule: "bb1", "bb2", "abb", "abbmin", or "constant" for plain SGD. Or your own: a function
+            from a ``steps.Secant`` to λ, a class for one with state, or "module:name". To resume,
+            make the optimizer with the same rule, and then load its state.
         weight_decay: An L2 term added to the gradient, as in ``torch.optim.SGD``.
         scaled: Multiply λ by (1 − momentum) / (1 − dampening), before the safeguard. A velocity
             moves the weights that much further than λ·g, so the bare quotient is too large for λ.
@@ -42,6 +46,8 @@ class BB(SpectralOptimizer):
     """
 
     _kind = "BB"
+    _format_version = 3  # which adds the user's own rules
+    _own: OwnRule | None = None
 
     def __init__(
         self,
@@ -53,14 +59,15 @@ class BB(SpectralOptimizer):
         tau_min: float = 1e-5,
         tau_max: float = 3.0,
         steps_per_epoch: int | None = None,
-        rule: str = "bb1",
+        rule: RuleLike = "bb1",
         *,
         weight_decay: float = 0.0,
         dampening: float = 0.0,
         scaled: bool = False,
     ) -> None:
         check_number("lr", lr, "(0, inf)")
-        check_choice("rule", rule, RULES)
+        if rule != "constant" and (found := find_rule(rule)).is_own:
+            self._own = OwnRule(found)
         if steps_per_epoch is not None:
             check_count("steps_per_epoch", steps_per_epoch)
             steps_per_epoch = int(steps_per_epoch)
@@ -81,7 +88,7 @@ class BB(SpectralOptimizer):
             "tau_min": float(tau_min),
             "tau_max": float(tau_max),
             "steps_per_epoch": steps_per_epoch,
-            "rule": rule,
+            "rule": self._own.label if self._own else rule,
             "scaled": bool(scaled),
         }
         super().__init__(params, defaults)
@@ -93,7 +100,33 @@ class BB(SpectralOptimizer):
             raw_rate=None,
             replaced=False,
             recent_bb2=[],
+            **self._own.first_state() if self._own else {},
         )
+
+    def state_dict(self) -> dict[str, Any]:
+        state = super().state_dict()
+        if self._own:  # or the list would go on growing in a state that is kept
+            state["param_groups"][0]["rule_calls"] = list(self._shared["rule_calls"])
+        return state
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy takes the rule along, which ``state_dict`` only names."""
+        return super().__getstate__() | {"_own": self._own and OwnRule(self._own.rule)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._own = self._own and OwnRule(self._own.rule)  # it has yet to see this state's calls
+
+    def _check_state(self, shared: dict[str, Any]) -> None:
+        super()._check_state(shared)
+        saved, ours = shared["rule"], self._own.label if self._own else self._shared["rule"]
+        # A function is the same rule from whichever module it comes. Built-in names go on as saved.
+        if saved.partition(":")[2] != ours.partition(":")[2]:
+            saved, ours = (name.removeprefix("own:") for name in (saved, ours))
+            raise InputError(
+                f"This optimizer state is of the rule {saved}, and this BB has {ours}. "
+                "Make it with the same rule: a state holds no code, and imports none."
+            )
 
     @property
     def epoch(self) -> int:
@@ -217,25 +250,19 @@ class BB(SpectralOptimizer):
 
     def _set_rate(self, secant: steps.Secant) -> None:
         shared = self._shared
-        abbmin = steps.ABBmin(recent=shared["recent_bb2"])
-        rules: dict[str, steps.StepRule] = {
-            "bb1": steps.bb1,
-            "bb2": steps.bb2,
-            "abb": steps.ABB(),
-            "abbmin": abbmin,
-        }
-        raw = rules[shared["rule"]](secant)
+        if self._own:
+            raw = self._own.step(secant, shared)
+        elif shared["rule"] == "abbmin":
+            abbmin = steps.ABBmin(recent=shared["recent_bb2"])
+            raw, shared["recent_bb2"] = abbmin(secant), list(abbmin.recent)
+        else:
+            raw = find_rule(shared["rule"]).start()(secant)
         if shared["scaled"]:
             raw *= (1 - shared["momentum"]) / (1 - shared["dampening"])
         rate, replaced = steps.tau_safeguard(
             raw, shared["epoch"] + 1, shared["tau0"], shared["tau_min"], shared["tau_max"]
         )
-        shared.update(
-            rate=rate,
-            raw_rate=raw if math.isfinite(raw) else None,
-            replaced=replaced,
-            recent_bb2=list(abbmin.recent),
-        )
+        shared.update(rate=rate, raw_rate=raw if math.isfinite(raw) else None, replaced=replaced)
         for group in self.param_groups:
             group["lr"] = rate * group["lr_scale"]
 

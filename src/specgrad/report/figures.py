@@ -4,6 +4,7 @@ import base64
 import importlib
 import io
 import math
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ _MARKERS = "os^Dv*PX"
 _MARKER_GAP = 0.14  # of the axes' diagonal
 _PANEL_INCHES = (5.0, 3.5)
 _LEGEND_CHARACTERS = 76  # that fit across a panel
+_TITLE_CHARACTERS = 56
 _LEGEND_ROW_INCHES = 0.19
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -64,7 +66,8 @@ def style_axes(axes: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     """Label ``axes``, taking the texts as they are, and give them a light grid."""
     axes.set_xlabel(xlabel, parse_math=False)
     axes.set_ylabel(ylabel, parse_math=False)
-    axes.set_title(title, parse_math=False, fontsize="medium", wrap=True)
+    # matplotlib's own wrapping would read dollars as mathematics, whatever parse_math says.
+    axes.set_title(textwrap.fill(title, _TITLE_CHARACTERS), parse_math=False, fontsize="medium")
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     return axes

@@ -1,5 +1,6 @@
 """Tables and figures as LaTeX, in which users' names stay text."""
 
+import functools
 import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -11,38 +12,63 @@ _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
     "varsigma sigma tau upsilon phi chi psi omega"
 )
+_MATH = (
+    "Γ Gamma Δ Delta Θ Theta Λ Lambda Ξ Xi Π Pi Σ Sigma Υ Upsilon Φ Phi Ψ Psi Ω Omega ϵ epsilon "
+    "ϕ phi ℓ ell ± pm ∓ mp ≥ geq ≤ leq ≠ neq ≈ approx ∼ sim × times ÷ div · cdot ⋅ cdot ∞ infty "
+    "√ surd ∇ nabla ∂ partial ∑ sum ∏ prod ∫ int ∈ in ‖ | → rightarrow ← leftarrow "
+    "↔ leftrightarrow ↑ uparrow ↓ downarrow ∝ propto ∘ circ ⊤ top • bullet"
+)
+_TEXT = (
+    "ß ss ø o Ø O ł l Ł L æ ae Æ AE œ oe Œ OE ı i § S ¶ P † dag © copyright £ pounds … dots "
+    "€ texteuro ‰ textperthousand ® textregistered ¿ textquestiondown ¡ textexclamdown "
+    "\\ textbackslash ~ textasciitilde ^ textasciicircum < textless > textgreater | textbar"
+)
+
+
+def _pairs(text: str) -> Iterable[tuple[str, str]]:
+    return zip(text.split()[::2], text.split()[1::2], strict=True)
+
+
 _ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: "{" + character + "}" for character in "[]*`'"},  # not an argument of \\
     **{chr(ord("α") + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split())},
-    **{"ο": "o", "–": "--", "±": r"$\pm$", "≥": r"$\geq$", "≤": r"$\leq$", "-": "-{}", '"': "''"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "ß": r"\ss{}"},
+    **{character: f"$\\{name}$" for character, name in _pairs(_MATH)},
+    **{character: f"\\{name}{{}}" for character, name in _pairs(_TEXT)},
+    **dict(zip("οΑΒΕΖΗΙΚΜΝΟΡΤΧ⁄", "oABEZHIKMNOPTX/", strict=True)),
+    **{"–": "--", "—": "---", "-": "-{}", "‐": "-{}", "−": "$-$", "°": r"$^\circ$", "′": "$'$"},
+    **{'"': "''", "“": "``", "”": "''", "‘": "{`}", "’": "{'}"},
 }
-_ACCENTS = {
-    "\u0300": "`",
-    "\u0301": "'",
-    "\u0302": "^",
-    "\u0303": "~",
-    "\u0308": '"',
-    "\u0327": "c",
-}
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
+        "`'^~=u.\"rHvdc",
+        strict=True,
+    )
+)
+_SCRIPTS = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
 
 
 def escape(text: str) -> str:
     """Plain ASCII, so that any engine and any preamble can compile it."""
+    return "".join(map(_escaped, unicodedata.normalize("NFC", text)))
 
-    def one(character: str) -> str:
-        base, *marks = list(unicodedata.normalize("NFD", character))
-        if character in _ESCAPES:
-            return _ESCAPES[character]
-        if character.isspace():
-            return " "
-        if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-            return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
-        return character if " " < character < "\x7f" else f"U+{ord(character):04X}"
 
-    return "".join(map(one, unicodedata.normalize("NFC", text)))
+def _escaped(character: str) -> str:
+    """Unicode says what most characters are made of: µ is μ, ² a raised 2, and ř an accented r."""
+    if character in _ESCAPES:
+        return _ESCAPES[character]
+    if character.isspace():
+        return " "
+    if " " < character < "\x7f":
+        return character
+    base, *marks = list(unicodedata.normalize("NFD", character))
+    if marks and base.isascii() and base.isalpha() and set(marks) <= _ACCENTS.keys():
+        return functools.reduce(lambda inner, mark: f"\\{_ACCENTS[mark]}{{{inner}}}", marks, base)
+    if (plain := unicodedata.normalize("NFKC", character)) != character:
+        script = _SCRIPTS.get(unicodedata.decomposition(character).partition(" ")[0])
+        return f"{script}{{{escape(plain)}}}" if script else escape(plain)
+    return f"U+{ord(character):04X}"
 
 
 def latex_table(table: Table) -> str:

@@ -1,5 +1,7 @@
 """``results.csv``, ``report.html``, PDF figures and LaTeX tables for a study's folder."""
 
+from pathlib import Path
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -23,9 +25,10 @@ ACCURACIES = (1e-1, 1e-3, 1e-5, 1e-7)  # Moré and Wild's
 _COSTS = {"nfev": ("evaluations", 1.0), "nit": ("iterations", 1.0), "seconds": ("time", 1e-6)}
 
 
-def report_study(study: StudyResults) -> str:
-    """Write the report, and return its summary as text."""
-    write_csv(study.path / "results.csv", study.columns, study.rows)
+def report_study(study: StudyResults, out: Path | None = None) -> str:
+    """Write the report, by default into the study's folder, and return its summary as text."""
+    out = out or study.path
+    write_csv(out / "results.csv", study.columns, study.rows)
     first, parts = study.methods[0], comparisons.subsets(study.plan, study.instances)
     summarised = [
         Section(
@@ -60,13 +63,16 @@ def report_study(study: StudyResults) -> str:
             "drawn on the lower edge.",
             _traces(study),
         ),
-        Section("All runs", tables={"results": _runs(study, [k for k in shown if k != "message"])}),
+        Section(
+            "All runs",
+            tables={"results": _runs(study, [k for k in shown if k not in ("message", "warning")])},
+        ),
         Section("Messages", tables={"messages": _messages(study)}, for_paper=False),
         Section("Settings, versions and machine", tables={"": _record(study)}, for_paper=False),
     ]
     notes = _notes(study)
-    page = write_report(study.path, study.plan.title, notes, sections)
-    tables = [table.as_text() for section in summarised for table in section.tables.values()]
+    page = write_report(out, study.plan.title, notes, sections)
+    tables = [f"{s.title}\n{table.as_text()}" for s in summarised for table in s.tables.values()]
     return "\n\n".join(filter(None, [" ".join(notes), *tables, agreement, f"Report: {page}"]))
 
 
@@ -113,7 +119,10 @@ def _accuracy_profiles(study: StudyResults) -> Section:
 def _traces(study: StudyResults) -> dict[str, Figure]:
     """For each traced problem, its first seed."""
     figures: dict[str, Figure] = {}
-    traced = dict.fromkeys(row["problem"] for row in study.rows if "trace" in row)
+    wanted = {problem["name"] for problem in study.plan.problems if problem["traced"]}
+    traced = dict.fromkeys(
+        r["problem"] for r in study.rows if "trace" in r and r["problem"] in wanted
+    )
     for number, problem in enumerate(traced, 1):
         rows = [row for row in study.rows if row["problem"] == problem]
         least = min((row["fun"] for row in rows if row["fun"] is not None), default=None)
@@ -129,8 +138,9 @@ def _runs(study: StudyResults, keys: list[str]) -> Table:
 
 def _messages(study: StudyResults) -> Table:
     keys = ("problem", "method", "seed", "status", "message")
-    failed = [row for row in study.rows if row["status"] in FAILURES]
-    return Table(keys, [[row.get(key) for key in keys] for row in failed])
+    rows = [row for row in study.rows if row["status"] in FAILURES]
+    rows += [row | {"message": row["warning"]} for row in study.rows if "warning" in row]
+    return Table(keys, [[row.get(key) for key in keys] for row in rows])
 
 
 def _record(study: StudyResults) -> Table:
@@ -159,6 +169,20 @@ def _notes(study: StudyResults) -> list[str]:
         )
     if plan.preset:
         notes.append(f"The study ran with its preset {plan.preset}.")
+    if study.left_out:
+        notes.append(f"These methods of the study are left out: {', '.join(study.left_out)}.")
+    if study.damaged:
+        notes.append(
+            f"Left out, as damaged: {', '.join(path.name for path in study.damaged):.200}. "
+            "Run specgrad bench again to replace them."
+        )
+    if lost := sum("lost" in row for row in study.rows):
+        notes.append(
+            f"UNFINISHED: {lost} of the runs that count as crashed were ended from outside, or "
+            "met changed code. Run specgrad bench again to make them."
+        )
+    if plan.published and not comparisons.agreement(plan.published, study.rows):
+        notes.append("None of the published table's rows is among these runs.")
     if len(study.rows) < (total := len(plan.problems) * len(plan.methods) * len(plan.seeds)):
         notes.append(
             f"UNFINISHED: {len(study.rows)} of {total} runs. Only finished problems are compared."

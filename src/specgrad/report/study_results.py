@@ -1,13 +1,14 @@
 """A study's stored runs, arranged for comparing methods."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from specgrad.errors import InputError
+from specgrad.errors import InputError, unknown
 from specgrad.files.study_format import Plan, Row, StudyFolder
 
 Instance = dict[str, Row]  # one problem and seed: each method's row
@@ -42,6 +43,8 @@ class StudyResults:
     environments: list[dict[str, Any]]
     rows: list[Row]
     instances: list[Instance]
+    damaged: Sequence[Path] = ()
+    left_out: Sequence[str] = ()  # the methods that the folder has beside the plan's
 
     @property
     def methods(self) -> list[str]:
@@ -52,7 +55,7 @@ class StudyResults:
     def columns(self) -> list[str]:
         """Those of ``results.csv``: every key of a row that holds a single value."""
         keys = dict.fromkeys(key for row in self.rows for key in row)
-        return [key for key in keys if key not in ("trace", "progress")]
+        return [key for key in keys if key not in ("trace", "progress", "lost")]
 
     def costs(self, key: str) -> np.ndarray:
         """An instance in each row and a method in each column; infinity where it is not solved."""
@@ -67,13 +70,23 @@ class StudyResults:
         return [row.get("progress", {"nfev": [], "fun": []}) for row in instance.values()]
 
 
-def read_study(path: Path) -> StudyResults:
-    """Read a study's folder, finished or not. At least one problem must have all its runs."""
+def read_study(path: Path, methods: Sequence[str] = ()) -> StudyResults:
+    """Read a study's folder, finished or not, as if it had only ``methods`` if any are given.
+
+    At least one problem must have all its runs.
+    """
     folder = StudyFolder(path)
-    plan, environments = folder.read()
+    whole, environments = folder.read()
+    by_name = {method["name"]: method for method in whole.methods}
+    names = (
+        dict.fromkeys(name for text in methods for name in _named(text, list(by_name))) or by_name
+    )
+    plan = replace(whole, methods=[by_name[name] for name in names])
     rows: list[Row] = []
     grouped: dict[tuple[str, int], Instance] = {}
-    for job in plan.jobs():
+    # An older format finds a run's file by its place in the whole plan.
+    jobs = (job for job in whole.jobs() if job["method"]["name"] in names)
+    for job in jobs:
         if (stored := folder.row(job)) is not None:
             problem, method, seed = job["problem"], job["method"]["name"], job["seed"]
             known = {"problem": problem["name"], "n": problem["n"], "method": method, "seed": seed}
@@ -83,10 +96,22 @@ def read_study(path: Path) -> StudyResults:
     known_best = {problem["name"]: problem.get("best_f") for problem in plan.problems}
     for (name, _), instance in grouped.items():
         _judge_constrained(list(instance.values()), plan.settings["tol"], known_best[name])
-    instances = [instance for instance in grouped.values() if len(instance) == len(plan.methods)]
+    instances = [{n: i[n] for n in names} for i in grouped.values() if len(i) == len(names)]
     if not instances:
         raise InputError(f"No problem in {path} has all its runs yet. Run specgrad bench again.")
-    return StudyResults(path, plan, environments, rows, instances)
+    left_out = [name for name in by_name if name not in names]
+    return StudyResults(path, plan, environments, rows, instances, folder.damaged, left_out)
+
+
+def _named(text: str, names: list[str]) -> list[str]:
+    """The methods that ``text`` means: a name, a grid's name, a pattern, or a list of those."""
+    if text in names:
+        return [text]
+    if found := [name for name in names if name.startswith(f"{text} ") or fnmatchcase(name, text)]:
+        return found
+    if "," not in text:
+        raise unknown("method of this study", text, names)
+    return [name for part in text.split(",") for name in _named(part.strip(), names)]
 
 
 def _judge_constrained(rows: list[Row], tol: float, known_best: float | None) -> None:

@@ -67,7 +67,9 @@ def figure_sections(runs: list[Run], variants: Variants) -> Iterator[Section]:
         others |= _panels(family, ["train_risk"] * (len(others) < _MOST_PANELS), f"family_{index}")
     yield Section("The other variants", "Family by family, the best first.", others)
     spectral = [
-        name for name in (shown if is_large else good) if "tau_max" in variants[name][0].row
+        name
+        for name in (shown if is_large else good)
+        if variants[name][0].row["optimizer"] in ("bb", "bb_scaled")
     ]
     yield Section(
         "Rates and the safeguard",
@@ -131,13 +133,15 @@ def draw_curves(axes: Axes, variants: Variants, key: str, by_time: bool = False)
 
 def _draw_by_rate(axes: Axes, families: Variants, key: str) -> None:
     """The last ``key`` against the initial rate. A family that has no rate is a level line."""
-    rates = [run.row["lr"] for runs in families.values() for run in runs if "lr" in run.row]
+    rates = [run.row["lr"] for runs in families.values() for run in runs if run.row.get("lr")]
     for index, (name, runs) in enumerate(families.items()):
         groups = grouped(runs, lambda run: run.row.get("lr"))
-        if None in groups:
+        is_level = list(groups) == [None]
+        groups.pop(None, None)  # a target's own default, which has no place on the axis
+        if is_level:
             groups = dict.fromkeys([min(rates, default=1), max(rates, default=1)], runs)
         if runs:
-            x, style = sorted(groups), {} if "lr" in runs[0].row else {"marker": ""}
+            x, style = sorted(groups), {"marker": ""} if is_level else {}
             y = [_final(groups[rate], key) for rate in x]
             figures.draw_line(axes, index, x, y, name, markevery=None, **style)
     axes.set(xscale="log", xlabel="initial rate")

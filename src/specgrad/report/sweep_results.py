@@ -1,7 +1,5 @@
 """A folder of training runs, grouped into variants that differ in more than their seeds."""
 
-import csv
-import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -15,13 +13,16 @@ from specgrad.errors import InputError
 from specgrad.files.run_format import (
     FAILURES,
     METRIC_COLUMNS,
-    METRICS,
     SUMMARY,
+    TARGET,
+    UNRECORDED,
     VAL_SCORES,
+    column_name,
     identity,
+    read_history,
     read_summary,
 )
-from specgrad.files.storage import canonical
+from specgrad.files.storage import DamagedError, canonical
 from specgrad.report.table import Cell, Table
 from specgrad.report.wording import model_name, source_in_words, variant_in_words
 
@@ -82,11 +83,27 @@ def failed_jobs(folder: Path) -> list[str]:
     return [f"The job in the folder {job.relative_to(folder)}." for job in empty]
 
 
-def read_runs(folder: Path) -> list[Run]:
-    """Every run below ``folder``; of one that has copies, that which got furthest."""
-    if not (paths := run_folders(folder)):
-        raise InputError(f"{folder} holds no training run.")
-    runs, found = [], [_read_run(path, folder) for path in paths]
+def read_runs(folder: Path, damaged: dict[str, str] | None = None) -> list[Run]:
+    """Every run below ``folder``; of one that has copies, that which got furthest.
+
+    With ``damaged``, a run that cannot be read is noted there, and stops no other.
+    """
+    runs, found = [], []
+    for path in run_folders(folder):
+        try:
+            found.append(_read_run(path, folder))
+        except DamagedError as error:
+            if damaged is None:
+                raise
+            damaged[str(path.relative_to(folder))] = str(error)
+    if not found:
+        raise InputError(next(iter((damaged or {}).values()), f"{folder} holds no training run."))
+    versions = code_versions(found)
+    for run in found:  # one of an older format joins the others, if they are all of one version
+        for name, digest in run.summary["code"].items():
+            recorded = versions[name].keys() - {UNRECORDED}
+            is_adopted = digest == UNRECORDED and len(recorded) == 1
+            run.add("code", {name: min(recorded) if is_adopted else digest})
     # Older formats kept no arguments of the data: a newer run on the same data tells them.
     known = {r.row["data.checksum"]: o for r in found if (o := r.summary["data"]["options"])}
     for run in (r for r in found if not (r.summary["trainer"] or r.summary["data"]["options"])):
@@ -102,17 +119,25 @@ def read_runs(folder: Path) -> list[Run]:
     return runs
 
 
+def code_versions(runs: list[Run]) -> dict[str, dict[str, list[str]]]:
+    """For each target and rule of the user's: its fingerprints, and the folders that ran them."""
+    versions: dict[str, dict[str, list[str]]] = {}
+    for run in runs:
+        for name, digest in run.summary["code"].items():
+            versions.setdefault(name, {}).setdefault(digest, []).append(run.row["run"])
+    return versions
+
+
 def _identity(run: Run) -> str:
     data = [run.summary["data"][key] for key in ("checksum", "options")]
-    return identity(run.summary["settings"]) + canonical(data)
+    code = {key: value for key, value in run.options.items() if key.startswith("code.")}
+    return identity(run.summary["settings"]) + canonical([data, code])
 
 
 def read_curves(path: Path) -> dict[str, np.ndarray]:
     """The columns of one run's ``metrics.csv``, with NaN for an empty cell."""
-    with (path / METRICS).open(newline="", encoding="utf-8-sig") as file:
-        lines = [dict.fromkeys(VAL_SCORES, "") | line for line in csv.DictReader(file)]
-    keys = (*METRIC_COLUMNS, *VAL_SCORES)
-    return {key: np.array([float(line[key] or math.nan) for line in lines]) for key in keys}
+    rows, keys = read_history(path), (*METRIC_COLUMNS, *VAL_SCORES)
+    return {key: np.array([row.get(key) for row in rows], float) for key in keys}
 
 
 def _read_run(path: Path, root: Path) -> Run:
@@ -127,43 +152,71 @@ def _read_run(path: Path, root: Path) -> Run:
         settings |= {f"model.{key}": value for key, value in model.items()}
         settings |= {"data": data["source"], "data.checksum": data["checksum"]}
         settings |= {f"data.{key}": value for key, value in data["options"].items()}
-        curves = read_curves(path)
+        curves, _ = read_curves(path), summary["code"].items()
+        if len(curves["epoch"]) < summary["epochs"]:
+            raise DamagedError(f"{path}: its metrics lack some of its epochs.")
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: {SUMMARY} or {METRICS} is damaged ({error!r}).") from None
-    options = optimizer | settings
+        raise DamagedError(f"{path / SUMMARY} is damaged ({error!r}).") from None
+    options = {
+        column_name(f"optimizer.{key}"): value for key, value in optimizer.items()
+    } | settings
     row["run"] = str(path.relative_to(root))
     row |= {key: value for key, value in options.items() if key not in row}
     return Run(row, options, summary, curves)
 
 
-def by_variant(runs: list[Run], apart_from: str = "") -> Variants:
-    """Group the seeds, naming a variant by its optimizer and by the options that vary."""
+def differences(runs: list[Run], apart_from: str = "") -> list[list[str]]:
+    """For each run, the options that set it apart from others."""
     keys = dict.fromkeys(key for run in runs for key in run.options if key != apart_from)
-    words = {id(run): [variant_in_words(run.row["optimizer"], run.row["momentum"])] for run in runs}
+    found: dict[int, list[str]] = {id(run): [] for run in runs}
     for key in keys:
         for peers in grouped(runs, partial(_peers, key)).values():
             if len({canonical(run.options.get(key)) for run in peers}) > 1:
                 for run in (run for run in peers if key in run.options):
-                    words[id(run)].append(_option_in_words(key, run.options[key]))
-    return grouped(runs, lambda run: ", ".join(words[id(run)]))
+                    found[id(run)].append(key)
+    return list(found.values())
+
+
+def by_variant(runs: list[Run], apart_from: str = "") -> Variants:
+    """Group the seeds, naming a variant by its optimizer and by the options that vary.
+
+    BB alone would read as the thesis's, so any other rule is named even if all runs share it.
+    """
+    variants: Variants = {}
+    for run, keys in zip(runs, differences(runs, apart_from), strict=True):
+        named = dict.fromkeys(["rule"] * (run.options.get("rule", "bb1") != "bb1") + keys)
+        words = [variant_in_words(run.row["optimizer"], run.row["momentum"])]
+        words += [_option_in_words(key, run.options[key]) for key in named]
+        variants.setdefault(", ".join(words), []).append(run)
+    return variants
 
 
 def _peers(key: str, run: Run) -> Hashable:
     """An option is named only where it sets apart runs that are alike in what it belongs to."""
     settings, data = run.summary["settings"], run.summary["data"]
-    if key in ("data", "model.name", "model._target_", "epochs", "batch_size"):
+    if key in ("data", "model.name", f"model.{TARGET}", "epochs", "batch_size"):
         return None
+    if key.startswith("code."):
+        return key in run.options
     if key.startswith("data."):
         return data["source"], key == "data.checksum" and canonical(data["options"])
     return model_name(settings["model"]) if key.startswith("model.") else run.row["optimizer"]
 
 
 def _option_in_words(key: str, value: Any) -> str:
-    if key in ("data", "model.name", "model._target_"):
+    if key in ("data", "model.name", f"model.{TARGET}", TARGET):
         return source_in_words(value) if key == "data" else str(value)
-    return f"{key.removeprefix('model.').replace('data.validation', 'validation')}={value}"
+    if key.startswith("code."):
+        return f"{key.removeprefix('code.')}@{version_in_words(value)}"
+    name = key.removeprefix("model.").removeprefix("optimizer.")
+    return f"{name.replace('data.validation', 'validation')}={value}"
+
+
+def version_in_words(digest: str) -> str:
+    """A fingerprint, short enough for a legend."""
+    return digest if digest == UNRECORDED else "+".join(part[:6] for part in digest.split("+"))
 
 
 def finished(runs: list[Run]) -> list[Run]:

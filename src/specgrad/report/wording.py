@@ -1,13 +1,18 @@
 """How training runs are put into words, on the screen and in reports alike."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from specgrad.files.run_format import TARGET
+
 _OPTIMIZERS = {"sgd": "SGD", "bb": "BB", "bb_scaled": "scaled BB", "adam": "Adam", "auto": "AutoBB"}
+BUILT_IN_NAMES = (*_OPTIMIZERS, *_OPTIMIZERS.values())
 _NEAR_CHANCE = 1.2  # times the accuracy of a guess
 _NEAR_COMMONEST = 0.03  # of the errors that naming the commonest class makes
+_NUMBERS = re.compile(r"Secant\(.*?\)")
 _SOURCES = {
     "mnist": "MNIST",
     "sample": "a sample of MNIST",
@@ -16,7 +21,7 @@ _SOURCES = {
 }
 
 
-def variant_in_words(optimizer: str, momentum: bool) -> str:
+def variant_in_words(optimizer: str, momentum: bool | None) -> str:
     """Its usual name, such as SGD with momentum."""
     name = _OPTIMIZERS.get(optimizer, optimizer)
     if optimizer in ("adam", "auto"):  # momentum is part of what these names mean
@@ -44,12 +49,12 @@ def data_in_words(data: Mapping[str, Any]) -> str:
 
 def model_name(model: Mapping[str, Any]) -> str:
     """Of the settings' ``model``."""
-    return model.get("_target_") or model["name"]
+    return model.get(TARGET) or model["name"]
 
 
 def model_in_words(models: Sequence[Mapping[str, Any]]) -> str:
     """A sentence on the settings' ``model``, in runs that share its name."""
-    naming = "_target_" if "_target_" in models[0] else "name"
+    naming = TARGET if TARGET in models[0] else "name"
     options = ({key: value for key, value in m.items() if key != naming} for m in models)
     return f"Model: {model_name(models[0])}, with {values_in_words(options)}."
 
@@ -63,7 +68,20 @@ def values_in_words(records: Iterable[Mapping[str, Any]], sign: str = "=") -> st
     return ", ".join(f"{key}{sign}{' or '.join(values)}" for key, values in found.items())
 
 
-def safeguard_notice(optimizer: str, momentum: bool, kept: int, offered: int) -> str | None:
+def failures_in_words(kind: str, failures: Iterable[tuple[str, str]]) -> str:
+    """A line for each cause, from the names of the jobs or runs that failed, and their causes."""
+    names: dict[str, list[str]] = {}
+    for name, cause in failures:
+        # A rule fails on other numbers in each run, and for the same reason.
+        alike = (known for known in names if _NUMBERS.sub("", known) == _NUMBERS.sub("", cause))
+        names.setdefault(next(alike, cause), []).append(name)
+    return "\n".join(
+        f"{kind}{'s' * (len(found) > 1)} {', '.join(found)}: {cause}"
+        for cause, found in names.items()
+    )
+
+
+def safeguard_notice(optimizer: str, momentum: bool | None, kept: int, offered: int) -> str | None:
     """What to say when most rates were not BB's at all."""
     if 2 * kept >= offered:
         return None
@@ -83,6 +101,8 @@ def safeguard_notice(optimizer: str, momentum: bool, kept: int, offered: int) ->
 def rate_advice(optimizer: Mapping[str, Any]) -> str:
     """What to change when the steps of the settings' ``optimizer`` were too long."""
     levers = [f"optimizer.{key}" for key in ("lr", "tau0", "tau_max") if key in optimizer]
+    if TARGET in optimizer:
+        return f"Check the arguments of {optimizer[TARGET]}, first of all its rate."
     if not levers:
         return "Check the scale of the data."
     others = "optimizer=bb_scaled or " if optimizer["name"] == "bb" else ""

@@ -12,11 +12,14 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 
+def has_batch_norm(network: nn.Module) -> bool:
+    """In any of its layers."""
+    return any(isinstance(module, nn.modules.batchnorm._BatchNorm) for module in network.modules())
+
+
 def whole_batches(network: nn.Module, size: int, is_shared: bool) -> AbstractContextManager[Any]:
     """For a pass of ``size`` examples, which are one rank's part of a batch if ``is_shared``."""
-    is_needed = (is_shared or size == 1) and any(
-        isinstance(module, nn.modules.batchnorm._BatchNorm) for module in network.modules()
-    )
+    is_needed = (is_shared or size == 1) and has_batch_norm(network)
     return _WholeBatches(is_shared) if is_needed else nullcontext()
 
 

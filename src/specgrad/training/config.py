@@ -1,9 +1,11 @@
 """From Hydra's configuration to a plain one, in which every key is one that something reads."""
 
+import copy
 import difflib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import yaml
@@ -11,8 +13,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from specgrad.errors import InputError, check_choice
 from specgrad.files.locations import bundled
+from specgrad.files.run_format import TARGET
 
-TARGET = "_target_"
 _GROUPS = ("optimizer", "model", "data")
 # Names that other programs use, and which spelling alone would not lead back to ours.
 _SYNONYMS = {
@@ -27,6 +29,7 @@ _SYNONYMS = {
     "val_split": "validation",
 }
 _LEAST_LIKENESS = 0.7
+_OPTIONAL = (f"optimizer.{TARGET}", "stack.rule")  # a stored configuration may be older than these
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Config:
 
     values: dict[str, Any]
     given: dict[str, str]
+    job: Any  # Hydra's own node
 
 
 def read_config(config: DictConfig, job: Any) -> Config:
@@ -45,9 +49,12 @@ def read_config(config: DictConfig, job: Any) -> Config:
     """
     values: Any = OmegaConf.to_container(config, resolve=True)
     overrides = list(job.overrides.task)
-    required = set(_keys(_defaults("train"))) | {"optimizer.name"}
-    if missing := required - set(_keys(values)):
+    required = set(_keys(_defaults("train")))
+    if missing := required - {*_keys(values), *_OPTIONAL}:
         raise InputError(f"The option {min(missing)} is missing, or is not a single value.")
+    if not isinstance(values.get("optimizer"), dict):
+        raise InputError("The option optimizer is missing, or is not a group of options.")
+    values["optimizer"].setdefault(TARGET, None)
     known, open_ended = set(required), ["optimizer", "stack"]
     given = _assignments(overrides)
     for group in ("model", "data"):
@@ -63,7 +70,7 @@ def read_config(config: DictConfig, job: Any) -> Config:
     for key in _keys(values):
         if key not in known and key not in quoted and key.partition(".")[0] not in open_ended:
             raise unknown_key(key, overrides)
-    return Config(values, given)
+    return Config(values, given, job)
 
 
 def group_defaults(group: str, name: Any) -> dict[str, Any]:
@@ -123,7 +130,10 @@ def _choices(group: str) -> list[str]:
 
 
 def _file(name: str) -> dict[str, Any]:
-    return yaml.safe_load((bundled("conf") / f"{name}.yaml").read_text("utf-8"))
+    return copy.deepcopy(_parsed((bundled("conf") / f"{name}.yaml").read_text("utf-8")))
+
+
+_parsed = cache(yaml.safe_load)  # a stack asks again for each of its runs
 
 
 def _defaults(name: str) -> dict[str, Any]:

@@ -1,51 +1,63 @@
 """What one Hydra job does: a single run, or a stack of them."""
 
+import hashlib
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from specgrad.errors import DivergedError, InputError, check_choice, check_count, check_number
-from specgrad.files.run_format import check_unused, read_summary
-from specgrad.files.storage import sole_writer
+from specgrad.files.run_format import TARGET, check_unused, column_name, identity, read_summary
+from specgrad.files.storage import canonical, sole_writer
+from specgrad.report import wording
 from specgrad.report.sweep_results import read_curves
-from specgrad.report.wording import (
-    data_in_words,
-    model_in_words,
-    rate_advice,
-    safeguard_notice,
-    setback_notice,
-)
 from specgrad.training import mnist, own_data
-from specgrad.training.config import TARGET, Config
+from specgrad.training.config import Config
 from specgrad.training.data import Data
-from specgrad.training.grid import stack_configs
-from specgrad.training.network import checked_model
-from specgrad.training.optimizers import check_optimizer, with_safeguard
+from specgrad.training.grid import runs_of, stack_axes
+from specgrad.training.journal import SweepJob, conclude
 from specgrad.training.places import Places
 from specgrad.training.run_folder import RunFolder
 from specgrad.training.settings import Settings, check_switch
 from specgrad.training.single import train_single
 from specgrad.training.stacked import train_stacked
 
+# Keys of the command line, by the names that their settings have in a run's record.
+_RECORDED_AS = {
+    f"optimizer.{TARGET}": "optimizer",
+    "model": "model.name",
+    "data.path": "data",
+    "validation": "data.validation",
+}
+
 
 @dataclass(frozen=True)
 class Job:
-    """``folder`` is Hydra's choice. With ``take`` it is only a job's number in a sweep."""
+    """``folder`` is Hydra's choice. In a numbered sweep it is only the job's number."""
 
     config: Config
     folder: Path
-    in_sweep: bool
     record: Callable[[Path], None]  # writes Hydra's account of the command into a folder
-    take: Callable[[str], bool] | None = None
+    sweep: SweepJob | None = None
+    unlisted: Collection[str] = ()  # see runs_of
+
+    @property
+    def varied(self) -> set[str]:
+        """What varies among the runs of its command."""
+        stacked = [name for name, values in stack_axes(self.config).items() if len(values) > 1]
+        keys = [key if key in ("momentum", "seed") else f"optimizer.{key}" for key in stacked]
+        keys = [key.replace("optimizer.optimizer", "optimizer") for key in keys]
+        keys += self.sweep.plan.varied if self.sweep else []
+        return {column_name(_RECORDED_AS.get(key, key)) for key in keys}
 
 
 def run_job(job: Job) -> None:
     """Train, and print how it went. A job that is refused writes nothing."""
-    values = job.config.values
+    values, sweep = job.config.values, job.sweep
     for name in ("resume", "progress"):
         check_switch(name, values[name])
     check_switch("data.download", values["data"]["download"])
@@ -54,23 +66,32 @@ def run_job(job: Job) -> None:
     for name in ("devices", "threads"):
         check_count(f"trainer.{name}", values["trainer"][name])
     torch.set_num_threads(values["trainer"]["threads"])
-    is_stack = any(axis is not None for axis in values["stack"].values())
-    grid = _stack_grid(job.config) if is_stack else [_settings(values)]
-    data = _load(values["data"], fall_back=not (is_stack or job.in_sweep))
+    is_stack = bool(stack_axes(job.config))
+    grid = runs_of(job.config, sweep.plan.optimizers if sweep else (), job.unlisted)
+    if sweep and not sweep.take(_digest(grid, values)):
+        print(
+            f"Left out: another job makes this run. What differs does not apply to {_names(grid)}."
+        )
+        return
+    data = _load(values["data"], fall_back=not (is_stack or sweep))
     data = data.holding_out(values["validation"]) if values["validation"] else data
     folder = job.folder
-    if job.take:
-        folder = Places(folder.parent, data.describe(), job.take).find(int(folder.name), grid)
-    with sole_writer(folder):
+    if sweep and sweep.plan.is_numbered:
+        folder = Places(folder.parent, data.describe(), sweep.take).find(int(folder.name), grid)
+    is_held = sweep and folder.resolve() == sweep.journal.path.parent.resolve()
+    with nullcontext() if is_held else sole_writer(folder):
         (_run_stack if is_stack else _run_single)(replace(job, folder=folder), grid, data)
 
 
-def _settings(config: dict[str, Any]) -> Settings:
-    model = checked_model(config["model"])
-    optimizer = with_safeguard(config["optimizer"], model["loss"])
-    settings = Settings.from_config(config | {"model": model, "optimizer": optimizer})
-    check_optimizer(settings)
-    return settings
+def _digest(grid: list[Settings], values: dict[str, Any]) -> str:
+    """The same for two jobs that would do the same."""
+    rest = {k: v for k, v in values.items() if k not in (*Settings.__dataclass_fields__, "stack")}
+    text = canonical([[identity(asdict(settings)) for settings in grid], rest])
+    return f"run-{hashlib.sha256(text.encode()).hexdigest()}"
+
+
+def _names(grid: list[Settings]) -> str:
+    return " or ".join(dict.fromkeys(settings.optimizer["name"] for settings in grid))
 
 
 def _load(config: dict[str, Any], fall_back: bool) -> Data:
@@ -92,33 +113,48 @@ def _load(config: dict[str, Any], fall_back: bool) -> Data:
     return mnist.load_relative(options["name"], root, download, options.get("split", ""))
 
 
-def _announce(runs: list[RunFolder], folder: Path, resume: bool) -> None:
-    print(data_in_words(runs[0].data), model_in_words([runs[0].settings.model]), sep="\n")
-    done = [len(run.history) for run in runs if run.history]
+def _announce(job: Job, runs: list[RunFolder]) -> None:
+    job.record(folder := job.folder)
+    print(wording.data_in_words(runs[0].data))
+    print(wording.model_in_words([runs[0].settings.model]))
+    done, resume = [len(run.history) for run in runs if run.history], job.config.values["resume"]
     if resume and not done:
         print(f"There is nothing to resume in {folder}: training starts afresh.")
     elif resume:
         count = f"{len(done)} of {len(runs)} runs in " * (len(runs) > 1)
         print(f"Resuming {count}{folder} after epoch {min(done)}.")
+    guests = [run.settings for run in runs if TARGET in run.settings.optimizer]
+    if guests and "momentum" in job.config.given:
+        print(f"The switch momentum does not apply to {_names(guests)}: set its own arguments.")
     sys.stdout.flush()
+    for run in (run for run in runs if run.changed_code):
+        outcome = "Its results are of the earlier code"
+        if not run.finished:
+            outcome = "It goes on with today's, and is recorded as a run of both"
+        print(
+            f"WARNING: the code of {', '.join(run.changed_code)} has changed since the run in "
+            f"{run.path} began. {outcome}. For a run of today's code, name another folder.",
+            file=sys.stderr,
+        )
 
 
 def _run_single(job: Job, grid: list[Settings], data: Data) -> None:
     (settings,), values, folder = grid, job.config.values, job.folder
-    run = RunFolder(folder, settings, data.describe(), values["resume"])
-
-    def start() -> None:
-        job.record(folder)
-        _announce([run], folder, values["resume"])
-
-    train_single(run, data, progress=values["progress"], on_start=start, **values["trainer"])
+    run = RunFolder(folder, settings, data.describe(), values["resume"], job.varied)
+    train_single(
+        run,
+        data,
+        progress=values["progress"],
+        on_start=lambda: _announce(job, [run]),
+        **values["trainer"],
+    )
     summary = read_summary(folder)  # under DDP, other processes did the work
     if summary["status"] == "diverged":
         message = (
             f"The run diverged after {summary['epochs']} epochs: its weights or its risk are not "
-            f"finite. {rate_advice(settings.optimizer)} Earlier epochs are in {folder}."
+            f"finite. {wording.rate_advice(settings.optimizer)} Earlier epochs are in {folder}."
         )
-        if not job.in_sweep:
+        if not job.sweep:
             raise DivergedError(message)
         print(message, file=sys.stderr)
         return
@@ -129,26 +165,16 @@ def _run_single(job: Job, grid: list[Settings], data: Data) -> None:
         f"{summary['epochs']} epochs in {summary['seconds']:.1f} s: training risk "
         f"{summary['train_risk']:.4f}, {validation}test accuracy {summary['test_accuracy']:.2%}.",
         offered and f"The safeguard kept {kept} of {offered} BB rates.",
-        safeguard_notice(settings.optimizer["name"], settings.momentum, kept, offered),
-        setback_notice(summary, read_curves(folder)),
+        wording.safeguard_notice(settings.optimizer["name"], settings.momentum, kept, offered),
+        wording.setback_notice(summary, read_curves(folder)),
         summary["warning"],
         f"Results are in {folder}",
     ]
     print(*filter(None, lines), sep="\n")
 
 
-def _stack_grid(config: Config) -> list[Settings]:
-    grid = [_settings(combination) for combination in stack_configs(config)]
-    model = grid[0].model
-    if TARGET in model or model["name"] != "mlp" or model["dropout"]:
-        raise InputError("Only model=mlp without dropout stacks: sweep this one with -m instead.")
-    return grid
-
-
 def _run_stack(job: Job, grid: list[Settings], data: Data) -> None:
-    from specgrad.report.sweep import report_sweep
-
-    values, folder, facts = job.config.values, job.folder, data.describe()
+    values, folder, facts, varied = job.config.values, job.folder, data.describe(), job.varied
     device = _stack_device(values["trainer"])
     if not values["resume"]:
         check_unused(folder)
@@ -156,12 +182,24 @@ def _run_stack(job: Job, grid: list[Settings], data: Data) -> None:
     places = Places(folder, facts, lambda name: name not in taken)
     runs = []
     for number, settings in enumerate(grid):
-        runs.append(RunFolder(places.find(number, [settings]), settings, facts, values["resume"]))
-        taken.add(runs[-1].path.name)
-    job.record(folder)
-    _announce(runs, folder, values["resume"])
-    train_stacked(runs, data, device, values["progress"])
-    print(report_sweep(folder))
+        place = places.find(number, [settings])
+        runs.append(RunFolder(place, settings, facts, values["resume"], varied))
+        taken.add(place.name)
+    _announce(job, runs)
+    guests = [run for run in runs if TARGET in run.settings.optimizer]
+    ours = [run for run in runs if run not in guests]
+    failures: dict[RunFolder, InputError] = {
+        **train_stacked(ours, data, device, values["progress"])
+    }
+    for run in guests:  # alone, since it may evaluate where it likes, or replace its tensors
+        try:
+            train_single(run, data, device, 1, values["trainer"]["threads"], values["progress"])
+        except InputError as error:
+            failures[run] = error
+    causes = wording.failures_in_words("Run", [(r.path.name, str(e)) for r, e in failures.items()])
+    conclude(folder, causes)
+    if causes:
+        raise InputError(causes)
 
 
 def _stack_device(trainer: dict[str, Any]) -> str:

@@ -4,13 +4,35 @@ import contextlib
 import json
 import shutil
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from specgrad.errors import InputError, in_one_line
+from specgrad.files.run_format import FAILURES, SUMMARY, check_unused
+from specgrad.files.storage import OccupiedError, sole_writer, write_atomic
 
-from specgrad.errors import InputError
-from specgrad.files.run_format import FAILURES, SUMMARY
-from specgrad.files.storage import write_atomic
+
+@dataclass(frozen=True)
+class SweepPlan:
+    """What a job cannot tell from its own configuration."""
+
+    is_numbered: bool  # whether the folders have Hydra's numbers, and not names of the user's
+    varied: Sequence[str]  # keys of the command line
+    optimizers: Sequence[dict[str, Any]]  # the name or the target of each
+
+
+def conclude(folder: Path, failures: str) -> None:
+    """End a sweep or a stack: note its failures, name its runs for TensorBoard, and report."""
+    from specgrad.report.sweep import report_sweep
+    from specgrad.training.events import name_runs
+
+    (folder / FAILURES).unlink(missing_ok=True)
+    if failures:
+        write_atomic(folder / FAILURES, failures + "\n")
+    if any(folder.rglob(SUMMARY)):
+        name_runs(folder)
+        print(report_sweep(folder))
 
 
 def remove_unused(folder: Path) -> None:
@@ -37,54 +59,74 @@ class Journal:
 
     def note_failure(self, job: int, overrides: list[str], error: Exception) -> None:
         """Hydra itself passes on only the first error."""
-        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-        cause = kind + " ".join(str(error).split())
+        cause = (
+            " ".join(str(error).split()) if isinstance(error, InputError) else in_one_line(error)
+        )
+        note = [job, overrides, cause, isinstance(error, OccupiedError)]
         with contextlib.suppress(OSError):  # a full disk must not hide the error itself
-            write_atomic(self.path / f"{job}.json", json.dumps([job, overrides, cause]))
+            write_atomic(self.path / f"{job}.json", json.dumps(note))
 
     def remove(self) -> None:
         """At the command's end."""
         shutil.rmtree(self.path, ignore_errors=True)
 
 
-class Sweep:
-    """Made before the jobs run, so that the folder can be left as it was if none of them starts."""
+@dataclass(frozen=True)
+class SweepJob:
+    """One job's view of its sweep."""
 
-    def __init__(self, journal: Journal, overrides: Sequence[str]) -> None:
-        self.journal, self._folder = journal, journal.path.parent
-        parsed = OverridesParser.create().parse_overrides(list(overrides))
-        self._shared = {item.get_key_element() for item in parsed if not item.is_sweep_override()}
-        self._runs, self._entries = self._stamps(), set(self._folder.glob("*"))
-        self._config = self._folder / "multirun.yaml"
-        self._earlier = self._config.read_bytes() if self._config.exists() else None
+    plan: SweepPlan
+    journal: Journal
+    number: int
+
+    def take(self, name: str) -> bool:
+        """Reserve a folder or a run for this job. It is false if another has done so."""
+        return self.journal.take(self.number, name)
+
+
+class Sweep:
+    """Holds the folder for one command, and leaves it as it was if none of the jobs starts.
+
+    A second command that may add to the folder waits for the first. One that may not is refused.
+    """
+
+    def __init__(self, journal: Journal, plan: SweepPlan, resume: bool) -> None:
+        self.journal, self.plan, self._folder = journal, plan, journal.path.parent
+        is_new = plan.is_numbered and not resume
+        with contextlib.ExitStack() as held:
+            held.enter_context(sole_writer(self._folder, wait=not is_new))
+            if is_new:
+                check_unused(self._folder)
+            self._runs, self._entries = self._stamps(), set(self._folder.rglob("*/"))
+            self._config = self._folder / "multirun.yaml"
+            self._earlier = self._config.read_bytes() if self._config.exists() else None
+            held.callback(journal.remove)
+            self.release = held.pop_all().close
 
     def close(self) -> str:
         """Write the report if a job stored anything. Return a line for each cause of failure."""
-        failures = self._failures()
-        for path in set(self._folder.glob("[0-9]*")) - self._entries:
-            remove_unused(path)  # Hydra makes one for every job's number
+        for path in sorted(set(self._folder.rglob("*/")) - self._entries, reverse=True):
+            if path != self.journal.path:
+                remove_unused(path)  # Hydra makes one for every job
         if self._stamps() != self._runs:
-            from specgrad.report.sweep import report_sweep
-
-            (self._folder / FAILURES).unlink(missing_ok=True)
-            if failures:
-                write_atomic(self._folder / FAILURES, failures + "\n")
-            print(report_sweep(self._folder))
+            # A job that found its folder taken has not failed at the run that is there.
+            conclude(self._folder, self._failures(with_refusals=False))
         elif self._earlier is not None:
             write_atomic(self._config, self._earlier)
-        return failures
+        return self._failures(with_refusals=True)
 
     def _stamps(self) -> dict[Path, tuple[int, int]]:
         stats = {path: path.stat() for path in self._folder.rglob(SUMMARY)}
         return {path: (stat.st_ino, stat.st_mtime_ns) for path, stat in stats.items()}
 
-    def _failures(self) -> str:
-        jobs: dict[str, list[str]] = {}
+    def _failures(self, with_refusals: bool) -> str:
+        from specgrad.report.wording import failures_in_words
+
+        failures = []
         noted = (json.loads(path.read_bytes()) for path in self.journal.path.glob("*.json"))
-        for job, overrides, cause in sorted(noted):
-            swept = " ".join(item for item in overrides if item.split("=")[0] not in self._shared)
-            jobs.setdefault(cause, []).append(f"{job} ({swept})" if swept else str(job))
-        return "\n".join(
-            f"Job{'s' * (len(names) > 1)} {', '.join(names)}: {cause}"
-            for cause, names in jobs.items()
-        )
+        for job, overrides, cause, is_refusal in sorted(noted):
+            items = (item.lstrip("+") for item in overrides)
+            swept = " ".join(item for item in items if item.split("=")[0] in self.plan.varied)
+            if with_refusals or not is_refusal:
+                failures.append((f"{job} ({swept})" if swept else str(job), cause))
+        return failures_in_words("Job", failures)

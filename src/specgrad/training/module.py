@@ -1,5 +1,6 @@
 """A run's network as a LightningModule."""
 
+import itertools
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,16 +11,17 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from specgrad.errors import InputError
-from specgrad.files.run_format import migrate
-from specgrad.training.batch_norm import whole_batches
-from specgrad.training.config import TARGET
+from specgrad.files.run_format import TARGET, migrate
+from specgrad.training.batch_norm import has_batch_norm, whole_batches
 from specgrad.training.data import Data, Split
 from specgrad.training.examples import Examples, epoch_order
+from specgrad.training.guests import Stepper, build_guest
 from specgrad.training.network import LOSSES, build_network
 from specgrad.training.optimizers import build_optimizer
 from specgrad.training.run_folder import RunFolder
 
 Batch = tuple[Tensor, Tensor, float, bool]  # its weight, and whether ranks hold other parts of it
+_BATCHES_FOR_STATISTICS = 50  # as Schedule-Free's authors advise
 
 
 class Classifier(LightningModule):
@@ -37,6 +39,7 @@ class Classifier(LightningModule):
     ) -> None:
         super().__init__()
         self._is_given = network is not None
+        self._stepper: Stepper | None = None
         if run is None or data is None:
             self.network = build_network(0) if network is None else network
             return
@@ -65,13 +68,44 @@ class Classifier(LightningModule):
         """The batch's mean loss; under DDP, this rank's part of it."""
         inputs, targets, weight, is_shared = batch
         with whole_batches(self.network, len(inputs), is_shared):
-            return self.loss(self.network(inputs), targets) * weight
+            loss = self.loss(self.network(inputs), targets) * weight
+        if self._stepper and is_shared:  # one that reads the loss must decide alike on every rank
+            loss = loss - loss.detach() + self.trainer.strategy.reduce(loss.detach().clone())
+        return loss
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """The run's optimizer, in the state that its checkpoint has."""
-        optimizer = build_optimizer(self.run.settings, self.parameters(), len(self.data.train))
+        settings, examples = self.run.settings, len(self.data.train)
+        if TARGET in settings.optimizer:
+            steps = settings.steps_per_epoch(examples)
+            lengths = {"steps_per_epoch": steps, "total_steps": settings.epochs * steps}
+            optimizer = build_guest(settings.optimizer, self.network, **lengths)
+        else:
+            optimizer = build_optimizer(settings, self.parameters(), examples)
         self.run.restore_optimizer(optimizer)
         return optimizer
+
+    def on_train_start(self) -> None:
+        """Lightning's own step would refuse an optimizer that does not call its closure."""
+        if TARGET in self.run.settings.optimizer:
+            self._stepper = Stepper(self.trainer.optimizers[0])
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        """One step on the present batch."""
+        if self._stepper:
+            self._stepper.step(optimizer_closure)
+        else:
+            optimizer.step(closure=optimizer_closure)
+
+    @torch.no_grad()
+    def refresh_statistics(self) -> None:
+        """Fit batch normalisation's running statistics to weights that took no step themselves."""
+        if has_batch_norm(self.network):
+            batches = _Batches(self._splits[0], self.run, rank=0, ranks=1)
+            for inputs, *_ in itertools.islice(itertools.cycle(batches), _BATCHES_FOR_STATISTICS):
+                self._outputs(inputs)
 
     def train_dataloader(self) -> "_Batches":
         """Moves the data to the device, once."""
@@ -141,7 +175,7 @@ class _Batches:
         self.examples, self.run, self.rank, self.ranks = examples, run, rank, ranks
 
     def __len__(self) -> int:
-        return -(-len(self.examples) // self.run.settings.batch_size)
+        return self.run.settings.steps_per_epoch(len(self.examples))
 
     def __iter__(self) -> Iterator[Batch]:
         settings = self.run.settings

@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from specgrad import generators
 from specgrad.errors import InputError, check_choice, check_count, check_number
-from specgrad.files.run_format import THESIS_MODEL
-from specgrad.training import generators
-from specgrad.training.config import TARGET
+from specgrad.files.run_format import TARGET, THESIS_MODEL
 from specgrad.training.target import Target
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -36,6 +35,7 @@ def checked_model(model: Mapping[str, Any]) -> dict[str, Any]:
     model = dict(model)
     check_choice("model.loss", model.setdefault("loss", "cross_entropy"), LOSSES)
     if TARGET in model:
+        _target(model)
         return model
     check_choice("model.activation", model["activation"], _ACTIVATIONS)
     check_number("model.dropout", model["dropout"], "[0, 1)")
@@ -113,10 +113,14 @@ def _convolutions(model: Mapping[str, Any], shape: Sequence[int]) -> tuple[list[
     return [*layers, nn.Flatten()], depth * math.prod(sides)
 
 
+def _target(model: Mapping[str, Any]) -> Target:
+    return Target("model", {key: value for key, value in model.items() if key != "loss"})
+
+
 def _own_network(
     seed: int, model: Mapping[str, Any], shape: Sequence[int], classes: int
 ) -> nn.Module:
-    target = Target("model", {key: value for key, value in model.items() if key != "loss"})
+    target = _target(model)
     generators.seed_all(seed)
     network = target(input_shape=list(shape), in_features=math.prod(shape), num_classes=classes)
     if not isinstance(network, nn.Module):

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from specgrad import generators
 from specgrad.errors import InputError
-from specgrad.training import generators
-from specgrad.training.config import TARGET
+from specgrad.files.run_format import TARGET
 from specgrad.training.data import Array, Data, Pair, from_arrays
 from specgrad.training.target import Target
 

@@ -1,9 +1,10 @@
 """One run's progress, and the folder that mirrors it."""
 
 import contextlib
+import importlib.metadata
 import math
-import platform
-from collections.abc import Sequence
+import sys
+from collections.abc import Collection, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,36 +13,73 @@ import lightning
 import torch
 from torch import Tensor
 
-from specgrad import __version__
+from specgrad import __version__, environment
 from specgrad.errors import InputError
 from specgrad.files import run_format
-from specgrad.files.run_format import CHECKPOINT, FORMAT_VERSION, METRIC_COLUMNS, SCORES, VAL_SCORES
-from specgrad.files.storage import to_json, write_atomic, write_csv
-from specgrad.training.checkpoint import read_checkpoint, write_checkpoint
+from specgrad.files.run_format import (
+    CHECKPOINT,
+    FORMAT_VERSION,
+    METRIC_COLUMNS,
+    SCORES,
+    TARGET,
+    VAL_SCORES,
+)
+from specgrad.files.storage import OccupiedError, to_json, write_atomic, write_csv
+from specgrad.training.checkpoint import check_same_run, load_checkpoint, storable, write_checkpoint
 from specgrad.training.data import SAMPLE_WARNING
-from specgrad.training.events import EventFile
+from specgrad.training.events import Events
+from specgrad.training.optimizers import settings_in_effect
 from specgrad.training.settings import Settings
 
 
 class RunFolder:
-    """The checkpoint is the one source of truth; every other file can be written from it."""
+    """The checkpoint is the source of truth; without one, a finished run stays as it is.
 
-    def __init__(self, path: Path, settings: Settings, data: dict[str, Any], resume: bool) -> None:
+    ``varied`` names the settings that vary among the runs of this one's command.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        settings: Settings,
+        data: dict[str, Any],
+        resume: bool,
+        varied: Collection[str] = (),
+    ) -> None:
         self.path, self.settings, self.data = path, settings, data
-        self.diverged = False
+        self.diverged = self._has_warned = False
         self._origin: dict[str, Any] = {}
-        self._events = EventFile(path, asdict(settings), data)
-        self._saved: dict[str, Any] = {}
-        if (path / CHECKPOINT).exists():
-            if not resume:
-                raise InputError(
-                    f"{path} already holds a run. Add resume=true to go on with it, "
-                    "or name another folder."
-                )
-            self._saved = read_checkpoint(path, settings, data)
+        self._events = Events(path, varied)
+        self._saved = self._read(resume) if run_format.holds_epochs(path) else {}
         self.history: list[dict[str, Any]] = self._saved.get("history", [])
         self._seconds: list[float] = self._saved.get("epoch_seconds", [])
         self.saved_generators: list[dict[str, Any]] = self._saved.get("generators", [])
+        self._code: dict[str, str] = self._saved.get("code", settings.code)
+        self._in_effect: dict[str, Any] = self._saved.get("in_effect", {})
+        self.changed_code = run_format.changed_code(self._code, settings.code)
+
+    def _read(self, resume: bool) -> dict[str, Any]:
+        path = self.path
+        if not resume:
+            raise OccupiedError(
+                f"{path} already holds a run. Add resume=true to go on with it, "
+                "or name another folder."
+            )
+        if (path / CHECKPOINT).exists():
+            saved = load_checkpoint(path)
+        elif (path / run_format.SUMMARY).exists():
+            saved = run_format.read_summary(path) | {"history": run_format.read_history(path)}
+        else:
+            raise OccupiedError(f"{path} holds a run's metrics and no more. Name another folder.")
+        check_same_run(path, saved, self.settings, self.data)
+        if saved.get("optimizer_states") or len(saved["history"]) >= self.settings.epochs:
+            return saved
+        if len(saved["epoch_seconds"]) >= saved["settings"]["epochs"]:
+            raise OccupiedError(
+                f"The run in {path} is finished, and has no checkpoint from which to go on. "
+                "Name another folder."
+            )
+        return {}  # its seed will bring back the epochs that it had
 
     @property
     def finished(self) -> bool:
@@ -50,13 +88,14 @@ class RunFolder:
 
     def begin(self, **trainer: Any) -> None:
         """Publish what is known. A finished run keeps the ``trainer`` and versions that made it."""
-        versions = {
+        package = str(self.settings.optimizer.get(TARGET, "")).replace(":", ".").partition(".")[0]
+        guests = importlib.metadata.packages_distributions().get(package, []) if package else []
+        versions = environment.versions(guests) | {
             "specgrad": __version__,
             "torch": str(torch.__version__),
             "lightning": lightning.__version__,
-            "python": platform.python_version(),
         }
-        self._origin = {"trainer": trainer, "versions": versions}
+        self._origin = {"trainer": trainer, "versions": versions, "machine": environment.machine()}
         with contextlib.suppress(InputError, OSError, KeyError):
             if self.finished:
                 stored = run_format.read_summary(self.path)
@@ -66,14 +105,14 @@ class RunFolder:
     def restore_weights(self, model: torch.nn.Module) -> None:
         """Give ``model`` the checkpoint's, if the run is resumed."""
         try:
-            if self._saved:
+            if "state_dict" in self._saved:
                 model.load_state_dict(self._saved["state_dict"])
         except RuntimeError as error:  # the user's module has changed since
             raise InputError(f"Cannot resume {self.path}: {' '.join(str(error).split())}") from None
 
     def restore_optimizer(self, optimizer: torch.optim.Optimizer) -> None:
         """Give ``optimizer`` the checkpoint's state, if the run is resumed."""
-        if self._saved:
+        if self._saved.get("optimizer_states"):
             optimizer.load_state_dict(self._saved["optimizer_states"][0])
 
     def record_epoch(
@@ -95,6 +134,8 @@ class RunFolder:
         if not self.diverged:
             self.history.append({"epoch": len(self.history), **row})
             self._seconds.append(seconds)
+            self._code = self._joined_code()
+        self._in_effect = self._in_effect or settings_in_effect(self.settings, optimizer)
         if write and not self.diverged:
             content = {
                 "epoch": len(self.history) - 1,
@@ -103,9 +144,11 @@ class RunFolder:
                     key: value.clone() if isinstance(value, Tensor) else value
                     for key, value in weights.items()
                 },
-                "optimizer_states": [optimizer.state_dict()],
+                "optimizer_states": self._stored_states(optimizer),
                 "generators": list(generators),
                 "settings": asdict(self.settings),
+                "in_effect": self._in_effect,
+                "code": self._code,
                 "data": self.data,
                 "history": self.history,
                 "seconds": sum(self._seconds),
@@ -115,12 +158,35 @@ class RunFolder:
         if write:
             self.publish()
 
+    def _joined_code(self) -> dict[str, str]:
+        """A run that went on under changed code is of neither version, but of both."""
+        joined = {}
+        for name, digest in self.settings.code.items():
+            before = self._code.get(name, run_format.UNRECORDED)
+            is_new = before != run_format.UNRECORDED and not before.endswith(digest)
+            joined[name] = f"{before}+{digest}" if is_new else before
+        return joined
+
+    def _stored_states(self, optimizer: torch.optim.Optimizer) -> list[dict[str, Any]]:
+        if TARGET not in self.settings.optimizer:
+            return [optimizer.state_dict()]
+        if (state := storable(optimizer.state_dict())) is not None:
+            return [state]
+        if not self._has_warned:
+            self._has_warned = True
+            print(
+                f"WARNING: the state of {self.settings.optimizer[TARGET]} holds objects that "
+                "cannot be loaded safely, and is not stored. If this run stops, it starts afresh.",
+                file=sys.stderr,
+            )
+        return []
+
     def publish(self) -> None:
         """Bring the metrics, the summary and the events up to date."""
         columns = METRIC_COLUMNS + VAL_SCORES * bool(self.data["val_images"])
         write_csv(self.path / run_format.METRICS, columns, self.history)
-        write_atomic(self.path / run_format.SUMMARY, to_json(self.summary()))
-        self._events.update(self.history)
+        write_atomic(self.path / run_format.SUMMARY, to_json(summary := self.summary()))
+        self._events.update(summary, self.history)
 
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``."""
@@ -133,6 +199,8 @@ class RunFolder:
             "warning": SAMPLE_WARNING if self.data["source"] == "sample" else None,
             "data": self.data,
             "settings": asdict(self.settings),
+            "in_effect": self._in_effect,
+            "code": self._code,
             "epochs": len(self.history),
             **{key: last.get(key) for key in SCORES},
             "bb_rates": len(judged),

@@ -15,11 +15,11 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessRaisedException
 from tqdm import tqdm
 
-from specgrad.errors import InputError
-from specgrad.files.run_format import SCORES
-from specgrad.training import generators
-from specgrad.training.config import TARGET
+from specgrad import generators
+from specgrad.errors import InputError, RuleError
+from specgrad.files.run_format import SCORES, TARGET
 from specgrad.training.data import Data
+from specgrad.training.guests import has_modes
 from specgrad.training.module import Classifier
 from specgrad.training.optimizers import rate_columns, rates_at_end
 from specgrad.training.run_folder import RunFolder
@@ -39,6 +39,9 @@ def train_single(
     ``on_start`` is called once nothing can be refused, and nothing is stored before it.
     """
     module = Classifier(run, data)
+    if TARGET in run.settings.optimizer and not run.finished:
+        Classifier(run, data).configure_optimizers()  # only the real network shows if it fits
+    generators.seed_all(run.settings.seed)  # for an optimizer that draws as it is made
     # Spawned ranks do not run the command line again, so they work inside a sweep too. The user's
     # network may leave a layer out of a step.
     ddp = "ddp_spawn" + "_find_unused_parameters_true" * (TARGET in run.settings.model)
@@ -72,6 +75,8 @@ def train_single(
             trainer.fit(module)
     except ProcessRaisedException as error:
         cause = str(error).strip().splitlines()[-1]
+        if cause.startswith(kind := f"{RuleError.__module__}.{RuleError.__name__}: "):
+            raise RuleError(cause.removeprefix(kind)) from None
         if not cause.startswith(("OSError", "PermissionError")):
             raise
         raise OSError(cause) from None
@@ -104,18 +109,25 @@ class _Recorder(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.started = time.perf_counter()
-        self.rates = rate_columns(trainer.optimizers[0])
+        optimizer: Any = trainer.optimizers[0]
+        self.rates = rate_columns(optimizer)
+        if has_modes(optimizer):
+            optimizer.train()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        optimizer: Any = trainer.optimizers[0]
+        if has_modes(optimizer):  # the scores and the checkpoint are of the weights that it offers
+            optimizer.eval()
+            pl_module.refresh_statistics()
         row = dict(zip(SCORES, pl_module.scores(), strict=False))
         states = [generators.capture(pl_module.device)] * trainer.world_size
         if trainer.world_size > 1:
             torch.distributed.all_gather_object(states, states[0])
         pl_module.run.record_epoch(
-            row | self.rates | rates_at_end(trainer.optimizers[0]),
+            row | self.rates | rates_at_end(optimizer),
             time.perf_counter() - self.started,
             pl_module.state_dict(),
-            trainer.optimizers[0],
+            optimizer,
             states,
             write=trainer.is_global_zero,
         )

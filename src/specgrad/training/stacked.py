@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from specgrad.errors import RuleError
 from specgrad.files.run_format import SCORES
 from specgrad.training.data import Data
 from specgrad.training.examples import Examples, epoch_order
@@ -73,17 +74,26 @@ class StackedNetworks:
 
 def train_stacked(
     runs: Sequence[RunFolder], data: Data, device: str = "cpu", progress: bool = False
-) -> None:
-    """Train what ``runs`` lack. They may differ in their seeds and optimizers only."""
+) -> dict[RunFolder, RuleError]:
+    """Train what ``runs`` lack, and return those whose rule failed, which stops no other.
+
+    They may differ in their seeds and their built-in optimizers only.
+    """
+    failures: dict[RunFolder, RuleError] = {}
     for run in runs:
         run.begin(accelerator=device, devices=1, threads=torch.get_num_threads())
     left = sorted((run for run in runs if not run.finished), key=lambda run: run.settings.seed)
     per_seed = Counter(run.settings.seed for run in left)
     for size in sorted(set(per_seed.values())):  # several, if the grid has grown in two ways
-        _train([run for run in left if per_seed[run.settings.seed] == size], data, device, progress)
+        alike = [run for run in left if per_seed[run.settings.seed] == size]
+        failures |= _train(alike, data, device, progress)
+    return failures
 
 
-def _train(runs: Sequence[RunFolder], data: Data, device: str, progress: bool) -> None:
+def _train(
+    runs: Sequence[RunFolder], data: Data, device: str, progress: bool
+) -> dict[RunFolder, RuleError]:
+    failures: dict[RunFolder, RuleError] = {}
     seeds = dict.fromkeys(run.settings.seed for run in runs)
     members = [Classifier(run, data).to(device) for run in runs]
     optimizers = [member.configure_optimizers() for member in members]
@@ -99,7 +109,7 @@ def _train(runs: Sequence[RunFolder], data: Data, device: str, progress: bool) -
         started = time.perf_counter()
         # After a kill some runs are an epoch ahead; they wait, and diverged ones drop out.
         active = [i for i, run in enumerate(runs) if len(run.history) == epoch and not run.finished]
-        if not active:
+        if not (active := [i for i in active if runs[i] not in failures]):
             continue
         rates = {i: rate_columns(optimizers[i]) for i in active}
         orders = torch.stack([epoch_order(seed, epoch, len(train)) for seed in seeds])
@@ -107,11 +117,15 @@ def _train(runs: Sequence[RunFolder], data: Data, device: str, progress: bool) -
             inputs, targets = (part.unflatten(0, rows.shape) for part in train.select(rows.ravel()))
             stack.compute_gradients(inputs, targets)
             for i in active:
-                steps[i](optimizers[i])
+                try:
+                    steps[i](optimizers[i])
+                except RuleError as error:  # only an epoch's last step asks the rule
+                    failures[runs[i]] = error
         scores = torch.stack([s for part in splits for s in part.score(stack, loss)], 1).tolist()
         seconds = (time.perf_counter() - started) / len(active)
-        for i in active:
+        for i in (i for i in active if runs[i] not in failures):
             row = (
                 dict(zip(SCORES, scores[i], strict=False)) | rates[i] | rates_at_end(optimizers[i])
             )
             runs[i].record_epoch(row, seconds, members[i].state_dict(), optimizers[i])
+    return failures

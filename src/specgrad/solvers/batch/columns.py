@@ -30,6 +30,19 @@ class Columns:
         return joined
 
 
+class Ring(Columns):
+    """The last ``length`` values of each problem. It starts full of ``first``."""
+
+    def __init__(self, first: Tensor, length: int) -> None:
+        self.entries = first.repeat(length, 1)
+        self.pushed = torch.zeros_like(self.entries[:1], dtype=torch.int64)
+
+    def push(self, values: Tensor, where: Tensor) -> None:
+        slots = self.pushed % len(self.entries)
+        self.entries.scatter_(0, slots, values.where(where, self.entries.gather(0, slots)))
+        self.pushed = self.pushed + where
+
+
 def take(values: Tensor, index: Tensor) -> Tensor:
     """The columns at ``index``. What all problems share is not copied."""
     if values.stride(-1) == 0:

@@ -14,8 +14,10 @@ import torch
 from torch import Tensor
 
 from specgrad import steps
-from specgrad.errors import check_choice, check_count, check_number
-from specgrad.solvers.batch.columns import Columns, dots, largest
+from specgrad.errors import InputError, check_choice, check_count, check_number
+from specgrad.rules import RuleLike, find_rule
+from specgrad.solvers.batch import rules
+from specgrad.solvers.batch.columns import Columns, Ring, dots, largest
 from specgrad.solvers.batch.inverse import BoxInverse, FullInverse, Inverse, LimitedInverse
 from specgrad.solvers.batch.runs import Chord, Runs
 
@@ -119,11 +121,12 @@ def _first_sizes(runs: Runs) -> Tensor:
 
 
 class Spectral(Method):
-    """``spg``, with the iterates that ``minimize`` gives it: λ = BB1, and a nonmonotone search."""
+    """SPG and its relatives, with the iterates that ``minimize`` gives them."""
 
     def __init__(
         self,
         runs: Runs,
+        rule: rules.BatchRule,
         *,
         memory: int = 100,
         sufficient_decrease: float = 1e-4,
@@ -139,12 +142,8 @@ class Spectral(Method):
             torch.finfo(runs.x.dtype).max / 16,
         )
         self.limits = float(lambda_min), min(float(lambda_max), self.huge)
-        self.values = _Ring(runs.f, memory)
+        self.rule, self.values = rule, Ring(runs.f, memory)
         self.step, self.spectral = torch.ones_like(runs.f), 1 / runs.residual()
-
-    def rule(self, secant: Any, accepted: Tensor) -> Any:
-        """λ from a ``steps.Secant`` of tensors."""
-        return steps.bb1(secant)
 
     def propose(self, runs: Runs) -> Tensor:
         most = self.huge / largest(runs.g).clamp_(min=1)  # λg must not overflow
@@ -157,7 +156,8 @@ class Spectral(Method):
         self.values.push(trial.f, accepted)
         products: Any = dots(trial.s, trial.s), trial.curvature, dots(trial.y, trial.y)
         convex = trial.curvature > 0
-        spectral = self.rule(steps.Secant(*products), accepted & convex).where(convex, math.inf)
+        spectral = self.rule(steps.Secant(*products), accepted & convex, runs)
+        spectral = spectral.where(convex, math.inf)
         self.spectral = spectral.nan_to_num_(math.inf).where(accepted, self.spectral)
         share = trial.parabola_minimiser()
         share = share.where((share >= 0.1) & (share <= 0.9), 0.5)
@@ -165,22 +165,21 @@ class Spectral(Method):
         return accepted
 
 
+class SPG(Spectral):
+    """``spg``: λ from ``rule``."""
+
+    def __init__(self, runs: Runs, *, rule: RuleLike = "bb1", **options: Any) -> None:
+        super().__init__(runs, rules.start_rule(find_rule(rule), runs), **options)
+
+
 class ABB(Spectral):
     """``abb``: λ = BB2 if BB2/BB1 < ``threshold``, else BB1."""
 
     def __init__(self, runs: Runs, *, threshold: float = steps.ABB_THRESHOLD, **options: Any):
-        super().__init__(runs, **options)
-        self.threshold = steps.ABB(threshold).threshold
-
-    def rule(self, secant: Any, accepted: Tensor) -> Any:
-        return self._either(secant, steps.bb2(secant))
-
-    def _either(self, secant: Any, short: Any) -> Tensor:
-        is_short: Any = steps.prefers_short(secant, self.threshold)
-        return short.where(is_short, steps.bb1(secant))
+        super().__init__(runs, rules.Formula(steps.ABB(threshold)), **options)
 
 
-class ABBmin(ABB):
+class ABBmin(Spectral):
     """``abbmin``: in place of BB2, the least of its last ``window`` values."""
 
     def __init__(
@@ -191,35 +190,10 @@ class ABBmin(ABB):
         window: int = steps.ABBMIN_WINDOW,
         **options: Any,
     ) -> None:
-        super().__init__(runs, threshold=threshold, **options)
-        check_count("window", window, 1, 10_000)
-        self.recent = _Ring(torch.full_like(runs.f, math.inf), window)
-
-    def rule(self, secant: Any, accepted: Tensor) -> Any:
-        short: Any = steps.bb2(secant)
-        self.recent.push(short, accepted & (short > 0) & (short < math.inf))
-        return self._either(secant, self.recent.entries.amin(0))
+        super().__init__(runs, rules.ABBmin(runs, threshold, window), **options)
 
 
-class _Ring(Columns):
-    """The last ``length`` values of each problem. It starts full of ``first``."""
-
-    def __init__(self, first: Tensor, length: int) -> None:
-        self.entries = first.repeat(length, 1)
-        self.pushed = torch.zeros_like(self.entries[:1], dtype=torch.int64)
-
-    def push(self, values: Tensor, where: Tensor) -> None:
-        slots = self.pushed % len(self.entries)
-        self.entries.scatter_(0, slots, values.where(where, self.entries.gather(0, slots)))
-        self.pushed = self.pushed + where
-
-
-METHODS: dict[str, type[Method]] = {
-    "auto": QuasiNewton,
-    "spg": Spectral,
-    "abb": ABB,
-    "abbmin": ABBmin,
-}
+METHODS: dict[str, type[Method]] = {"auto": QuasiNewton, "spg": SPG, "abb": ABB, "abbmin": ABBmin}
 
 
 def find_method(name: str, options: dict[str, Any]) -> Callable[[Runs], Method]:
@@ -228,6 +202,8 @@ def find_method(name: str, options: dict[str, Any]) -> Callable[[Runs], Method]:
     kind = METHODS[name]
     inits = (vars(base)["__init__"] for base in kind.__mro__[:-1] if "__init__" in vars(base))
     known = {key for init in inits for key in inspect.getfullargspec(init).kwonlyargs}
+    if "rule" in options.keys() - known:
+        raise InputError(f'{name} has no option rule. On a batch, method="spg" takes one.')
     for key in options:
         check_choice(f"option of {name} on a batch", key, sorted(known))
     return partial(kind, **options)

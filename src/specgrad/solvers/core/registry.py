@@ -1,15 +1,13 @@
 """Methods by name or by import path, and the check of their options."""
 
-import importlib
 import inspect
-import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-from specgrad.errors import InputError, check_choice, unknown
+from specgrad.errors import InputError, unknown
 from specgrad.solvers.core.objective import Objective, Point
+from specgrad.user_code import import_object
 
 Steps = Callable[..., Iterator[Point]]
 METHODS: dict[str, "Method"] = {}
@@ -30,10 +28,18 @@ class Method:
     def check_options(self, given: Mapping[str, Any]) -> None:
         """Refuse an option that the method lacks, and ask for one that it needs."""
         for name in given:
-            check_choice(f"{self.name} option", name, self.options)
+            check_option(self.name, name, self.options)
         for name, option in self.options.items():
             if option.default is option.empty and given.get(name) is None:
                 raise InputError(f"The method {self.name} needs the option {name}.")
+
+
+def check_option(method: str, option: str, known: Collection[str]) -> None:
+    """Refuse an option that is not ``known``, and name the methods that have it."""
+    if option not in known:
+        able = ", ".join(name for name, other in METHODS.items() if option in other.options)
+        hint = f" These methods have it: {able}." if able else ""
+        raise InputError(f"{unknown(f'{method} option', option, known)}{hint}")
 
 
 def method(
@@ -79,14 +85,3 @@ def find_method(name: str | Steps) -> Method:
     if not callable(found):
         raise unknown("method", name, METHODS)
     return found if isinstance(found, Method) else _describe(found, False, None)
-
-
-def import_object(path: str) -> Any:
-    """Import ``module:name``, looking in the current folder too."""
-    module, _, name = path.partition(":")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        return getattr(importlib.import_module(module), name)
-    except Exception as error:  # the user's module may raise anything
-        raise InputError(f"Cannot import {path}: {type(error).__name__}: {error}") from None

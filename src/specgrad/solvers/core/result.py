@@ -43,7 +43,8 @@ MESSAGES = {
         "Start inside the function's domain, or give bounds that keep x there."
     ),
     Status.DIVERGED: (
-        "The value grew without limit. Raise L, lower the step, or use a method with a line search."
+        "The value grew without limit: the steps were too long. Shorten them by the method's "
+        "options, or use a method with a line search."
     ),
     Status.UNBOUNDED: "The value fell without limit. Check the objective's sign, or add bounds.",
     Status.CALLBACK: "The callback stopped the run. To go on, start again from x.",

@@ -6,6 +6,7 @@ from typing import Any
 
 from specgrad import steps
 from specgrad.errors import InputError, check_number
+from specgrad.rules import RuleLike, find_rule
 from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.registry import method
 from specgrad.solvers.core.tensors import Array, dot, library, max_abs
@@ -89,12 +90,15 @@ def _spectral_direction(objective: Objective, point: Point, step: float) -> Arra
 
 
 @method(bounds=True, extends=spectral_descent)
-def spg(objective: Objective, point: Point, **options: Any) -> Iterator[Point]:
+def spg(
+    objective: Objective, point: Point, *, rule: RuleLike = "bb1", **options: Any
+) -> Iterator[Point]:
     """The spectral projected gradient method (Birgin, Martínez and Raydan, 2000).
 
-    It searches along P(x − λg) − x with λ = BB1 = sᵀs / sᵀy, and lets f rise for a while.
+    It searches along P(x − λg) − x with λ from ``rule``, by default BB1 = sᵀs / sᵀy, and lets f
+    rise for a while.
     """
-    return spectral_descent(objective, point, steps.bb1, None, **options)
+    return spectral_descent(objective, point, find_rule(rule).start(), None, **options)
 
 
 @method(bounds=True, extends=spectral_descent)
@@ -122,13 +126,17 @@ def abbmin(
 
 
 @method(bounds=True, extends=spectral_descent)
-def dai_kou(objective: Objective, point: Point, **options: Any) -> Iterator[Point]:
+def dai_kou(
+    objective: Objective, point: Point, *, rule: RuleLike = "bb1", **options: Any
+) -> Iterator[Point]:
     """Dai and Kou's minimiser of a BB model on span{g, s}; SPG's direction where that fails.
 
     d = μg + νs, where [[ρ, gᵀy], [gᵀy, sᵀy]] (μ, ν) = −(gᵀg, gᵀs) and ρ = 1.5 gᵀg · yᵀy / sᵀy.
     """
     options = {"first_step": 1.0} | options
-    return spectral_descent(objective, point, steps.bb1, _subspace_direction, **options)
+    return spectral_descent(
+        objective, point, find_rule(rule).start(), _subspace_direction, **options
+    )
 
 
 def _subspace_direction(

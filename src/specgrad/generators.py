@@ -1,6 +1,8 @@
-"""The global random generators, which decide dropout, in a form that a checkpoint can hold."""
+"""The global random generators, which decide dropout and what the user's code draws."""
 
 import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,27 @@ import torch
 
 def seed_all(*entropy: int) -> None:
     """Seed torch's, Python's and NumPy's from some numbers, such as a seed and a rank."""
+    torch.manual_seed(_seed_on_host(entropy))
+
+
+@contextmanager
+def apart(*entropy: int) -> Iterator[None]:
+    """Seed those of the CPU for a while, and then leave them as they were."""
+    host = torch.device("cpu")
+    states = capture(host)
+    try:
+        _seed_on_host(entropy)
+        yield
+    finally:
+        restore(states, host)
+
+
+def _seed_on_host(entropy: tuple[int, ...]) -> int:
     seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
-    torch.manual_seed(seed)
+    torch.default_generator.manual_seed(seed)
     random.seed(seed)
     np.random.seed(seed)
+    return seed
 
 
 def capture(device: torch.device) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import inspect
 import re
 from pathlib import Path
 
-MODULES = ("optim", "transformers", "lightning", "deterministic", "errors")
+MODULES = ("optim", "steps", "transformers", "lightning", "deterministic", "errors")
 HEAD = """# Reference
 
 The public names. `python docs/write_reference.py` makes this page from their docstrings.

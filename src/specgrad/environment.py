@@ -1,9 +1,11 @@
 """The versions and the machine with which results were made."""
 
 import contextlib
+import functools
 import importlib.metadata
 import os
 import platform
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,12 @@ def versions(distributions: Iterable[str]) -> dict[str, str]:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             found[name] = importlib.metadata.version(name)
     return found
+
+
+@functools.cache
+def distributions_of(target: str) -> list[str]:
+    """Those that installed the package in a dotted name. The search takes about a second."""
+    return importlib.metadata.packages_distributions().get(re.split("[.:]", target)[0], [])
 
 
 def machine() -> dict[str, Any]:

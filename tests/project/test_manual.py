@@ -9,6 +9,7 @@ from importlib.util import find_spec
 import pytest
 
 from helpers import ROOT, read_rows, run_forked
+from specgrad.training.mnist import SAMPLE
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -17,7 +18,7 @@ def blocks(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
 
 
-WITH_CODE = [page for page in PAGES if blocks(page, "python") and page.name != "add-a-method.md"]
+WITH_CODE = [page for page in PAGES if blocks(page, "python")]
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
@@ -47,18 +48,22 @@ def test_the_reference_is_up_to_date():
     assert page == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
 
 
-def test_adding_a_method(tmp_path, monkeypatch):
+def test_trying_a_new_rule(tmp_path, monkeypatch):
     page = ROOT / "docs" / "add-a-method.md"
-    module, use = blocks(page, "python")
-    (tmp_path / "mine.py").write_text(module, encoding="utf-8")
+    (tmp_path / "mine.py").write_text(blocks(page, "python")[0], encoding="utf-8")
     (tmp_path / "mine.yaml").write_text(blocks(page, "yaml")[0], encoding="utf-8")
     monkeypatch.setenv("MASTSIF", str(ROOT / "src/specgrad/problems/sif/examples"))
-    commands = [shlex.split(line) for line in blocks(page, "sh")[0].splitlines()]
-    for arguments in (["-c", use], *(["-m", *command] for command in commands)):
+    monkeypatch.setenv("SPECGRAD_DATA", str(SAMPLE))
+    lines = "".join(blocks(page, "sh")).splitlines()
+    solve, bench, (_, *train) = (shlex.split(line, comments=True) for line in lines)
+    short = [ROOT / "train.py", *train, "epochs=3", "stack.seed=[0]"]
+    for arguments in (["-m", *solve], ["-m", *bench, "--workers", 1], short):
         result = run_forked(*arguments, cwd=tmp_path, drawn=False)
-        assert result.returncode == 0, result.stderr
-    rows = read_rows(tmp_path / "outputs/mine/results.csv")
-    assert [row["status"] for row in rows if row["method"] == "geometric"] == ["converged"] * 3
+        assert result.returncode == 0 and "rule=mine:geometric" in result.stdout, result.stderr
+    rows = read_rows(tmp_path / "outputs/profile/results.csv")
+    assert {row["status"] for row in rows if "geometric" in row["method"]} == {"converged"}
+    rules = [row["rule"] for row in read_rows(tmp_path / "outputs/curves/results.csv")]
+    assert sorted(rules) == ["", "", "bb1", "bb1", "mine:geometric", "mine:geometric"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -32,7 +32,7 @@ def report_sweep(folder: Path) -> str:
             tables={"variants": table},
         ),
         *figure_sections(runs, variants),
-        Section("Settings", _method(runs), tables={"settings": _settings(runs)}),
+        Section("Settings", _method(runs), tables=_settings(runs)),
         Section("All runs", tables={"runs": _runs(variants)}),
     ]
     sources = dict.fromkeys(wording.source_in_words(run.row["data"]) for run in runs)
@@ -82,8 +82,16 @@ def _method(runs: list[Run]) -> str:
     )
 
 
-def _settings(runs: list[Run]) -> Table:
-    """A column for each optimizer. Where a cell has several values, the variants' names tell."""
+def _settings(runs: list[Run]) -> dict[str, Table]:
+    """One table for our optimizers, which share most settings, and one for each of the others."""
+    guests = grouped(runs, lambda run: run.row["optimizer"] * (TARGET in run.options))
+    ours = guests.pop("", [])
+    tables = {f"settings_{number}": group for number, group in enumerate(guests.values(), 2)}
+    return {name: _settings_table(group) for name, group in ({"settings": ours} | tables).items()}
+
+
+def _settings_table(runs: list[Run]) -> Table:
+    """Where a cell has several values, the variants' names tell which ran with which."""
 
     def stated(run: Run) -> dict[str, Any]:
         settings = run.summary["settings"]
@@ -100,11 +108,7 @@ def _settings(runs: list[Run]) -> Table:
     groups = grouped(
         runs, lambda r: wording.variant_in_words(r.row["optimizer"], r.row["momentum"])
     )
-    columns = [
-        list(map(stated, [run for run in group if run.summary["in_effect"]] or group))
-        + [stated(run) for run in finished(group)]
-        for group in groups.values()
-    ]
+    columns = [[stated(run) for run in group] for group in groups.values()]
     keys = dict.fromkeys(key for records in columns for record in records for key in record)
     return Table(["setting", *groups], [[k, *(cell(c, k) for c in columns)] for k in keys])
 

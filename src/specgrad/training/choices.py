@@ -1,6 +1,8 @@
 """The optimizers that a command chooses, ours or anybody's, and which options each of them gets."""
 
+import sys
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import hydra
@@ -20,6 +22,7 @@ Options = dict[str, Any]  # the ``optimizer`` group of one run
 def chosen_optimizer(config: Config) -> Options:
     """The one that the configuration has, with what the command line sets in it."""
     options, file = config.values["optimizer"], config.job.runtime.choices.get("optimizer")
+    _warn_if_hidden(file, config)
     is_replaced = f"optimizer.{TARGET}" in config.given
     if options[TARGET] is not None and file in READINGS_OF and options.get("name") == file:
         # A target inherits no default of the built-in choice that it replaces.
@@ -36,7 +39,8 @@ def named_optimizer(name: Any, config: Config) -> Options:
         raise InputError(
             f"optimizer.{TARGET} would replace each of stack.optimizer: sweep with -m."
         )
-    if name in READINGS_OF:
+    _warn_if_hidden(name, config)
+    if str(name) in READINGS_OF:
         return group_defaults("optimizer", name) | given_options(config)
     loader = GlobalHydra.instance().config_loader()
     check_choice("optimizer", name, sorted(set(loader.get_group_options("optimizer"))))
@@ -76,6 +80,19 @@ def is_read(option: str, optimizers: Sequence[Mapping[str, Any]]) -> bool:
             return False
 
     return any(map(has_it, optimizers))
+
+
+def _warn_if_hidden(name: Any, config: Config) -> None:
+    """Hydra takes the first file of a name that it finds, and looks at ours first."""
+    folders = (
+        source.path for source in config.job.runtime.config_sources if source.schema == "file"
+    )
+    paths = (Path(folder, "optimizer", f"{name}.yaml") for folder in folders)
+    first, *hidden = [path for path in paths if path.is_file()] or [Path()]
+    for path in (path for path in hidden if path.read_bytes() != first.read_bytes()):
+        print(
+            f"WARNING: {path} is not read, since {first} comes first. Rename it.", file=sys.stderr
+        )
 
 
 def _composed(config: Config, choice: str) -> Options:

@@ -90,9 +90,10 @@ def unknown_key(key: str, overrides: Sequence[str]) -> InputError:
             tree[group] = tree.get(group, {}) | group_defaults(group, name)
     keys = [known for known in (*_GROUPS, *_keys(tree)) if known != key]
     group, _, leaf = key.rpartition(".")
-    for name in _choices(group) if group in _GROUPS and key not in _keys(tree) else ():
-        if leaf in group_defaults(group, name):
-            return InputError(f"Nothing reads the option {key} here. It belongs to {group}={name}.")
+    names = _choices(group) if group in _GROUPS and key not in _keys(tree) else ()
+    if owners := [name for name in names if leaf in group_defaults(group, name)]:
+        where = f"{group}={' or '.join(owners)}"
+        return InputError(f"Nothing reads the option {key} here. It belongs to {where}.")
     # A name is also tried without its group, and the stack's only repeat others.
     meanings = {known.rpartition(".")[2]: known for known in keys if not known.startswith("stack.")}
     meanings |= {known: known for known in keys}

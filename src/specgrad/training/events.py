@@ -79,7 +79,7 @@ def name_runs(sweep: Path) -> None:
 
 
 def _place(folder: Path) -> Path | None:
-    found = (*folder.glob(_SCALARS), *folder.glob(f"*=*/{_SCALARS}"))
+    found = (*folder.glob(_SCALARS), *folder.glob(f"*/{_SCALARS}"))
     places = (path.parent for path in found)
     return next((p for p in places if p == folder or not (p / SUMMARY).exists()), None)
 
@@ -88,6 +88,7 @@ def _settings(summary: Mapping[str, Any]) -> dict[str, Any]:
     data = summary["data"]
     named = dotted(summary["settings"]) | {"data": data["source"]}
     groups = {"data": data["options"] | {"checksum": str(data["checksum"])}}
+    groups["data"]["val_images"] = data["val_images"]
     groups |= {key: summary[key] for key in ("code", "trainer")}
     named |= {f"{group}.{k}": v for group, values in groups.items() for k, v in values.items()}
     return {key: value if _is_number(value) else str(value) for key, value in named.items()}
@@ -98,13 +99,14 @@ def _is_number(value: Any) -> bool:
 
 
 def _name(settings: Mapping[str, Any], varied: Collection[str]) -> str:
-    """Such as ``optimizer=bb,momentum=true,rule=bb2,seed=0``."""
+    """Such as ``bb,momentum=true,rule=bb2,seed=0``."""
     values = {column_name(key): value for key, value in settings.items()}
     order = {"optimizer": -2, "momentum": -1, "seed": 1}
     keys = sorted(values.keys() & set(varied), key=lambda key: (order.get(key, 0), key))
     switches = {"True": "true", "False": "false"}
     text = ",".join(f"{k.removesuffix('.name')}={switches.get(values[k], values[k])}" for k in keys)
-    text = re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", text.replace(" ", ""))
+    text = text.removeprefix("optimizer=").replace(" ", "")
+    text = re.sub(r'[\x00-\x1f/\\:*?"<>|]|^\.', "_", text)
     return text.encode(errors="replace")[:_LONGEST_NAME].decode(errors="ignore")
 
 
@@ -114,7 +116,7 @@ def _write_settings(
     is_text: dict[str, bool] = {}
     for settings in (_USUAL_COLUMNS, *every):
         is_text |= {k: is_text.get(k, False) or isinstance(v, str) for k, v in settings.items()}
-    has_validation = any("data.validation" in settings for settings in every)
+    has_validation = any(settings["data.val_images"] for settings in every)
     metrics = sorted(_METRICS + _LATER_METRICS, key=lambda m: "val" in m and not has_validation)
     experiment = api_pb2.Experiment(
         hparam_infos=[
@@ -127,6 +129,7 @@ def _write_settings(
         ],
         metric_infos=[api_pb2.MetricInfo(name=api_pb2.MetricName(tag=tag)) for tag in metrics],
     )
+    own = {key: str(value) if is_text[key] else value for key, value in own.items()}
     session = hparams_pb(own, trial_id="")  # the folder names it
     table = Summary.Value()
     table.CopyFrom(session.value[0])

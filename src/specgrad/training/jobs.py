@@ -69,9 +69,7 @@ def run_job(job: Job) -> None:
     is_stack = bool(stack_axes(job.config))
     grid = runs_of(job.config, sweep.plan.optimizers if sweep else (), job.unlisted)
     if sweep and not sweep.take(_digest(grid, values)):
-        print(
-            f"Left out: another job makes this run. What differs does not apply to {_names(grid)}."
-        )
+        print(f"Skipped: for {_names(grid)}, this job is the same run as another.")
         return
     data = _load(values["data"], fall_back=not (is_stack or sweep))
     data = data.holding_out(values["validation"]) if values["validation"] else data

@@ -1,6 +1,7 @@
 """The optimizer that a run's settings ask for, and what a run records of it."""
 
 import inspect
+import math
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -97,9 +98,12 @@ def settings_in_effect(settings: Settings, optimizer: torch.optim.Optimizer) -> 
     found = {k: v for k, v in settings.optimizer.items() if k != "name" and not is_hydras(k)}
     defaults, name = getattr(optimizer, "defaults", {}), settings.optimizer["name"]
     if TARGET in settings.optimizer:
-        parameters = Target.of_optimizer(settings.optimizer).parameters.values()
+        target = Target.of_optimizer(settings.optimizer)
+        usual = {p.name: p.default for p in target.parameters.values() if p.default is not p.empty}
+        # A class's defaults may hold its counters too. A function's are all that can be known.
+        is_class = inspect.isclass(target.callable)
         found = (
-            {p.name: p.default for p in parameters if p.default is not p.empty} | defaults | found
+            usual | {k: v for k, v in defaults.items() if not is_class or target.reads(k)} | found
         )
         unread: tuple[str, ...] = ()
     else:
@@ -113,6 +117,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     value = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
     if value is None or type(value) in (bool, int, float, str):
         return value
     return getattr(value, "__name__", None) or str(value)

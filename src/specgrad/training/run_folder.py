@@ -1,7 +1,6 @@
 """One run's progress, and the folder that mirrors it."""
 
 import contextlib
-import importlib.metadata
 import math
 import sys
 from collections.abc import Collection, Sequence
@@ -88,9 +87,8 @@ class RunFolder:
 
     def begin(self, **trainer: Any) -> None:
         """Publish what is known. A finished run keeps the ``trainer`` and versions that made it."""
-        package = str(self.settings.optimizer.get(TARGET, "")).replace(":", ".").partition(".")[0]
-        guests = importlib.metadata.packages_distributions().get(package, []) if package else []
-        versions = environment.versions(guests) | {
+        guest = self.settings.optimizer.get(TARGET)
+        versions = environment.versions(environment.distributions_of(guest) if guest else ()) | {
             "specgrad": __version__,
             "torch": str(torch.__version__),
             "lightning": lightning.__version__,

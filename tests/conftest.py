@@ -1,4 +1,5 @@
 import contextlib
+import importlib
 import json
 import os
 import sys
@@ -62,3 +63,22 @@ def no_workers(monkeypatch):
 def on_torch(monkeypatch):
     """Solve short problems as long ones are, and as all are on a GPU: without NumPy."""
     monkeypatch.setattr("specgrad.solvers.core.tensors.MOST_FOR_NUMPY", 0)
+
+
+@pytest.fixture
+def write_module(tmp_path, monkeypatch):
+    """Save a module of the user's in the current folder, as a new process would then find it."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # an edit may keep the size and the time
+    names = set()
+
+    def write(text, name="mine"):
+        (tmp_path / f"{name}.py").write_text(text, encoding="utf-8")
+        names.add(name)
+        sys.modules.pop(name, None)
+        importlib.invalidate_caches()
+
+    yield write
+    for name in names:
+        sys.modules.pop(name, None)

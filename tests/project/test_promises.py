@@ -48,7 +48,9 @@ def config_keys(tree, prefix=""):
 
 
 def public_surface():
-    for name in sorted({"optim", "deterministic", "lightning", "transformers", "errors"} - ABSENT):
+    for name in sorted(
+        {"optim", "steps", "deterministic", "lightning", "transformers", "errors"} - ABSENT
+    ):
         module = importlib.import_module(f"specgrad.{name}")
         for item in module.__all__:
             value = getattr(module, item)
@@ -104,6 +106,24 @@ def test_a_stored_optimizer_state_opens_whole_and_goes_on(kind, version):
     else:
         assert x.norm() < saved["x"].norm()
         assert optimizer.param_groups[0]["metric"] == ("diagonal" if version == 1 else "auto")
+
+
+def test_a_stored_state_of_the_users_rule_goes_on():
+    class Counting:
+        calls = 0
+
+        def __call__(self, secant):
+            self.calls += 1
+            return secant.sy / secant.yy / self.calls
+
+    saved = torch.load(FIXTURES / "format3" / "BB.pt", weights_only=True)
+    x = saved["x"].clone().requires_grad_()
+    optimizer = BB([x], rule=Counting)
+    optimizer.load_state_dict(saved["optimizer"])
+    for _ in range(15):
+        optimizer.zero_grad()
+        optimizer.step(lambda: x.cosh().sum().backward())
+    torch.testing.assert_close(x.detach(), saved["fifteen_steps_later"], rtol=1e-9, atol=1e-14)
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")

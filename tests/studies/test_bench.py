@@ -1,5 +1,4 @@
 import contextlib
-import importlib
 import json
 import shutil
 import signal
@@ -31,7 +30,6 @@ from specgrad.problems.clustered import clustered_spectrum
 from specgrad.problems.sif import catalog
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.stopping import StoppingTest
-from specgrad.user_code import fingerprint
 
 SMALL = """
 problems: [{builtin: [beale, wood, hs5, tridia]}, VALLEYS]
@@ -151,7 +149,7 @@ def test_ray_gives_the_same_table(small, tmp_path):
     assert table(tmp_path) == table(small / "out")
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_stored_study_opens_whole_and_grows_in_any_order(
     cli, tmp_path, undrawn, no_workers, version
 ):
@@ -211,18 +209,6 @@ def test_a_study_fails_if_every_run_does_and_runs_again_on_mended_code(cli, tmp_
     status, _, errors = cli(*command)
     assert status == 0 and "halving:halve are not those of today's code" in errors
     assert table(tmp_path)[0]["status"] == "converged"
-
-
-def test_a_fingerprint_follows_the_code_and_not_its_layout(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-    (tmp_path / "kit").mkdir()
-    (tmp_path / "kit/steps.py").write_text("def go():\n    from .rates import RATE")
-    prints = []
-    for text in ("RATE = 1", "# why\nRATE=1\n", "RATE = 2"):
-        (tmp_path / "kit/rates.py").write_text(text)
-        importlib.invalidate_caches()
-        prints.append(fingerprint("kit.steps:go"))
-    assert prints[0] == prints[1] != prints[2]
 
 
 def test_a_name_means_one_method_in_solve_and_in_a_study(cli, tmp_path, undrawn, no_workers):

@@ -135,3 +135,19 @@ def test_a_start_reads_the_same_however_it_is_given(cli, tmp_path):
 def test_a_mistake_in_solve_gets_one_line(cli, options, cause):
     status, _, errors = cli("solve", "rosenbrock", *options)
     assert status == 2 and cause in errors and errors.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "near"),
+    [("rosenbrok", "rosenbrock or ROSENBR?"), ("WOOD", "wood or WOODS?"), ("ROSENBRR", "ROSENBR?")],
+)
+def test_a_misspelt_problem_is_sought_among_both_kinds(cli, tmp_path, monkeypatch, name, near):
+    for stem in ("ROSENBR", "WOODS"):
+        (tmp_path / f"{stem}.SIF").touch()
+    monkeypatch.setenv("MASTSIF", str(tmp_path))
+    assert near in cli("solve", name)[2]
+
+
+def test_a_diverged_run_is_not_told_of_an_option_that_its_method_lacks(cli):
+    printed = cli("solve", "rosenbrock", "--method", "epoch_bb")[1]
+    assert "diverged" in printed and " L" not in printed

@@ -1,5 +1,8 @@
 """What the reports' figures and tables say."""
 
+import shutil
+import subprocess
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -7,9 +10,11 @@ from matplotlib.figure import Figure
 from specgrad.bench.history import progress, trace
 from specgrad.files.study_format import Plan, StudyFolder
 from specgrad.report import comparisons
-from specgrad.report.figures import draw_line, log_ticks, new_figure
+from specgrad.report.figures import draw_line, log_ticks, new_figure, save_figure
+from specgrad.report.latex import escape, write_latex
 from specgrad.report.profiles import costs_to_accuracy, performance_ratios, profile
 from specgrad.report.study_results import read_study
+from specgrad.report.table import Table
 from specgrad.report.traces import trace_figure
 
 
@@ -117,3 +122,35 @@ def test_the_published_cells_are_counted():
         "The counts are identical in 2 of the paper's 4 cells, "
         "and in 1 of the 2 that are stable under rounding."
     )
+
+
+@pytest.mark.parametrize("title", ["gen:p tag=$a_$", r"$\x{ " * 40])
+def test_a_title_with_dollars_is_drawn(tmp_path, title):
+    figure, axes = new_figure("x", "y", title)
+    save_figure(figure, tmp_path / "trace.pdf")
+    assert axes.get_title().split() == title.split()
+
+
+@pytest.mark.parametrize(
+    ("name", "latex"),
+    [
+        ("Δ", r"$\Delta$"),
+        ("µm²", r"$\mu$m\textsuperscript{2}"),
+        ("°C", r"$^\circ$C"),
+        ("Dvořák", r"Dvo\v{r}\'{a}k"),
+        ("Erdős–Łoś", r"Erd\H{o}s--\L{}o\'{s}"),
+        ("τ₀×10⁻³", r"$\tau$\textsubscript{0}$\times$10\textsuperscript{$-$}\textsuperscript{3}"),
+        ("日", "U+65E5"),
+    ],
+)
+def test_latex_keeps_common_characters(name, latex):
+    assert escape(name) == latex
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_every_character_compiles(tmp_path):
+    codes = [*range(32, 0x500), *range(0x1E00, 0x2300)]
+    rows = [["".join(map(chr, codes[i : i + 16]))] for i in range(0, len(codes), 16)]
+    write_latex(tmp_path, {"all": Table(["characters"], rows)}, [])
+    command = ["pdflatex", "-halt-on-error", "-interaction=batchmode", "report.tex"]
+    assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 0

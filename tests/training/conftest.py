@@ -1,4 +1,5 @@
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -18,5 +19,22 @@ def train(monkeypatch, capsys, tmp_path, undrawn):
         with pytest.raises(SystemExit) as exit_:
             app.main()
         return exit_.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def own_code():
+    return Path(__file__).with_name("own_code.py").read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def own(train, write_module, own_code):
+    """Run a line of train.py into a folder, on the data of own_code.py, saved as mine.py."""
+    write_module(own_code)
+
+    def run(line, out="out"):
+        folder = f"hydra.{'sweep' if '-m' in line.split() else 'run'}.dir={out}"
+        return train(*line.split(), "data._target_=mine.rings", "batch_size=32", folder)
 
     return run

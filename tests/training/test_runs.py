@@ -32,9 +32,8 @@ def metrics(folder, key):
 
 
 def logged(folder, tag):
-    return [
-        (event.step, event.value) for event in EventAccumulator(str(folder)).Reload().Scalars(tag)
-    ]
+    (path,) = folder.rglob("*.tfevents.specgrad")
+    return [(e.step, e.value) for e in EventAccumulator(str(path.parent)).Reload().Scalars(tag)]
 
 
 def test_the_main_job_leaves_a_complete_folder(train, tmp_path):
@@ -42,8 +41,10 @@ def test_the_main_job_leaves_a_complete_folder(train, tmp_path):
     status, printed, _ = train("optimizer=bb", "momentum=true", "epochs=4", f"hydra.run.dir={out}")
     assert status == 0 and "safeguard kept" in printed
     risks = metrics(out, "train_risk")
-    assert logged(out, "train_risk") == [(k, pytest.approx(risk)) for k, risk in enumerate(risks)]
-    assert [step for step, _ in logged(out, "replaced")] == [2, 3]
+    assert logged(out, "train_risk") == [
+        (k, pytest.approx(risk)) for k, risk in enumerate(risks, 1)
+    ]
+    assert [step for step, _ in logged(out, "replaced")] == [3, 4]
 
     weights = torch.load(out / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
     w1, b1, w2, b2 = (tensor.double() for tensor in weights.values())

@@ -179,7 +179,7 @@ def test_the_arguments_of_own_data_name_the_variants(run, tmp_path, figures):
     assert [line.get_label() for line in figures["test_loss_mean"].axes[0].lines] == names
     assert all(name in printed for name in names) and "checksum" not in printed
     assert results(tmp_path, "data.noise", "data.label") == [("0.0", "a"), ("0.5", "a")]
-    events = EventAccumulator(str(tmp_path / "out/1")).Reload()
+    events = EventAccumulator(str(tmp_path / "out/1/data.noise=0.5")).Reload()
     content = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     logged = metadata.parse_session_start_info_plugin_data(content).hparams
     assert logged["data.noise"].number_value == 0.5

@@ -36,8 +36,9 @@ class Rule:
 
     @property
     def has_state(self) -> bool:
-        """Whether it is a class, or an object of one."""
-        return not inspect.isroutine(_unwrapped(self.source))
+        """Whether it is a class, an object of one, or such an object's method."""
+        inner = _unwrapped(self.source)
+        return inspect.ismethod(inner) or not inspect.isroutine(inner)
 
     def fresh(self) -> Callable[[Secant], Any]:
         """The bare rule, for one run. An object is a pattern, so that no two runs share a state."""

@@ -148,7 +148,9 @@ def test_bb_gives_it_all_that_it_gives_its_twin(name):
     assert descend(bb(name), 40) == descend(bb(TWINS[name]), 40)
 
 
-@pytest.mark.parametrize("rule", [Awkward, Alternating(), partial(Least, window=2), short])
+@pytest.mark.parametrize(
+    "rule", [Awkward, Alternating(), Least().__call__, partial(Least, window=2), short]
+)
 @pytest.mark.parametrize("cut", [0, 3, 12])
 def test_bb_resumes_exactly_whatever_the_state_holds(rule, cut):
     whole, file = bb(rule), io.BytesIO()
@@ -336,8 +338,9 @@ def test_a_method_that_takes_no_rule_names_one_that_does(solve, method):
 def test_comparisons_name_the_rule(write_module, cli):
     methods = ["spg", "abb", ("spg", {"rule": partial(Least, window=2)})]
     table = compare(classic_problem("booth"), methods=methods, rule=short)
-    assert list(table) == ["spg, rule=short", "abb", "spg, rule=Least(window=2)"]
+    labels = [line.split("  ")[0] for line in str(table).splitlines()[1:]]
+    assert labels == ["spg, rule=short", "abb", "spg, rule=Least(window=2)"]
     write_module("def short(c):\n    return c.sy / c.yy")
     command = ["solve", "booth", "--method", "spg", "-o", "rule=mine:short"]
     assert "by spg, rule=mine:short: converged" in cli(*command)[1]
-    assert json.loads(cli(*command, "--json")[1])["nfev"] == table["spg, rule=short"].nfev
+    assert json.loads(cli(*command, "--json")[1])["nfev"] == table["spg"].nfev

@@ -66,6 +66,7 @@ def run_job(job: Job, on_start: Callable[[], None]) -> Row:
 
 @functools.lru_cache(maxsize=1)
 def _loaded(spec: str) -> Problem:
+    generators.seed_all(0)  # every method must meet the same problem, also a random one
     problem = sources.load(json.loads(spec))
     start = problem.x0.clamp(problem.lower, problem.upper)
     problem.value_and_grad(start)  # compiles

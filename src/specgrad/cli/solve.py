@@ -54,7 +54,8 @@ def run(args: argparse.Namespace) -> int:
     elif len(table) > 1:
         print(_heading(problem), table, sep="\n")
     else:
-        _describe(problem, *next(iter(table.items())))
+        rule = "".join(f", rule={value}" for key, value in args.option if key == "rule")
+        _describe(problem, methods[0] + rule, table[methods[0]])
     if args.plot:
         table.plot(args.plot)
     return 0 if all(result.success for result in table.values()) else NOT_CONVERGED

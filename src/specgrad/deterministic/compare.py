@@ -46,8 +46,16 @@ _SYSTEM_TOL = inspect.signature(solve_spd).parameters["tol"].default
 class Comparison(Mapping[str, Result]):
     """What ``compare`` returns. It prints as a table, and ``table["spg"]`` is a ``Result``."""
 
-    def __init__(self, results: Mapping[str, Result], title: str = "") -> None:
+    def __init__(
+        self,
+        results: Mapping[str, Result],
+        title: str = "",
+        _rules: Mapping[str, str] | None = None,
+    ) -> None:
         self._results, self._title = dict(results), title
+        # Under its bare name, a method with another rule would pass for the published one.
+        shown = {label: f"{label}, rule={rule}" for label, rule in (_rules or {}).items()}
+        self._shown = {shown.get(label, label): result for label, result in results.items()}
 
     def __getitem__(self, label: str) -> Result:
         return self._results[label]
@@ -59,7 +67,7 @@ class Comparison(Mapping[str, Result]):
         return len(self._results)
 
     def __repr__(self) -> str:
-        failures = [f"{label}: {r.message}" for label, r in self.items() if not r.success]
+        failures = [f"{label}: {r.message}" for label, r in self._shown.items() if not r.success]
         return "\n".join([self._table().as_text(), *failures])
 
     def _repr_html_(self) -> str:
@@ -74,7 +82,7 @@ class Comparison(Mapping[str, Result]):
         from specgrad.report.figures import save_figure
         from specgrad.report.traces import trace_figure
 
-        histories = {label: result.history for label, result in self.items()}
+        histories = {label: result.history for label, result in self._shown.items()}
         ends = [r.fun for r in self.values() if r.constraint_multipliers and r.success]
         if (least := min(ends, default=None)) is not None:  # an infeasible f may be below it
             histories = {
@@ -98,7 +106,7 @@ class Comparison(Mapping[str, Result]):
             [],
             any(r.violation or r.constraint_multipliers for r in self.values()),
         )
-        for label, r in self.items():
+        for label, r in self._shown.items():
             numbers: tuple[str, ...] = (
                 f"{r.fun:.10g}",
                 f"{r.residual:.1e}",
@@ -129,9 +137,7 @@ def compare(
     Other libraries' solvers and the linear ones stop by the gradient's norm alone. With one of
     them, ``tol=None`` means 1e-6 for every method, or 1e-7 on a matrix.
     """
-    entrants = [
-        _entrant(label, choice, fun, arguments.get("rule")) for label, choice in _labelled(methods)
-    ]
+    entrants = [_entrant(label, choice, fun) for label, choice in _labelled(methods)]
     labels = [entrant.label for entrant in entrants]
     if not labels or len(set(labels)) < len(labels):
         raise InputError(f"Name at least one method, and none twice, not {labels}.")
@@ -144,7 +150,9 @@ def compare(
     # Every entrant is checked before the first one runs.
     runs = [entrant.prepare(fun, x0, shared, arguments) for entrant in entrants]
     results = {label: run() for label, run in zip(labels, runs, strict=True)}
-    return Comparison(results, fun.name if isinstance(fun, Problem) else "")
+    given = [e for e in entrants if "rule" in {*arguments} & {*e.known_options} - {*e.options}]
+    rules = {entrant.label: rule_name(arguments["rule"]) for entrant in given}
+    return Comparison(results, fun.name if isinstance(fun, Problem) else "", rules)
 
 
 @dataclass(frozen=True)
@@ -193,7 +201,7 @@ def _labelled(methods: Any) -> list[tuple[str | None, Choice]]:
     return [(None, choice) for choice in ([methods] if is_one else methods)]
 
 
-def _entrant(label: str | None, choice: Choice, fun: object, rule: object) -> _Entrant:
+def _entrant(label: str | None, choice: Choice, fun: object) -> _Entrant:
     method: Any = choice
     options: Mapping[str, object] = {}
     if isinstance(choice, tuple | list) and len(choice) == 2 and isinstance(choice[1], Mapping):
@@ -206,11 +214,7 @@ def _entrant(label: str | None, choice: Choice, fun: object, rule: object) -> _E
         outsider = find_solver(method, on_matrix)
     if label is None:
         name = method if isinstance(method, str) else find_method(method).name
-        shown = dict(options)
-        if rule is not None and outsider is None and "rule" in find_method(method).options:
-            shown.setdefault("rule", rule)  # or it would pass for the published method
-        if "rule" in shown:
-            shown["rule"] = rule_name(shown["rule"])
+        shown = {k: rule_name(v) if k == "rule" and callable(v) else v for k, v in options.items()}
         label = ", ".join([name, *(f"{key}={value}" for key, value in shown.items())])
     return _Entrant(label, method, options, outsider)
 

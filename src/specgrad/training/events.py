@@ -13,7 +13,6 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from google.protobuf.message import DecodeError
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
@@ -159,10 +158,9 @@ def _recorded_times(path: Path) -> list[float]:
     if path.exists():
         from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
 
-        with contextlib.suppress(DecodeError):
-            for event in map(Event.FromString, RawEventFileLoader(str(path)).Load()):
-                if event.file_version or any(v.tag == "train_risk" for v in event.summary.value):
-                    times.append(event.wall_time)
+        for event in map(Event.FromString, RawEventFileLoader(str(path)).Load()):
+            if event.file_version or any(v.tag == "train_risk" for v in event.summary.value):
+                times.append(event.wall_time)
     return times
 
 

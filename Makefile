@@ -10,7 +10,7 @@ sweep: install
 	$(BIN)/python train.py -m optimizer=sgd,bb momentum=false,true seed=0,1,2,3,4 $(ARGS)
 
 test: install
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/pip install --quiet -e ".[dev]"

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import importlib
 import json
 import os
@@ -82,3 +83,9 @@ def write_module(tmp_path, monkeypatch):
     yield write
     for name in names:
         sys.modules.pop(name, None)
+
+
+def pytest_collection_finish():
+    """The libraries are millions of objects, which every full garbage collection would visit."""
+    gc.freeze()
+    gc.set_threshold(50_000)

@@ -42,12 +42,14 @@ class Rule:
 
     def fresh(self) -> Callable[[Secant], Any]:
         """The bare rule, for one run. An object is a pattern, so that no two runs share a state."""
+        inner = _unwrapped(self.source)
         try:
-            if inspect.isclass(_unwrapped(self.source)):
+            if inspect.isclass(inner):
                 return self.source()
             return copy.deepcopy(self.source) if self.has_state else self.source
         except Exception as error:
-            raise RuleError(f"The rule {self.name} cannot start: {_cause(error)}.") from error
+            hint = " Each run copies it: pass its class." * (not inspect.isclass(inner))
+            raise RuleError(f"The rule {self.name} cannot start: {_cause(error)}.{hint}") from error
 
     def start(self) -> StepRule:
         """The rule for one run, which returns a float and is to be asked only where sᵀy > 0."""

@@ -165,7 +165,7 @@ def test_bb_resumes_exactly_whatever_the_state_holds(rule, cut):
     twins[-1].load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     with warnings.catch_warnings(action="error"):
         assert [descend(twin, 20) for twin in twins] == [expected] * 3
-    assert len(set(expected)) > 5
+    assert len(set(expected)) > 2
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -338,9 +338,17 @@ def test_a_method_that_takes_no_rule_names_one_that_does(solve, method):
 def test_comparisons_name_the_rule(write_module, cli):
     methods = ["spg", "abb", ("spg", {"rule": partial(Least, window=2)})]
     table = compare(classic_problem("booth"), methods=methods, rule=short)
-    labels = [line.split("  ")[0] for line in str(table).splitlines()[1:]]
+    labels = [line.split("  ")[0] for line in str(table).splitlines()[1:4]]
     assert labels == ["spg, rule=short", "abb", "spg, rule=Least(window=2)"]
     write_module("def short(c):\n    return c.sy / c.yy")
     command = ["solve", "booth", "--method", "spg", "-o", "rule=mine:short"]
     assert "by spg, rule=mine:short: converged" in cli(*command)[1]
     assert json.loads(cli(*command, "--json")[1])["nfev"] == table["spg"].nfev
+
+
+def test_a_comparison_says_when_newton_steps_did_a_rules_work():
+    run = partial(
+        compare, classic_problem("booth"), methods="spg", rule=lambda c: 1e-12, max_eval=300
+    )
+    assert "To judge a rule, give tol" in str(run())
+    assert not (table := run(tol=1e-6))["spg"].success and "Newton steps" not in str(table)

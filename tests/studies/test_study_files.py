@@ -61,6 +61,7 @@ def test_a_grid_runs_each_combination_and_grows_from_a_single_value(bench):
     found = {row["method"]: row for row in rows()}
     assert found["spg rule=bb1 memory=1"]["seconds"] == before["seconds"]
     assert len(found) == len(list(Path("out/runs").iterdir())) == 4
+    assert "memory=10, search=interpolation" in Path("out/report.html").read_text()
     alone = minimize(
         classic_problem("wood"), None, "spg", tol=1e-6, max_eval=300, memory=10, rule="bb2"
     )

@@ -1,6 +1,7 @@
 """What a user might keep in mine.py."""
 
 import random
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -67,6 +68,23 @@ class Sharp(Plain):
         closure()
         for p, move in moves:
             p -= move
+        super().step()
+
+
+class Counting(Plain):
+    """Keeps its state in an attribute."""
+
+    def step(self):
+        self.steps = getattr(self, "steps", 0) + 1
+        self.param_groups[0]["lr"] = 1 / self.steps
+        super().step()
+
+
+class Noisy(Plain):
+    def step(self):
+        weights = self.param_groups[0]["params"][0]
+        Path(f"rank{torch.distributed.get_rank()}").write_text(str(weights.tolist()))
+        weights.grad += torch.randn_like(weights)
         super().step()
 
 

@@ -164,3 +164,10 @@ def test_a_stored_run_resumes(train, write_module, own_code, version):
     line = ["model.hidden=[2]", "validation=0.1", "epochs=4", "resume=true", "hydra.run.dir=out"]
     assert train(*line, *["optimizer.rule=mine:Drifting"] * (version == 4))[0] == 0
     assert read_rows(Path("out/metrics.csv"))[:-1] == before
+
+
+def test_a_finished_run_with_a_damaged_checkpoint_has_not_failed(own):
+    own("epochs=1", "out/0")
+    Path("out/0/checkpoints/last.ckpt").write_bytes(b"PK")
+    status, printed, errors = own("stack.seed=[0] epochs=1 resume=true")
+    assert status == 0 and "1 of 1" in printed and "last.ckpt is damaged" in errors

@@ -50,6 +50,9 @@ def test_a_rule_with_state_resumes_and_stacks_and_is_named(own, cli):
     assert own(f"{line} epochs=6", "whole")[0] == own(f"{line} epochs=3", "cut")[0] == 0
     assert own(f"{line} epochs=6 resume=true", "cut")[0] == 0
     assert metrics("cut") == metrics("whole") and len({r["lr"] for r in metrics("cut")}) == 5
+    assert own(f"{line} epochs=6 stack.seed=[1,0]")[0] == 0
+    rates = [[row["lr"] for row in metrics(name)] for name in ("out/0", "out/1", "whole")]
+    assert rates[0] != rates[1] == rates[2]
     sys.modules.pop("mine")
     Classifier.load_from_checkpoint("cut/checkpoints/last.ckpt", weights_only=True)
     assert "BB with momentum, rule=mine:Drifting" in cli("report", "cut")[1]
@@ -99,7 +102,7 @@ def plain_loop(target, options, model, epochs):
         ("torch.optim.LBFGS", {"max_iter": 2, "lr": 0.1, "history_size": 1}),
         ("prodigyopt.Prodigy", {"d0": 0.01}),
         ("schedulefree.AdamWScheduleFree", {"lr": 0.1}),
-        ("mine.Plain", {}),
+        ("mine.Counting", {}),
         ("mine.Ignoring", {}),
         ("mine.Sharp", {}),
     ],
@@ -225,3 +228,10 @@ def test_two_processes_end_as_one_does(own, monkeypatch, line):
     two = run_forked("-c", FORKING, *line.split(), *shared, "hydra.run.dir=two")
     assert two.returncode == status and "Traceback" not in two.stderr, two.stderr
     torch.testing.assert_close(weights("two"), weights("one"), rtol=1e-2, atol=1e-2)
+
+
+def test_two_processes_keep_one_network_under_an_optimizer_that_draws(own, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    line = "data._target_=mine.rings optimizer._target_=mine.Noisy epochs=2 trainer.devices=2"
+    assert run_forked("-c", FORKING, *line.split()).returncode == 0
+    assert Path("rank0").read_text() == Path("rank1").read_text()

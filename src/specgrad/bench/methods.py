@@ -31,13 +31,15 @@ def expand(entry: Any) -> Iterator[dict[str, Any]]:
     # Under its bare name, a method with another rule would pass for the published one.
     has_rule = "rule" in options and "name" not in given and solver.is_ours
     named = dict.fromkeys(["rule"] * has_rule + [*axes])
+    usual = {key: p.default for key, p in solver.method.options.items()} if solver.method else {}
+    defaults = {"defaults": {k: v for k, v in usual.items() if isinstance(v, int | float | str)}}
     for values in itertools.product(*axes.values()):
         chosen = options | dict(zip(axes, values, strict=True))
         solver.check_options(method, chosen)
         solver.rehearse(chosen)
         label = " ".join([name, *(f"{key}={chosen[key]}" for key in named)])
         code = method_code(method, chosen)
-        yield {"name": label, "method": method, "options": chosen, "code": code}
+        yield {"name": label, "method": method, "options": chosen, "code": code} | defaults
 
 
 def _is_axis(solver: Solver, key: str, value: Any) -> bool:

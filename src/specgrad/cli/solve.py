@@ -13,6 +13,7 @@ from specgrad import deterministic
 from specgrad.cli.arguments import solver_options
 from specgrad.cli.start_point import read_start
 from specgrad.deterministic import Comparison, Iterate, Problem, Result, compare
+from specgrad.deterministic.compare import newton_notice
 from specgrad.errors import InputError, check_choice
 from specgrad.exits import NOT_CONVERGED
 from specgrad.files.storage import to_json
@@ -56,6 +57,8 @@ def run(args: argparse.Namespace) -> int:
     else:
         rule = "".join(f", rule={value}" for key, value in args.option if key == "rule")
         _describe(problem, methods[0] + rule, table[methods[0]])
+        for line in newton_notice({methods[0] + rule: table[methods[0]]}):
+            print(line)
     if args.plot:
         table.plot(args.plot)
     return 0 if all(result.success for result in table.values()) else NOT_CONVERGED

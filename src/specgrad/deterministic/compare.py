@@ -68,7 +68,7 @@ class Comparison(Mapping[str, Result]):
 
     def __repr__(self) -> str:
         failures = [f"{label}: {r.message}" for label, r in self._shown.items() if not r.success]
-        return "\n".join([self._table().as_text(), *failures])
+        return "\n".join([self._table().as_text(), *failures, *newton_notice(self._shown)])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -119,6 +119,15 @@ class Comparison(Mapping[str, Result]):
         return Table((*header, *["violation"] * has_violation), rows)
 
 
+def newton_notice(results: Mapping[str, Result]) -> list[str]:
+    """The default stop takes Newton steps where a method has ceased to gain, however poor it is."""
+    if not any(", rule=" in label and result.nhev for label, result in results.items()):
+        return []
+    return [
+        "With no tol, Newton steps finish each run, whatever its rule. To judge a rule, give tol."
+    ]
+
+
 def compare(
     fun: Callable[..., object] | Problem,
     x0: Nest | None = None,
@@ -140,7 +149,9 @@ def compare(
     entrants = [_entrant(label, choice, fun) for label, choice in _labelled(methods)]
     labels = [entrant.label for entrant in entrants]
     if not labels or len(set(labels)) < len(labels):
-        raise InputError(f"Name at least one method, and none twice, not {labels}.")
+        raise InputError(
+            f"Name at least one method, and none twice, not {labels}. A dict gives labels."
+        )
     shared = {name: arguments.get(name, default) for name, default in _DEFAULTS.items()}
     known = dict.fromkeys(name for entrant in entrants for name in entrant.known_options)
     if unread := arguments.keys() - shared.keys() - known.keys():

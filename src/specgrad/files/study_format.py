@@ -1,7 +1,7 @@
 """A study's folder: ``study.json`` has the plan, and ``runs/`` one file for each finished run.
 
 Format 4 marks the runs that were ``lost`` through no fault of their own, and notes whether the
-study ``names_traces``. Its methods' ``code`` may be that of a step rule.
+study ``names_traces``. Its methods list their ``defaults``, and their ``code`` may be a rule's.
 Format 3 names a run's file by what decides the run, where the earlier ones numbered them.
 Format 2 adds a fingerprint of the user's code to methods and problems, ``stable`` to published
 rows, and ``progress`` to runs. A run of format 1 has none, and is left out of the data profiles.

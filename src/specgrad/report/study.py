@@ -144,7 +144,14 @@ def _messages(study: StudyResults) -> Table:
 
 
 def _record(study: StudyResults) -> Table:
-    options = {method["name"]: method["options"] for method in study.plan.methods}
+    options = {
+        method["name"]: ", ".join(
+            f"{key}={value}"
+            for key, value in (method.get("defaults", {}) | method["options"]).items()
+        )
+        + f" (code {method['code']})" * bool(method["code"])
+        for method in study.plan.methods
+    }
     parts = (study.plan.settings, {k: v for k, v in options.items() if v}, *study.environments)
     rows = [[key, None if v is None else str(v)] for part in parts for key, v in part.items()]
     return Table(("name", "value"), rows)

@@ -21,7 +21,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from specgrad.files.run_format import SUMMARY, column_name, dotted, read_history
 from specgrad.files.storage import write_atomic
-from specgrad.report.sweep_results import differences, read_runs
+from specgrad.report.sweep_results import differences, read_runs, version_in_words
 
 _SCALARS = "events.out.tfevents.specgrad"
 _SETTINGS = "events.out.tfevents.hparams"  # TensorBoard reads a folder's files in this order
@@ -100,6 +100,8 @@ def _is_number(value: Any) -> bool:
 def _name(settings: Mapping[str, Any], varied: Collection[str]) -> str:
     """Such as ``bb,momentum=true,rule=bb2,seed=0``."""
     values = {column_name(key): value for key, value in settings.items()}
+    values |= {key: version_in_words(v) for key, v in values.items() if key.startswith("code.")}
+    varied = [*varied, *["rule"] * (bool(varied) and values.get("rule", "bb1") != "bb1")]
     order = {"optimizer": -2, "momentum": -1, "seed": 1}
     keys = sorted(values.keys() & set(varied), key=lambda key: (order.get(key, 0), key))
     switches = {"True": "true", "False": "false"}

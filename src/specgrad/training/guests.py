@@ -31,6 +31,16 @@ def has_modes(optimizer: object) -> bool:
     return all(callable(getattr(optimizer, mode, None)) for mode in ("train", "eval"))
 
 
+def counters(optimizer: object) -> dict[str, Any]:
+    """The numbers that it keeps as attributes, of which ``state_dict`` knows nothing."""
+
+    def is_numeric(value: Any) -> bool:
+        items = value if type(value) in (list, tuple) and value else [value]
+        return all(isinstance(item, int | float) for item in items)
+
+    return {name: value for name, value in vars(optimizer).items() if is_numeric(value)}
+
+
 class Stepper:
     """Steps an optimizer, with no evaluation of the batch that it does not need.
 

@@ -121,9 +121,16 @@ def _announce(job: Job, runs: list[RunFolder]) -> None:
     elif resume:
         count = f"{len(done)} of {len(runs)} runs in " * (len(runs) > 1)
         print(f"Resuming {count}{folder} after epoch {min(done)}.")
-    guests = [run.settings for run in runs if TARGET in run.settings.optimizer]
-    if guests and "momentum" in job.config.given:
-        print(f"The switch momentum does not apply to {_names(guests)}: set its own arguments.")
+    for key in job.config.given:
+        group, name, *_ = *key.split("."), ""
+        if key == "momentum":
+            lacking = [run.settings for run in runs if run.settings.momentum is None]
+        else:
+            is_option = group == "optimizer" and name not in ("", TARGET)
+            lacking = [r.settings for r in runs if is_option and name not in r.settings.optimizer]
+        if lacking:
+            hint = " Ours call that optimizer.velocity." * (name == "momentum")
+            print(f"{key} does not apply to {_names(lacking)}.{hint}")
     sys.stdout.flush()
     for run in (run for run in runs if run.changed_code):
         outcome = "Its results are of the earlier code"

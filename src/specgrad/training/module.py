@@ -96,6 +96,8 @@ class Classifier(LightningModule):
         """One step on the present batch."""
         if self._stepper:
             self._stepper.step(optimizer_closure)
+            for parameter in self.parameters() if self.trainer.world_size > 1 else ():
+                torch.distributed.broadcast(parameter.detach(), 0)  # each rank draws other noise
         else:
             optimizer.step(closure=optimizer_closure)
 

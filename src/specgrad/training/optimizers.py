@@ -83,7 +83,7 @@ def build_optimizer(
         options["beta"] = 1.0
     elif options.get("beta") is None and settings.reading == "printed":
         options["beta"] = default_beta(settings.epochs)
-    return BB(
+    optimizer = BB(
         params,
         momentum=velocity,
         dampening=velocity if settings.reading == "damped" else 0.0,
@@ -91,6 +91,9 @@ def build_optimizer(
         scaled=name == "bb_scaled",
         **options,
     )
+    if "rule_seed" in optimizer.param_groups[0]:  # the same alone, in a stack and under DDP
+        optimizer.param_groups[0]["rule_seed"] = settings.seed
+    return optimizer
 
 
 def settings_in_effect(settings: Settings, optimizer: torch.optim.Optimizer) -> dict[str, Any]:

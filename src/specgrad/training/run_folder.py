@@ -23,10 +23,11 @@ from specgrad.files.run_format import (
     TARGET,
     VAL_SCORES,
 )
-from specgrad.files.storage import OccupiedError, to_json, write_atomic, write_csv
+from specgrad.files.storage import DamagedError, OccupiedError, to_json, write_atomic, write_csv
 from specgrad.training.checkpoint import check_same_run, load_checkpoint, storable, write_checkpoint
 from specgrad.training.data import SAMPLE_WARNING
 from specgrad.training.events import Events
+from specgrad.training.guests import counters
 from specgrad.training.optimizers import settings_in_effect
 from specgrad.training.settings import Settings
 
@@ -64,12 +65,15 @@ class RunFolder:
                 f"{path} already holds a run. Add resume=true to go on with it, "
                 "or name another folder."
             )
-        if (path / CHECKPOINT).exists():
-            saved = load_checkpoint(path)
-        elif (path / run_format.SUMMARY).exists():
-            saved = run_format.read_summary(path) | {"history": run_format.read_history(path)}
-        else:
-            raise OccupiedError(f"{path} holds a run's metrics and no more. Name another folder.")
+        try:
+            saved = load_checkpoint(path) if (path / CHECKPOINT).exists() else self._from_results()
+        except DamagedError as error:
+            saved = self._from_results() if (path / run_format.SUMMARY).exists() else {}
+            if len(saved.get("history", ())) < self.settings.epochs:
+                raise DamagedError(
+                    f"{error} To train this run afresh, delete its folder."
+                ) from None
+            print(f"WARNING: {error} The run is finished, and its results stay.", file=sys.stderr)
         check_same_run(path, saved, self.settings, self.data)
         if saved.get("optimizer_states") or len(saved["history"]) >= self.settings.epochs:
             return saved
@@ -79,6 +83,11 @@ class RunFolder:
                 "Name another folder."
             )
         return {}  # its seed will bring back the epochs that it had
+
+    def _from_results(self) -> dict[str, Any]:
+        if not (self.path / run_format.SUMMARY).exists():
+            raise OccupiedError(f"{self.path} holds a run's metrics alone. Name another folder.")
+        return run_format.read_summary(self.path) | {"history": run_format.read_history(self.path)}
 
     @property
     def finished(self) -> bool:
@@ -112,6 +121,7 @@ class RunFolder:
         """Give ``optimizer`` the checkpoint's state, if the run is resumed."""
         if self._saved.get("optimizer_states"):
             optimizer.load_state_dict(self._saved["optimizer_states"][0])
+            vars(optimizer).update(self._saved.get("optimizer_counters", {}))
 
     def record_epoch(
         self,
@@ -142,7 +152,7 @@ class RunFolder:
                     key: value.clone() if isinstance(value, Tensor) else value
                     for key, value in weights.items()
                 },
-                "optimizer_states": self._stored_states(optimizer),
+                **self._stored_state(optimizer),
                 "generators": list(generators),
                 "settings": asdict(self.settings),
                 "in_effect": self._in_effect,
@@ -165,11 +175,12 @@ class RunFolder:
             joined[name] = f"{before}+{digest}" if is_new else before
         return joined
 
-    def _stored_states(self, optimizer: torch.optim.Optimizer) -> list[dict[str, Any]]:
+    def _stored_state(self, optimizer: torch.optim.Optimizer) -> dict[str, Any]:
+        state: dict[str, Any] = {"optimizer_states": [optimizer.state_dict()]}
         if TARGET not in self.settings.optimizer:
-            return [optimizer.state_dict()]
-        if (state := storable(optimizer.state_dict())) is not None:
-            return [state]
+            return state
+        if plain := storable(state | {"optimizer_counters": counters(optimizer)}):
+            return plain
         if not self._has_warned:
             self._has_warned = True
             print(
@@ -177,7 +188,7 @@ class RunFolder:
                 "cannot be loaded safely, and is not stored. If this run stops, it starts afresh.",
                 file=sys.stderr,
             )
-        return []
+        return {"optimizer_states": []}
 
     def publish(self) -> None:
         """Bring the metrics, the summary and the events up to date."""

@@ -127,13 +127,18 @@ def abbmin(
 
 @method(bounds=True, extends=spectral_descent)
 def dai_kou(
-    objective: Objective, point: Point, *, rule: RuleLike = "bb1", **options: Any
+    objective: Objective,
+    point: Point,
+    *,
+    rule: RuleLike = "bb1",
+    first_step: float | str = 1.0,
+    **options: Any,
 ) -> Iterator[Point]:
     """Dai and Kou's minimiser of a BB model on span{g, s}; SPG's direction where that fails.
 
     d = μg + νs, where [[ρ, gᵀy], [gᵀy, sᵀy]] (μ, ν) = −(gᵀg, gᵀs) and ρ = 1.5 gᵀg · yᵀy / sᵀy.
     """
-    options = {"first_step": 1.0} | options
+    options = {"first_step": first_step} | options
     return spectral_descent(
         objective, point, find_rule(rule).start(), _subspace_direction, **options
     )

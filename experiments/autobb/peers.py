@@ -9,6 +9,10 @@ def adam(params, rate):
     return [torch.optim.Adam(params, rate, BETAS, foreach=True)]
 
 
+def adamw(params, rate, decay=0.01):
+    return [torch.optim.AdamW(params, rate, weight_decay=decay, fused=True)]
+
+
 class Muon(torch.optim.Optimizer):
     """torch's Muon with adjust_lr_fn="match_rms_adamw", in float32 and for convolutions too.
 
@@ -61,7 +65,7 @@ def schedule_free(params, _):
     return [optimizer]
 
 
-TUNED = {"adam": adam, "adam_constant": adam, "soap": soap, "muon": muon}
+TUNED = {"adam": adam, "adamw": adamw, "adam_constant": adam, "soap": soap, "muon": muon}
 PEERS = TUNED | {
     "adam_defaults": lambda params, _: [torch.optim.Adam(params, foreach=True)],
     "prodigy": prodigy,

@@ -1,117 +1,103 @@
-"""Fine-tuning tasks. The models load by name from huggingface.co."""
+"""Fine-tuning tasks, scored on held-out data."""
 
-import ast
 import functools
-import re
-import sysconfig
-from dataclasses import replace
-from pathlib import Path
-from pydoc_data.topics import topics
 
 import torch
-from tasks import Data, Task, digits, split, token_loss
-from torch import nn
+from backbones import (
+    GPT,
+    MINILM,
+    Headed,
+    adapted,
+    decoder,
+    dino,
+    encoder,
+    loaded_once,
+    only,
+    pictures,
+    prose,
+    resnet,
+    sentences,
+    spectrograms,
+    whisper,
+    with_bottlenecks,
+    with_prompt,
+)
+from tasks import CharTransformer, Task, mlp, small_digits, text, token_loss
 from torch.nn import functional as F
+from training import batches
 
-ENCODER, DECODER = "sentence-transformers/all-MiniLM-L6-v2", "distilbert/distilgpt2"
-PACKAGES = ("asyncio", "email", "logging", "tkinter", "unittest")
-
-
-def from_hub(kind, name, **options):
-    import transformers
-
-    transformers.logging.set_verbosity_error()
-    transformers.logging.disable_progress_bar()
-    return getattr(transformers, kind).from_pretrained(name, **options)
+T5, QV = "google-t5/t5-small", r".*\.(query|value|q_proj|v_proj|q_lin|v_lin|q|v)"
+LORA = {"r": 8, "lora_alpha": 16, "target_modules": QV}
 
 
-def sentences(package):
-    for path in sorted(Path(sysconfig.get_path("stdlib"), package).rglob("*.py")):
-        if "test" not in path.parent.parts[-2:]:
-            for node in ast.walk(ast.parse(path.read_bytes())):
-                if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
-                    text = " ".join((ast.get_docstring(node) or "").split())
-                    yield from (s for s in re.split(r"(?<=\.) ", text) if len(s.split()) >= 6)
+def tuning(data, model, first_power, batch_size=8, steps=100, loss=F.cross_entropy):
+    return Task(data, model, loss, batch_size, steps, first_power=first_power, score="test_loss")
 
 
-def shuffled(rows, count):
-    return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:count]]
+def of_sentences(name, model, first_power, **options):
+    return tuning(lambda: sentences(name)[1], model, first_power, **options)
 
 
-@functools.cache
-def labelled_sentences():
-    """Which package of Python's library is this sentence from? Returns the vocabulary too."""
-    tokenizer, rows = from_hub("AutoTokenizer", ENCODER), []
-    for label, package in enumerate(PACKAGES):
-        texts = sorted(set(sentences(package)))
-        codes = tokenizer(texts, max_length=10, truncation=True, padding="max_length").input_ids
-        rows.append(F.pad(shuffled(torch.tensor(codes), 250), (0, 1), value=label))
-    rows = shuffled(torch.cat(rows), None)
-    vocabulary, codes = rows[:, :-1].unique(return_inverse=True)
-    return vocabulary, split(codes, rows[:, -1])
+def of_prose(model, first_power, name=GPT):
+    return tuning(lambda: prose(name)[1], model, first_power, 4, loss=token_loss)
 
 
-@functools.cache
-def prose():
-    corpus = " ".join(" ".join(topics[key] for key in sorted(topics)).split())
-    codes = torch.tensor(from_hub("AutoTokenizer", DECODER)(corpus).input_ids)
-    vocabulary, windows = shuffled(codes.unfold(0, 17, 16), 300).unique(return_inverse=True)
-    return vocabulary, split(windows[:, :-1], windows[:, 1:])
+def checkpoint(build, data, loss, steps, lr):
+    """A network of one's own, which AdamW has trained for a while."""
+
+    @loaded_once
+    def trained():
+        torch.manual_seed(0)
+        model, (inputs, targets, _, _) = build(), data()
+        optimizer = torch.optim.AdamW(model.parameters(), lr)
+        for rows in batches(len(inputs), 16, steps, seed=99):
+            optimizer.zero_grad()
+            loss(model(inputs[rows]), targets[rows]).backward()
+            optimizer.step()
+        return model
+
+    return trained
 
 
-class Logits(nn.Module):
-    """A transformer cut down to the tokens that occur, which saves most of its time."""
-
-    def __init__(self, kind, name, vocabulary, lora=None, **options):
-        super().__init__()
-        self.model = from_hub(kind, name, **options)
-        table = self.model.get_input_embeddings().weight.data
-        table[: len(vocabulary)] = table[vocabulary]
-        self.model.resize_token_embeddings(len(vocabulary))
-        if lora:
-            from peft import LoraConfig, get_peft_model
-
-            self.model = get_peft_model(self.model, LoraConfig(r=8, lora_alpha=16, **lora))
-
-    def forward(self, codes):
-        return self.model(input_ids=codes).logits
+def mirrored_digits():
+    train, labels, test, test_labels = small_digits()
+    train, test = (x.view(-1, 14, 14).flip(2).flatten(1) for x in (train, test))
+    return train, labels, test, test_labels
 
 
-def classifier(lora=None):
-    kind, vocabulary = "AutoModelForSequenceClassification", labelled_sentences()[0]
-    return Logits(kind, ENCODER, vocabulary, lora, num_labels=len(PACKAGES))
+def viewer():
+    return Headed(dino(), 10)
 
 
-def language_model():
-    lora = {"task_type": "CAUSAL_LM", "fan_in_fan_out": True}
-    return Logits("AutoModelForCausalLM", DECODER, prose()[0], lora)
+def listener(size="tiny"):
+    return Headed(whisper(size))
 
 
-def resnet():
-    import timm
-
-    return timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10, in_chans=1)
-
-
-def few_digits() -> Data:
-    train, labels, test, test_labels = digits(1600, (1, 28, 28))
-    return train, labels, test[:400], test_labels[:400]
-
-
-def sentence_task(model, steps):
-    return Task(lambda: labelled_sentences()[1], model, F.cross_entropy, 12, steps, first_power=-7)
-
-
-def with_lora():
-    return classifier({"task_type": "SEQ_CLS"})
-
+characters = functools.partial(text, 16)
+own_transformer = checkpoint(lambda: CharTransformer(48), characters, token_loss, 400, 1e-2)
+own_mlp = checkpoint(lambda: mlp(196, 128, 64, 10), small_digits, F.cross_entropy, 1500, 1e-3)
 
 TASKS = {
-    "encoder_lora": replace(sentence_task(with_lora, 80), first_power=-5),
-    "encoder_full": sentence_task(classifier, 80),
-    "resnet_full": Task(few_digits, resnet, F.cross_entropy, 24, 80, first_power=-5),
-    "decoder_lora": Task(lambda: prose()[1], language_model, token_loss, 4, 60, first_power=-5),
-}
-TASKS |= {
-    f"{name}_150": replace(TASKS[name], steps=150) for name in ("encoder_lora", "encoder_full")
+    "dino_all": tuning(pictures, viewer, -8),
+    "dino_last_block": tuning(pictures, lambda: only(r"layer\.11\.", viewer()), -6),
+    "dino_head": tuning(pictures, lambda: only("^$", viewer()), -4),
+    "dino_norms": tuning(pictures, lambda: only("norm", viewer()), -5),
+    "dino_biases": tuning(pictures, lambda: only("bias", viewer()), -5),
+    "dino_lora": tuning(pictures, lambda: adapted(viewer(), **LORA), -6),
+    "dino_adapters": tuning(pictures, lambda: with_bottlenecks(viewer(), "mlp.fc2", False), -6),
+    "dino_prompt": tuning(pictures, lambda: with_prompt(viewer(), "embeddings", 0.1), -4),
+    "resnet_all": tuning(pictures, resnet, -5, 16),
+    "minilm_all": of_sentences(MINILM, lambda: encoder(MINILM), -7),
+    "minilm_lora": of_sentences(MINILM, lambda: adapted(encoder(MINILM), **LORA), -5),
+    "minilm_pissa": of_sentences(
+        MINILM, lambda: adapted(encoder(MINILM), **LORA, init_lora_weights="pissa"), -5
+    ),
+    "t5_norms": of_sentences(T5, lambda: only("norm", encoder(T5, "T5EncoderModel")), -3),
+    "gpt_lora": of_prose(
+        lambda: adapted(decoder(), r=8, target_modules=["c_attn"], fan_in_fan_out=True), -4
+    ),
+    "whisper_all": tuning(spectrograms, listener, -7),
+    "whisper_lora": tuning(spectrograms, lambda: adapted(listener(), **LORA), -5),
+    "own_transformer": tuning(characters, own_transformer, -4, 16, 400, token_loss),
+    "own_mlp": tuning(mirrored_digits, own_mlp, -4, 32, 300),
 }

@@ -5,11 +5,14 @@ import functools
 import hashlib
 import json
 import math
+from collections import ChainMap
 from importlib.metadata import version
 from pathlib import Path
 from statistics import geometric_mean
 
+import finite
 import pretrained
+import pretrained_aside
 import set_aside
 import tasks
 import unusual
@@ -23,11 +26,13 @@ from specgrad.files.storage import write_atomic
 SETS = {
     "from scratch": tasks.TASKS,
     "unusual": unusual.TASKS,
-    "pretrained": pretrained.TASKS,
     "set aside": set_aside.TASKS,
     "wide": wide.TASKS,
 }
-TASKS = {name: task for part in (*SETS.values(), wide.LARGE_BATCH) for name, task in part.items()}
+TUNING = {"pretrained": pretrained.TASKS, "pretrained aside": pretrained_aside.TASKS}
+FINITE = {"finite": finite.TASKS, "finite aside": finite.ASIDE}
+TASKS = ChainMap(*(SETS | TUNING | FINITE).values(), wide.LARGE_BATCH)
+DECAYS = (0.01, 0.1, 0.3, 1, 3, 10)
 OURS = {
     "autobb": lambda params, steps: optim.AutoBB(params, steps),
     "no_length": lambda params, _: optim.AutoBB(params),
@@ -50,8 +55,8 @@ def fingerprint(is_ours):
     return hashlib.sha256(repr([*code, version("torch")]).encode()).hexdigest()[:10]
 
 
-def mean(runs, key="train_loss"):
-    values = [run.get(key, math.inf) for run in runs]
+def mean(runs):
+    values = [run["loss"] for run in runs]
     return geometric_mean(values) if math.inf not in values else math.inf
 
 
@@ -62,24 +67,25 @@ class Store:
         self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
 
-    def run(self, task, name, seed=0, power=None, length=1):
+    def run(self, task, name, seed=0, power=None, length=1, decay=None):
         """Rates are 10^(power/2), and ``length`` multiplies the task's steps."""
-        code = fingerprint(name not in PEERS)
-        path = self.folder / f"{task}.{name}.{power}.{seed}.{length}.{code}.json"
+        code, label = fingerprint(name not in PEERS), f"{name}{decay or ''}"
+        path = self.folder / f"{task}.{label}.{power}.{seed}.{length}.{code}.json"
         if not path.exists():
-            rate = None if power is None else 10 ** (power / 2)
-            found = train(TASKS[task], OURS.get(name, name), seed, rate, length)
+            setting = [None if power is None else 10 ** (power / 2), *[decay] * bool(decay)]
+            found = train(TASKS[task], OURS.get(name, name), seed, setting, length)
             write_atomic(path, json.dumps(found | {"power": power}))
-        return json.loads(path.read_text())
+        found = json.loads(path.read_text())
+        return found | {"loss": found[TASKS[task].score], "decay": decay}
 
-    def runs(self, task, name, seeds, length=1):
+    def runs(self, task, name, seeds, length=1, decay=None):
         """A tuned peer walks its grid on one seed until both neighbours are worse.
 
         The best two rates then run on all seeds, and the better one counts.
         """
 
         def at(power, seeds=seeds):
-            return [self.run(task, name, seed, power, length) for seed in range(seeds)]
+            return [self.run(task, name, seed, power, length, decay) for seed in range(seeds)]
 
         def ranked(middle):  # among diverged runs, the way down is towards smaller rates
             return sorted(range(middle - 1, middle + 2), key=lambda p: (mean(at(p, 1)), p))
@@ -90,3 +96,8 @@ class Store:
         while (best := ranked(middle)[0]) != middle and -20 < best < 6:
             middle = best
         return min(map(at, ranked(middle)[:2]), key=mean)
+
+    def adamw_with_best_decay(self, task, seeds):
+        """Each decay has its rate tuned on one seed, and the best two run on all."""
+        ranked = sorted(DECAYS, key=lambda decay: mean(self.runs(task, "adamw", 1, decay=decay)))
+        return min((self.runs(task, "adamw", seeds, decay=decay) for decay in ranked[:2]), key=mean)

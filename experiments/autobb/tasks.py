@@ -26,6 +26,7 @@ class Task:
     steps: int
     scored: int | None = None  # the final losses are of this many rows, or of all
     first_power: int = -4  # a peer's tuning starts at the rate 10^(power/2)
+    score: str = "train_loss"  # or "test_loss"
 
 
 @functools.cache

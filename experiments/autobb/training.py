@@ -18,11 +18,11 @@ def batches(size, batch_size, steps, seed):
     return torch.cat(orders).split(batch_size)[:steps]
 
 
-def steppers(method, params, rate, steps):
+def steppers(method, params, setting, steps):
     """The optimizers, and their schedulers."""
     if callable(method):
         return [method(params, steps)]
-    optimizers = PEERS[method](params, rate)
+    optimizers = PEERS[method](params, *setting)
     if method in UNSCHEDULED:
         return optimizers
 
@@ -33,15 +33,18 @@ def steppers(method, params, rate, steps):
     return optimizers + [torch.optim.lr_scheduler.LambdaLR(each, share) for each in optimizers]
 
 
-def train(task: Task, method, seed, rate=None, length=1.0):
-    """``method`` is a peer's name, or a function of the parameters and the number of steps."""
+def train(task: Task, method, seed, setting=(None,), length=1.0):
+    """``method`` is a peer's name, or a function of the parameters and the number of steps.
+
+    A peer's ``setting`` is its rate, and for AdamW perhaps its decay.
+    """
     steps = round(length * task.steps)
     inputs, targets, test_inputs, test_targets = task.data()
     torch.manual_seed(seed)
     model = task.model().train()
     players = getattr(model, "players", {model: lambda x, y: task.loss(model(x), y)})
     params = {module: [p for p in module.parameters() if p.requires_grad] for module in players}
-    stepping = {module: steppers(method, params[module], rate, steps) for module in players}
+    stepping = {module: steppers(method, params[module], setting, steps) for module in players}
     order = batches(len(inputs), task.batch_size, steps, seed)
 
     curve, started = [], time.process_time()
@@ -65,9 +68,11 @@ def train(task: Task, method, seed, rate=None, length=1.0):
                 model(inputs[rows])
         model.eval()
         torch.manual_seed(0)  # some losses draw noise
-        losses = [
-            task.loss(model(x[: task.scored]), y[: task.scored]).item()
-            for x, y in ((inputs, targets), (test_inputs, test_targets))
-        ]
-    train_loss, test_loss = (loss if math.isfinite(loss) else math.inf for loss in losses)
-    return {"train_loss": train_loss, "test_loss": test_loss, "seconds": seconds, "curve": curve}
+        parts = {"train_loss": (inputs, targets), "test_loss": (test_inputs, test_targets)}
+        losses = {
+            key: task.loss(model(x[: task.scored]), y[: task.scored]).item()
+            for key, (x, y) in parts.items()
+            if key in (task.score, "test_loss")
+        }
+    losses = {key: loss if math.isfinite(loss) else math.inf for key, loss in losses.items()}
+    return losses | {"seconds": seconds, "curve": curve}

@@ -92,12 +92,24 @@ TASKS = {
     "minilm_pissa": of_sentences(
         MINILM, lambda: adapted(encoder(MINILM), **LORA, init_lora_weights="pissa"), -5
     ),
+    "minilm_ia3": of_sentences(
+        MINILM,
+        lambda: adapted(
+            encoder(MINILM), "IA3", target_modules=["key", "value"], feedforward_modules=[]
+        ),
+        -3,
+    ),
     "t5_norms": of_sentences(T5, lambda: only("norm", encoder(T5, "T5EncoderModel")), -3),
     "gpt_lora": of_prose(
         lambda: adapted(decoder(), r=8, target_modules=["c_attn"], fan_in_fan_out=True), -4
     ),
     "whisper_all": tuning(spectrograms, listener, -7),
     "whisper_lora": tuning(spectrograms, lambda: adapted(listener(), **LORA), -5),
+    "whisper_strong_lora": tuning(
+        spectrograms,
+        lambda: adapted(listener(), r=16, lora_alpha=256, target_modules=r".*(_proj|fc\d)"),
+        -8,
+    ),
     "own_transformer": tuning(characters, own_transformer, -4, 16, 400, token_loss),
     "own_mlp": tuning(mirrored_digits, own_mlp, -4, 32, 300),
 }

@@ -1,8 +1,8 @@
 """An optimizer that measures its own rate, from the gradients that training computes anyway."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal, TypeVar
 
 import torch
@@ -10,10 +10,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from specgrad.errors import InputError, check_choice, check_count
-from specgrad.optim import basis, metric, rate, weights
-from specgrad.optim.base import SpectralOptimizer, is_sharded, whole
+from specgrad.optim import basis, metric, origin, rate, weights
+from specgrad.optim.base import SpectralOptimizer
+from specgrad.optim.climb import Climb
+from specgrad.optim.origin import Origin
+from specgrad.optim.tensors import is_sharded, whole
 
 Batch = TypeVar("Batch")
+Group = dict[str, Any]
+Alike = list[tuple[Group, list[Tensor]]]
 
 FADED, FADED_SAMPLES = 1e-3, 3  # of the most that the gradient has reached the median layer
 LATE_WARM_UP = 20  # steps, for weights that join a run
@@ -36,7 +41,8 @@ class AutoBB(SpectralOptimizer):
 
     Args:
         params: Parameters or groups. A group may set ``lr_scale``, which multiplies its rate,
-            and ``momentum``, ``weight_decay``, ``decoupled_weight_decay`` and ``metric``.
+            and ``momentum``, ``weight_decay``, ``decoupled_weight_decay``, ``metric``,
+            ``pretrained`` and ``decay_steps``.
         total_steps: The run's length: epochs × optimizer steps in an epoch. The rate then falls
             to zero at the end, which gives a lower loss. None, −1 and infinity mean unknown.
         momentum: The weight of the past in m.
@@ -44,14 +50,24 @@ class AutoBB(SpectralOptimizer):
         decoupled_weight_decay: Shrink the weights by λ·``weight_decay`` instead, as AdamW does.
         metric: "auto" cuts the long sides of a weight matrix into blocks, each with its own
             eigenbasis, unless the weights are pretrained. "matrix" always does, and keeps sides
-            of up to 1024 whole. "diagonal" is Adam's.
+            of up to 1024 whole. "diagonal" is Adam's. "stacked" is "auto" for a model that keeps
+            its experts in tensors of three dimensions.
+        pretrained: Whether the weights are trained already, or adapt a model that is. Their rate
+            then climbs from far below. None reads it from the weights; see ``pretrained``.
+        decay_steps: The time scale on which fresh matrices decay, whatever the rate. Against
+            overfitting, give the steps of two epochs.
         accumulation_steps: Has no effect: accumulated gradients need no setting.
         lr: Ignored, with a warning. It is here for the frameworks that always pass one.
+        adamw: What else a configuration for AdamW has. ``maximize`` is obeyed, and the first of
+            ``betas`` is the momentum. ``eps``, ``foreach`` and ``fused`` have no effect.
     """
 
     _kind = "AutoBB"
-    _format_version = 3
+    _format_version = 4
+    _carrier = "mean"
+    _climbs: dict[Origin, Climb]
     _written: list[float]  # each group's lr, to tell if somebody else sets it
+    _momenta: list[float]
 
     def __init__(
         self,
@@ -61,9 +77,12 @@ class AutoBB(SpectralOptimizer):
         momentum: float = 0.9,
         weight_decay: float = 0.0,
         decoupled_weight_decay: bool = False,
-        metric: Literal["auto", "diagonal", "matrix"] = "auto",
+        metric: Literal["auto", "diagonal", "matrix", "stacked"] = "auto",
+        pretrained: bool | None = None,
+        decay_steps: float | None = None,
         accumulation_steps: int = 1,
         lr: float | None = None,
+        **adamw: Any,
     ) -> None:
         if isinstance(total_steps, float) and 0 < total_steps < 1:  # lr, in Adam's place for it
             lr, total_steps = total_steps, None
@@ -74,7 +93,10 @@ class AutoBB(SpectralOptimizer):
         check_count("accumulation_steps", accumulation_steps)
         settings = {"lr": rate.UNKNOWN, "lr_scale": 1.0, "momentum": momentum, "metric": metric}
         decay = {"weight_decay": weight_decay, "decoupled_weight_decay": decoupled_weight_decay}
-        super().__init__(params, settings | decay)
+        newer = {"pretrained": pretrained, "decay_steps": decay_steps}
+        given = {key: value for key, value in newer.items() if value is not None}
+        self._climbs = {}
+        super().__init__(params, settings | decay | given, adamw)
         if lr is not None:
             self._warn_once(_IGNORES_LR)
         self._start(total_steps=total_steps and int(total_steps), **_fresh_run())
@@ -84,6 +106,24 @@ class AutoBB(SpectralOptimizer):
         if isinstance(param_group, dict) and "lr" in param_group:
             self._warn_once(_IGNORES_LR)
         super().add_param_group(param_group)
+        self._momenta.append(param_group["momentum"])
+
+    @property
+    def pretrained(self) -> bool | None:
+        """Whether any weights are taken for pretrained. None before the first step."""
+        return (
+            any(map(self.takes_for_pretrained, self._params())) if self._shared["steps"] else None
+        )
+
+    def takes_for_pretrained(self, parameter: Tensor) -> bool | None:
+        """Whether this parameter's rate is the one for pretrained weights. None before its step."""
+        state = self.state.get(parameter, {})
+        is_fragile = bool(self._shared["fragile"])
+        return (
+            (self._origin(parameter) is Origin.TRAINED or is_fragile)
+            if state.get("count")
+            else None
+        )
 
     def batches(self, loader: Iterable[Batch]) -> Iterator[Batch]:
         """Yield each batch of ``loader`` once. A loop has no need of this."""
@@ -94,79 +134,132 @@ class AutoBB(SpectralOptimizer):
         """False: no batch is evaluated twice."""
         return False
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take a step. If there is a closure, call it once first, and return what it returns."""
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        with torch.no_grad():
-            self._start_states()
-            alike = [(group, part) for group in self.param_groups for part in self._alike(group)]
-            if alike and not self._is_dry_run(alike):
+    def _step(self) -> None:
+        self._start_states()
+        if not self._is_dry_run():
+            self._sort_new_weights()
+            if alike := [(g, part) for g in self.param_groups for part in self._alike(g)]:
                 self._move(alike)
-        return loss
 
-    def _alike(self, group: dict[str, Any]) -> Iterable[list[Tensor]]:
+    def _stepping(self) -> Iterator[tuple[Group, Tensor]]:
+        return ((g, p) for g in self.param_groups for p in g["params"] if p.grad is not None)
+
+    def _origin(self, p: Tensor) -> Origin:
+        """It shares an entry with a fact about fresh weights, so that the keys stay format 3's."""
+        return Origin(min(0, self.state[p]["is_layer"]))
+
+    def _alike(self, group: Group) -> Iterable[list[Tensor]]:
         """The parameters with a gradient, in lists that can be stepped together."""
         lists = defaultdict(list)
         for p in group["params"]:
             if p.grad is not None:
-                lists[self.state[p]["count"], p.device, is_sharded(p)].append(p)
+                lists[self.state[p]["count"], self._origin(p), p.device, is_sharded(p)].append(p)
         return lists.values()
 
     def _start_states(self) -> None:
-        new = {
-            p: group["metric"]
-            for group in self.param_groups
-            for p in group["params"]
-            if p.grad is not None and not self.state[p]
-        }
-        auto = basis.TRAINED if weights.are_trained(list(new)) else "auto"
+        new = {p: group["metric"] for group, p in self._stepping() if not self.state[p]}
+        auto = basis.TRAINED if origin.are_trained(list(new)) else "auto"
         for p, asked in new.items():
             if is_sharded(p) and p.ndim > 1 and asked != "diagonal":
                 self._warn_once(_SHARDED)
-            chosen = "diagonal" if is_sharded(p) else auto if asked == "auto" else asked
-            metric.start(self.state[p], p, chosen)
+            chosen = auto if asked in ("auto", "stacked") else asked
+            is_stack = asked == "stacked" and p.ndim == 3
+            metric.start(self.state[p], p, "diagonal" if is_sharded(p) else chosen, is_stack)
 
-    def _is_dry_run(self, alike: list[tuple[dict[str, Any], list[Any]]]) -> bool:
+    def _is_dry_run(self) -> bool:
         """torch.distributed.checkpoint learns the state's form by a step of lr 0 on zeros."""
         if self._shared["steps"] or self._shared["lr"]:
             return False
-        return not any(whole(p.grad.abs().sum()) for _, params in alike for p in params)
+        return not any(whole(p.grad.abs().sum()) for _, p in self._stepping() if p.grad is not None)
 
-    def _move(self, alike: list[tuple[dict[str, Any], list[Tensor]]]) -> None:
+    def _sort_new_weights(self) -> None:
+        """Decide which of the weights that have had no step yet are fresh."""
+        new = {p: group for group, p in self._stepping() if not self.state[p]["count"]}
+        if not new:
+            return
+        found = origin.sort(list(new))
+        told = [p for p, group in new.items() if group.get("pretrained")]
+        agrees = any(found[p] is Origin.TRAINED for p in told)  # and then it knows their head
+        found |= {p: Origin.TRAINED for p in told if not (agrees and found[p] is Origin.HEAD)}
+        found |= {p: Origin.FRESH for p, group in new.items() if group.get("pretrained") is False}
+        for p, kind in found.items():
+            self.state[p]["is_layer"] = int(kind)
+        self._mark_layers([p for p, kind in found.items() if kind is Origin.FRESH])
+
+    def _mark_layers(self, fresh: list[Tensor]) -> None:
+        for p in weights.layers(fresh):
+            self.state[p]["is_layer"] = True
+
+    def _move(self, alike: Alike) -> None:
         run = self._shared
         self._warn_of_misuse()
-        moving = [p for group, params in alike if group["lr_scale"] for p in params]
-        new = [p for p in moving if not self.state[p]["count"] or run["fragile"] is None]
-        if new:
-            self._admit(new, moving)
-        run["steps"] += 1
-        pace = rate.pace(run)
-        for group in self.param_groups:
-            group["lr"] = pace.rate * group["lr_scale"]
-        self._written = [group["lr"] for group in self.param_groups]
+        self._restore_momenta()
+        moving: dict[Origin, list[Tensor]] = defaultdict(list)
         for group, params in alike:
-            states = [self.state[p] for p in params]
+            moving[self._origin(params[0])] += params if group["lr_scale"] else []
+        fresh = moving.pop(Origin.FRESH, [])
+        for kind, params in moving.items():
+            self._climbs.setdefault(kind, Climb()).admit(run, params)
+        self._admit(fresh)
+        run["steps"] += 1
+        self._show_rates()
+        products: dict[Origin, Tensor] = {Origin.FRESH: run["products"]}
+        for group, params in alike:
+            states, kind = [self.state[p] for p in params], self._origin(params[0])
+            pace = self._pace(group, kind)
             warmth = min(1.0, (states[0]["count"] + 1) / min(run["steps"], LATE_WARM_UP))
             with torch.autocast(params[0].device.type, enabled=False):
                 found = metric.move(group, params, states, pace._replace(rate=warmth * pace.rate))
             if found is not None:  # summed on the device, so that only a window's last step waits
-                run["products"] = found + run["products"].to(found)
-        if pace.measures and run["steps"] % rate.window(run["steps"]) == 0:
+                products[kind] = found + products[kind].to(found) if kind in products else found
+        run["products"] = products.pop(Origin.FRESH)
+        for kind, found in products.items():
+            self._climbs[kind].steer(found)
+        if rate.pace(run).measures and run["steps"] % rate.window(run["steps"]) == 0:
             (with_next, with_itself), run["products"] = run["products"].tolist(), torch.zeros(2)
-            if with_itself > 0 and math.isfinite(with_next) and (size := self._size(moving)):
+            if with_itself > 0 and math.isfinite(with_next) and (size := self._size(fresh)):
                 rate.steer(run, with_next / with_itself, size)
-                self._watch(weights.signal(moving))
+            self._watch(weights.signal([p for _, params in alike for p in params]))
 
-    def _admit(self, new: list[Tensor], moving: list[Tensor]) -> None:
-        for p in weights.layers(new):
-            self.state[p]["is_layer"] = True
-        has_hidden = weights.has_hidden(moving)
-        fragile = has_hidden and weights.are_fragile(new)
-        rate.admit(self._shared, self._size(moving), has_hidden, fragile)
+    def _admit(self, fresh: list[Tensor]) -> None:
+        run = self._shared
+        is_old = run["fragile"] is None and run["steps"]
+        if is_old:
+            self._mark_layers(fresh)
+            rate.adopt(run, self._size(fresh), self._is_deep(fresh) and origin.are_trained(fresh))
+        run["fragile"] = bool(run["fragile"])
+        if is_old or not all(self.state[p]["count"] for p in fresh):
+            stepped = (p for p, state in self.state.items() if state.get("count"))
+            is_first = Origin.FRESH not in map(self._origin, stepped)
+            rate.admit(run, self._size(fresh), self._is_deep(fresh), is_first)
 
-    def _size(self, moving: list[Tensor]) -> float:
-        return weights.size(moving, [p for p in moving if self.state[p]["is_layer"]])
+    def _is_deep(self, fresh: list[Tensor]) -> bool:
+        """Whether the network has hidden layers, fresh or not."""
+        return len(weights.matrices(fresh)) + len(self._climbs) > 1
+
+    def _size(self, fresh: list[Tensor]) -> float:
+        layers = [p for p in fresh if self.state[p]["is_layer"]]
+        return weights.size(fresh, layers, self._is_deep(fresh))
+
+    def _pace(self, group: Group, kind: Origin) -> rate.Pace:
+        if kind in self._climbs:
+            return self._climbs[kind].pace(self._shared)
+        return rate.pace(self._shared, group.get("decay_steps"))
+
+    def _show_rates(self) -> None:
+        """A group's lr is the rate of most of its weights."""
+        for group in self.param_groups:
+            sizes = Counter({Origin.FRESH: 0})
+            for p in filter(self.state.get, group["params"] if self._climbs else ()):
+                sizes[self._origin(p)] += p.numel()
+            group["lr"] = self._pace(group, sizes.most_common(1)[0][0]).rate * group["lr_scale"]
+        self._written = [group["lr"] for group in self.param_groups]
+
+    def _restore_momenta(self) -> None:
+        """A cyclic scheduler writes the momentum too."""
+        for group, momentum in zip(self.param_groups, self._momenta, strict=False):
+            if "max_momentum" in group:
+                group["momentum"] = momentum
 
     def _watch(self, signal: float) -> None:
         run = self._shared
@@ -191,6 +284,14 @@ class AutoBB(SpectralOptimizer):
     def _prepare_group(self, group: dict[str, Any]) -> None:
         self._check_ranges(group, lr_scale="[0, inf)", momentum="[0, 1)", weight_decay="[0, inf)")
         check_choice("metric", group["metric"], basis.METRICS)
+        if group.get("pretrained") not in (None, True, False):
+            raise InputError(
+                f"pretrained must be True, False or None, not {group['pretrained']!r}."
+            )
+        if group.get("pretrained") is not None:
+            group["pretrained"] = bool(group["pretrained"])
+        if group.get("decay_steps") is not None:
+            self._check_ranges(group, decay_steps="(0, inf]")
         if group["metric"] == "matrix" and any(map(is_sharded, group["params"])):
             raise InputError('metric="matrix" needs whole matrices, and these are sharded.')
         run = self._shared
@@ -202,9 +303,23 @@ class AutoBB(SpectralOptimizer):
     def _reset_unsaved(self) -> None:
         super()._reset_unsaved()
         self._written = []
+        self._momenta = [group["momentum"] for group in getattr(self, "param_groups", ())]
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._restore_momenta()
+        return super().__getstate__() | {"_climbs": self._climbs}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._climbs = {}
+        super().__setstate__(state)
+        if isinstance(self._shared["fragile"], tuple):
+            self._shared["fragile"], *climbs = self._shared["fragile"]
+            self._climbs = {Origin(kind): Climb(*numbers) for kind, *numbers in climbs}
 
     def _upgrade(self) -> None:
         """Format 1 had the diagonal metric alone. Formats 1 and 2 had no products and no masks."""
+        if self._shared["format_version"] == 3:
+            return  # none of its weights climb, so they go on as they did
         added = {"lr": rate.UNKNOWN, "metric": "diagonal", "decoupled_weight_decay": False}
         for group in (self.defaults, *self.param_groups):
             group.update(added | group)
@@ -217,17 +332,27 @@ class AutoBB(SpectralOptimizer):
             state["is_layer"] = False
             metric.start_mask(state)
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from a saved state. Of its ``total_steps`` and this one's, the longer wins."""
-        for state in state_dict["state"].values():
-            if state.get("bases", 0) > basis.count(state):
-                raise InputError(
-                    "This optimizer state has lost its eigenbases. Under torch.distributed."
-                    "checkpoint, call get_state_dict before you load the model's weights."
-                )
-        asked = self._shared["total_steps"]
-        super().load_state_dict(state_dict)
-        self._shared["total_steps"] = max(asked or 0, self._shared["total_steps"] or 0) or None
+    def state_dict(self) -> dict[str, Any]:
+        self._restore_momenta()
+        return super().state_dict()
+
+    def _to_saved(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """The climbs share an entry, so that the keys stay those of format 3."""
+        climbs = ((int(kind), *climb.numbers()) for kind, climb in self._climbs.items())
+        saved["param_groups"][0]["fragile"] = (self._shared["fragile"], *climbs)
+        return super()._to_saved(saved)
+
+    def _from_saved(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """Of the saved ``total_steps`` and this one's, the longer wins."""
+        saved = super()._from_saved(saved)
+        if any(state.get("bases", 0) > basis.count(state) for state in saved["state"].values()):
+            raise InputError(
+                "This optimizer state has lost its eigenbases. Under torch.distributed."
+                "checkpoint, call get_state_dict before you load the model's weights."
+            )
+        first, *others = saved["param_groups"]
+        longer = max(self._shared["total_steps"] or 0, first["total_steps"] or 0) or None
+        return saved | {"param_groups": [first | {"total_steps": longer}, *others]}
 
 
 def _fresh_run() -> rate.Run:

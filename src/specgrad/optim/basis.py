@@ -6,6 +6,9 @@ the basis is the usual one and the metric is Adam's.
 
 A long side is cut into blocks, and its matrices are block-diagonal. Their blocks are stored one
 under another, so the cost of a side grows as its length, and not as its square.
+
+The metric "stacked" reads a tensor of three dimensions as a stack of matrices, as experts are kept.
+Its bases are stacked too.
 """
 
 import math
@@ -17,7 +20,7 @@ from torch import Tensor
 
 State = dict[str, Any]
 
-METRICS = ("auto", "diagonal", "matrix")
+METRICS = ("auto", "diagonal", "matrix", "stacked")
 SIDES = ("left", "right")
 KEYS = (*SIDES, "left_gram", "right_gram")
 TRAINED = "trained"  # what "auto" means for trained weights, which gain nothing from blocks
@@ -42,14 +45,15 @@ def block_length(side: int, other: int, metric: str) -> int:
     return math.ceil(side / math.ceil(side / min(BLOCK, THIN * other)))
 
 
-def start(state: State, metric: str) -> None:
+def start(state: State, metric: str, is_stack: bool = False) -> None:
     """Give each side that ``metric`` covers its Gram matrix and its basis."""
     mean = state["mean"]
-    rows, columns = mean.flatten(1).shape if mean.ndim > 1 else (0, 0)
+    copies = mean.shape[:1] if is_stack else ()
+    rows, columns = mean.flatten(1 + is_stack).shape[-2:] if mean.ndim > 1 else (0, 0)
     for side, size, other in zip(SIDES, (rows, columns), (columns, rows), strict=True):
         if length := block_length(size, other, metric):
             unit = torch.eye(length, dtype=mean.dtype, device=mean.device)
-            state[side] = unit.repeat(math.ceil(size / length), 1)[:size].clone()
+            state[side] = unit.repeat(*copies, math.ceil(size / length), 1)[..., :size, :].clone()
             state[f"{side}_gram"] = torch.zeros_like(state[side])
 
 
@@ -77,6 +81,10 @@ def out_of(state: State, tensor: Tensor) -> Tensor:
 
 def observe(state: State, gradient: Tensor) -> None:
     """Add a gradient to the Gram matrices."""
+    if stacked := _unstacked(state):
+        for each, matrix in zip(stacked, gradient, strict=True):
+            observe(each, matrix)
+        return
     for side in filter(state.__contains__, SIDES):
         rows = gradient.flatten(1) if side == "left" else gradient.flatten(1).T
         for grams, parts in _blocks(state[f"{side}_gram"], rows):
@@ -89,6 +97,10 @@ def observe(state: State, gradient: Tensor) -> None:
 
 def refresh(state: State) -> None:
     """Turn the basis to the Gram matrices' eigenvectors, and the moments with it."""
+    if parts := _unstacked(state):
+        for part in parts:
+            refresh(part)
+        return
     turns: State = {}
     for side in filter(state.__contains__, SIDES):
         turns[side] = torch.zeros_like(state[side])
@@ -100,6 +112,15 @@ def refresh(state: State) -> None:
         state["mean"].copy_(into(turns, state["mean"]))
         mixes = {side: turn.square_() for side, turn in turns.items()}
         state["square"].copy_(into(mixes, state["square"]))  # as variances mix
+
+
+def _unstacked(state: State) -> list[State]:
+    """A view of the state of each matrix in a stack. Empty if it is no stack."""
+    stack = state.get("left", state.get("right"))
+    return [
+        {key: value[index] if isinstance(value, Tensor) else value for key, value in state.items()}
+        for index in range(len(stack) if stack is not None and stack.ndim == 3 else 0)
+    ]
 
 
 def _traces(grams: Tensor) -> Tensor:
@@ -133,6 +154,8 @@ def _turn(bases: State, tensor: Tensor, transposed: bool) -> Tensor:
     left, right = bases.get("left"), bases.get("right")
     if left is None and right is None:
         return tensor
+    if parts := _unstacked(bases):
+        return torch.stack([_turn(*each, transposed) for each in zip(parts, tensor, strict=True)])
     matrix = tensor if tensor.ndim == 2 else tensor.flatten(1)
     if left is not None and left.shape[0] == left.shape[1]:
         matrix = (left.T if transposed else left).mm(matrix)

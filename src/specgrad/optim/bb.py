@@ -1,7 +1,7 @@
 """Stochastic gradient descent with an epoch-level Barzilai–Borwein rate."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,8 +10,10 @@ from torch.optim.optimizer import ParamsT
 
 from specgrad import steps
 from specgrad.errors import InputError, check_count, check_number
-from specgrad.optim.base import SpectralOptimizer, inner_products, is_sharded, working_dtype
+from specgrad.optim import rounding
+from specgrad.optim.base import SpectralOptimizer, gradients
 from specgrad.optim.own_rule import OwnRule
+from specgrad.optim.tensors import inner_products, is_sharded, working_dtype
 from specgrad.rules import BUILT_IN, RuleLike, find_rule
 
 RULES = ("constant", *BUILT_IN)
@@ -43,10 +45,12 @@ class BB(SpectralOptimizer):
         scaled: Multiply λ by (1 − momentum) / (1 − dampening), before the safeguard. A velocity
             moves the weights that much further than λ·g, so the bare quotient is too large for λ.
             This is not in the thesis. The factor is the first group's.
+        adamw: ``maximize``, and AdamW's other options, as ``AutoBB`` takes them.
     """
 
     _kind = "BB"
-    _format_version = 3  # which adds the user's own rules
+    _format_version = 3  # which adds the user's own rules, and the residues of rounding
+    _carrier = "average"
     _own: OwnRule | None = None
 
     def __init__(
@@ -64,6 +68,7 @@ class BB(SpectralOptimizer):
         weight_decay: float = 0.0,
         dampening: float = 0.0,
         scaled: bool = False,
+        **adamw: Any,
     ) -> None:
         check_number("lr", lr, "(0, inf)")
         if rule != "constant" and (found := find_rule(rule)).is_own:
@@ -91,7 +96,7 @@ class BB(SpectralOptimizer):
             "rule": self._own.label if self._own else rule,
             "scaled": bool(scaled),
         }
-        super().__init__(params, defaults)
+        super().__init__(params, defaults, adamw)
         self._start(
             epoch=0,
             epoch_steps=0,
@@ -103,11 +108,10 @@ class BB(SpectralOptimizer):
             **self._own.first_state() if self._own else {},
         )
 
-    def state_dict(self) -> dict[str, Any]:
-        state = super().state_dict()
+    def _to_saved(self, saved: dict[str, Any]) -> dict[str, Any]:
         if self._own:  # or the list would go on growing in a state that is kept
-            state["param_groups"][0]["rule_calls"] = list(self._shared["rule_calls"])
-        return state
+            saved["param_groups"][0]["rule_calls"] = list(self._shared["rule_calls"])
+        return super()._to_saved(saved)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy takes the rule along, which ``state_dict`` only names."""
@@ -154,47 +158,38 @@ class BB(SpectralOptimizer):
         if self._shared.get("epoch", 0) >= 2 and self._shared["rule"] != "constant":
             group["lr"] = self._shared["rate"] * group["lr_scale"]
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take a step, and return the closure's loss if there is a closure."""
-        loss = None
-        if closure is not None:
-            with torch.enable_grad():
-                loss = closure()
+    def _step(self) -> None:
         active = [(group, self._with_gradients(group)) for group in self.param_groups]
         if "initial_lr" in self._shared and self._shared["rule"] != "constant":
             self._warn_once(
                 "A scheduler overwrites BB's rate, which makes it plain SGD. Remove the scheduler. "
                 "Under transformers, use specgrad's SpectralTrainer."
             )
-        with torch.no_grad():
-            for group, params in active:
-                if params:
-                    self._update(group, params)
+        for group, params in active:
+            if params:
+                self._update(group, params)
         shared = self._shared
         shared["epoch_steps"] += 1
         if shared["epoch_steps"] == shared["steps_per_epoch"]:
             self.end_epoch()
-        return loss
 
     def _update(self, group: dict[str, Any], params: list[Any]) -> None:
-        grads: Any = [p.grad for p in params]
-        if group["weight_decay"]:
-            grads = torch._foreach_add(grads, params, alpha=group["weight_decay"])
+        exact = [rounding.exact(p, self.state.get(p, {})) for p in params]
+        grads = gradients(group, params, exact, group["weight_decay"])
         if self._shared["rule"] != "constant":
             averages = [self._state_for_secant(p)["average"] for p in params]
-            precise = [
-                g if g.dtype is a.dtype else g.to(a.dtype)
-                for g, a in zip(grads, averages, strict=True)
-            ]
-            torch._foreach_lerp_(averages, precise, self._shared["beta"])
+            torch._foreach_lerp_(averages, grads, self._shared["beta"])
         if group["momentum"]:
-            for p in params:
+            for p, x in zip(params, exact, strict=True):
                 if "momentum_buffer" not in self.state[p]:
-                    self.state[p]["momentum_buffer"] = torch.zeros_like(p)
+                    self.state[p]["momentum_buffer"] = torch.zeros_like(x)
             velocities = [self.state[p]["momentum_buffer"] for p in params]
-            _momentum_step(group, params, grads, velocities)
+            _momentum_step(group, exact, grads, velocities)
         else:
-            torch._foreach_add_(params, grads, alpha=-group["lr"])
+            torch._foreach_add_(exact, grads, alpha=-group["lr"])
+        for p, x in zip(params, exact, strict=True):
+            if x is not p and group["lr"]:  # a dry run, at a rate of zero, must add no key
+                rounding.store(p, self.state[p], x)
 
     def _state_for_secant(self, p: Tensor) -> dict[str, Any]:
         """Every key exists from the first step, since distributed checkpoints load no others."""
@@ -204,7 +199,7 @@ class BB(SpectralOptimizer):
             fresh = {
                 "average": zeros,
                 "last_average": zeros.clone(),
-                "last_point": p.detach().clone(),
+                "last_point": rounding.exact(p.detach(), state).clone(),
             }
             state.update(fresh | state, has_last="last_point" in state)
         return state
@@ -239,12 +234,12 @@ class BB(SpectralOptimizer):
     def _secant_pairs(self) -> Iterator[tuple[Tensor, Tensor]]:
         for p, state in self._averaged():
             if state["has_last"]:
-                move = p.to(working_dtype(p)) - state["last_point"]
+                move = rounding.exact(p, state) - state["last_point"]
                 yield move, state["average"] - state["last_average"]
 
     def _remember_epoch(self) -> None:
         for p, state in self._averaged():
-            state.update(last_point=p.detach().clone(), has_last=True)
+            state.update(last_point=rounding.exact(p, state).clone(), has_last=True)
             state["last_average"] = state["average"]
             state["average"] = torch.zeros_like(state["average"])
 
@@ -277,7 +272,6 @@ def _momentum_step(
     if group["rule"] != "constant" and all(
         p.is_cpu
         and not is_sharded(p)
-        and p.itemsize >= 4
         and p.is_contiguous()
         and g.is_contiguous()
         and v.is_contiguous()

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from specgrad.optim import basis
-from specgrad.optim.base import local, to_host, whole, working_dtype
+from specgrad.optim import basis, rounding
+from specgrad.optim.base import gradients
 from specgrad.optim.basis import State
 from specgrad.optim.rate import Pace
+from specgrad.optim.tensors import local, to_host, whole, working_dtype
 
 SQUARES_DECAY = 0.99
 MORE_MOMENTUM, LESS_MEMORY = 0.6, 3  # at the most, they turn 0.9 and 0.99 both into 0.96
@@ -19,11 +20,11 @@ ROUNDING = 1e-4  # of the largest tensor's gradient; less may be mere rounding, 
 OBSERVE_EVERY, REFRESH_EVERY = 2, 32
 
 
-def start(state: State, p: Tensor, metric: str) -> None:
+def start(state: State, p: Tensor, metric: str, is_stack: bool) -> None:
     """Give a parameter the state of a run that has seen no gradient."""
     mean = torch.zeros_like(p, dtype=working_dtype(p))
     state.update(count=0, is_layer=False, floor=LEAST, mean=mean, square=mean.clone())
-    basis.start(state, metric)
+    basis.start(state, metric, is_stack)
     start_mask(state)
 
 
@@ -42,14 +43,16 @@ def move(
 
     If the pace ``measures``, return mᵀD⁻¹g and mᵀD⁻¹m, for the average m of the gradients before g.
     """
-    count, (rate, swinging, measures) = states[0]["count"] + 1, pace
+    count, (rate, swinging, measures, kept) = states[0]["count"] + 1, pace
     # Swings across a valley need damping, and D must forget them as soon as they die down.
     momentum = group["momentum"] ** (1 - MORE_MOMENTUM * swinging)
     decay = SQUARES_DECAY ** (1 + LESS_MEMORY * swinging)
     # The basis changes fastest at the start: refresh it at steps 1, 2, 4, 8, ...
     refreshes = count % REFRESH_EVERY == 0 or count.bit_count() == 1
+    exact = list(map(rounding.exact, params, states))
+    l2 = 0.0 if group["decoupled_weight_decay"] else group["weight_decay"]
     turned = []
-    for p, state, gradient in zip(params, states, _gradients(group, params), strict=True):
+    for p, state, gradient in zip(params, states, gradients(group, params, exact, l2), strict=True):
         state["count"] = count
         if refreshes or count % OBSERVE_EVERY == 0:
             basis.observe(state, gradient)
@@ -70,22 +73,17 @@ def move(
     directions = torch._foreach_lerp(means, turned, 1 - momentum)
     torch._foreach_div_(directions, roots)
     if group["weight_decay"] and group["decoupled_weight_decay"]:
-        torch._foreach_mul_(params, 1 - rate * group["lr_scale"] * group["weight_decay"])
+        torch._foreach_mul_(exact, 1 - rate * group["lr_scale"] * group["weight_decay"])
+    if kept < 1 and group["lr_scale"] and (matrices := [x for x in exact if x.ndim > 1]):
+        torch._foreach_mul_(matrices, kept)
     back = [
         basis.out_of(state, u).mul_(state["moves"].view(torch.uint8)) if "moves" in state else u
         for state, u in zip(states, directions, strict=True)
     ]
-    torch._foreach_add_(params, back, alpha=-rate * scale / (1 - momentum ** (count + 1)))
+    torch._foreach_add_(exact, back, alpha=-rate * scale / (1 - momentum ** (count + 1)))
+    for stored in zip(params, states, exact, strict=True):
+        rounding.store(*stored)
     return products
-
-
-def _gradients(group: dict[str, Any], params: list[Any]) -> list[Tensor]:
-    """The gradients, dense and in at least float32, with the L2 term if there is one."""
-    found = [p.grad if p.grad.layout is torch.strided else p.grad.to_dense() for p in params]
-    found = [g if g.itemsize >= 4 else g.float() for g in found]
-    if group["weight_decay"] and not group["decoupled_weight_decay"]:
-        return list(torch._foreach_add(found, params, alpha=group["weight_decay"]))
-    return found
 
 
 def _roots(

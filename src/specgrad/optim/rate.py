@@ -1,4 +1,4 @@
-"""AutoBB's peak rate, steered by a Barzilai–Borwein quotient on the averaged gradient.
+"""AutoBB's peak rate for fresh weights, steered by a Barzilai–Borwein quotient.
 
 Everything here is plain numbers, kept in the dictionary that the optimizer saves.
 """
@@ -11,8 +11,9 @@ from specgrad.optim.schedule import share_of_peak
 Run = dict[str, Any]
 
 USUAL, MOST = 0.25, 0.45  # rates, over the weights' size
-FRAGILE = 1 / 25  # of both, for trained weights that no normalisation follows
+FRAGILE = 1 / 25  # of both, in the fine-tunings that formats 1 to 3 stored
 LONG_RUN, HORIZON = 500, 4000  # steps
+QUICKEST_DECAY = 20  # steps
 GROWN = 0.2  # of the weights' present size, the least that counts
 LATE = 0.4  # after this share of the run, the peak stays
 REACH, SPEED = 2.0, 0.4  # a measurement counts up to ±REACH, and with the weight SPEED
@@ -28,6 +29,7 @@ class Pace(NamedTuple):
     rate: float
     swinging: float
     measures: bool
+    kept: float = 1.0  # the share of each matrix that its decay leaves
 
 
 def fresh() -> Run:
@@ -35,25 +37,32 @@ def fresh() -> Run:
     return {"rate": UNKNOWN, "first_size": 0.0, "fragile": None, "swinging": 0.0}
 
 
-def admit(run: Run, size: float, has_hidden: bool, fragile: bool) -> None:
-    """Take account of weights that begin to train: all at the first step, or more later."""
-    if run["fragile"] is None and run["steps"]:  # an older format, whose rate says what they bear
-        fragile = fragile and run["rate"] < math.sqrt(FRAGILE) * USUAL * _unit(run, size)
-        run["first_size"] = min(run["first_size"], size)
-    if has_hidden and (not run["first_size"] or (fragile and not run["fragile"])):
+def admit(run: Run, size: float, is_deep: bool, is_first: bool) -> None:
+    """Take account of fresh weights that begin to train: all at the first step, or more later."""
+    if is_deep and not run["first_size"]:
         run["first_size"] = size
-    run["fragile"] = fragile or bool(run["fragile"])
-    if not run["steps"]:
+    if is_first:
         run["rate"] = USUAL * _unit(run, min(size, 1.0) or BLANK)
     elif size:
         run["rate"] = min(run["rate"], MOST * _unit(run, size))
 
 
-def pace(run: Run) -> Pace:
-    """The pace of step number ``run["steps"]``."""
+def adopt(run: Run, size: float, look_trained: bool) -> None:
+    """Go on from a state of format 1 or 2, whose rate says what its weights bear."""
+    run["fragile"] = look_trained and run["rate"] < math.sqrt(FRAGILE) * USUAL * _unit(run, size)
+    run["first_size"] = size if run["fragile"] else min(run["first_size"], size)
+
+
+def pace(run: Run, decay_steps: float | None = None) -> Pace:
+    """The pace of step number ``run["steps"]``.
+
+    Under decay, noise adds up over the decay's time scale and not the run's, so the rate is higher.
+    """
     step, total = run["steps"], run["total_steps"]
-    measures = step <= LATE * (total or math.inf)
-    return Pace(run["rate"] * share_of_peak(step, total), run["swinging"], measures)
+    share, measures = share_of_peak(step, total), step <= LATE * (total or math.inf)
+    scale = max(decay_steps or math.inf, QUICKEST_DECAY)
+    haste = math.sqrt(max(1, length(run) / scale))
+    return Pace(run["rate"] * share * haste, run["swinging"], measures, math.exp(-share / scale))
 
 
 def window(step: int) -> int:
@@ -83,7 +92,15 @@ def _clip(number: float) -> float:
     return min(max(number, -REACH), REACH)
 
 
-def _unit(run: Run, size: float) -> float:
+def slowing(run: Run) -> float:
     """Noise alone moves a weight by the rate times √steps, so a longer run takes a lower rate."""
-    length = min(run["total_steps"] or math.inf, HORIZON + run["steps"])
-    return size * (FRAGILE if run["fragile"] else 1) / math.sqrt(max(1, length / LONG_RUN))
+    return math.sqrt(max(1, length(run) / LONG_RUN))
+
+
+def length(run: Run) -> float:
+    """The number of steps to plan for."""
+    return min(run["total_steps"] or math.inf, HORIZON + run["steps"])
+
+
+def _unit(run: Run, size: float) -> float:
+    return size * (FRAGILE if run["fragile"] else 1) / slowing(run)

@@ -1,0 +1,64 @@
+"""AutoBB's peak rate for weights that are trained already, or that adapt a trained network.
+
+Such a network collapses at the rate that suits a fresh one, and then its slope gives no warning.
+So the peak starts far below, and climbs while the Barzilai–Borwein quotient finds the steps short.
+"""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from specgrad.optim import rate, weights
+from specgrad.optim.schedule import decay
+
+BUDGET = 6.0  # the guide, times how far a step of rate 1 can move the network
+CAP = 0.25
+FIRST = 1 / 20  # of the guide
+SURE = 0.15  # a slope counts up to ±SURE
+PULL = 0.4  # of the guide, against the slope
+SPEED, QUICK = 0.4, 15  # the weight of a measurement falls as 1/t after QUICK steps
+EVERY_STEP = 48  # the climb lasts this long at the least; then it is read in windows
+
+
+@dataclass
+class Climb:
+    """The state of the climb. It counts its own steps, since weights may join a run late."""
+
+    tensors: int = 0
+    guide: float = math.inf
+    peak: float = 0.0
+    steps: int = 0
+    votes: Tensor | float = 0.0  # summed on the device, so that only a window's last step waits
+
+    def numbers(self) -> tuple[float, ...]:
+        """What makes this climb again."""
+        return self.tensors, self.guide, self.peak, self.steps, float(self.votes)
+
+    def admit(self, run: rate.Run, params: list[Tensor]) -> None:
+        """Take account of the weights that move. If they now bear much less, start anew."""
+        if len(params) <= self.tensors:
+            return
+        self.tensors = len(params)
+        size = weights.size(params, [], is_deep=bool(weights.matrices(params))) or rate.BLANK
+        guide = min(BUDGET / (weights.reach(params) or 1), CAP * size) / rate.slowing(run)
+        if guide < self.guide / 2:
+            self.peak, self.steps, self.votes = FIRST * guide, 0, 0.0
+        self.guide = min(guide, self.guide)
+
+    def pace(self, run: rate.Run) -> rate.Pace:
+        """The pace of the run's present step. The climb takes the place of a warm-up."""
+        total = run["total_steps"]
+        share = decay(run["steps"], total) if total else 1.0
+        return rate.Pace(self.peak * share, 0.0, self.steps < EVERY_STEP or rate.pace(run).measures)
+
+    def steer(self, products: Tensor) -> None:
+        """Move the peak, given the products of a step."""
+        self.steps += 1
+        slope = (products[0] / products[1]).nan_to_num(0.0)
+        self.votes = self.votes + (slope / SURE).clamp(-1, 1)
+        window = 1 if self.steps <= EVERY_STEP else rate.window(self.steps)
+        if self.steps % window == 0:
+            rise = float(self.votes) / window + PULL * math.log(self.guide / self.peak)
+            self.peak *= math.exp(SPEED * min(1, QUICK / self.steps) * window * min(1, rise))
+            self.votes = 0.0

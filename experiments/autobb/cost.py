@@ -4,8 +4,8 @@ import time
 
 import torch
 import wide
+from backbones import GPT, from_hub
 from peers import muon
-from pretrained import DECODER, from_hub
 from torch.profiler import profile
 
 from specgrad.optim import AutoBB
@@ -46,7 +46,7 @@ def main():
     torch.set_num_threads(1)
     for name, task in wide.TASKS.items():
         print("{}: AutoBB {:.0f} ms a step, Muon {:.0f} ms".format(name, *step_times(task)))
-    params = with_gradients(from_hub("AutoModelForCausalLM", DECODER))
+    params = with_gradients(from_hub("AutoModelForCausalLM", GPT))
     count = sum(p.numel() for p in params)
     for start in ("pretrained", "from scratch"):
         for p in params if start == "from scratch" else ():

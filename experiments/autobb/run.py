@@ -3,8 +3,8 @@
     python experiments/autobb/run.py [--out DIR] [--parts ...] [--peers ...] [--seeds N] [--afresh]
 
 Each training run is stored in DIR as it ends, so the command can be stopped and run again.
-recorded.csv has final losses over three seeds of tuned Adam and SOAP, which --afresh measures
-again, and of the AutoBB of commit f7f38ac, whose probes took a tenth more gradients.
+recorded.csv has final losses over three seeds of tuned Adam, SOAP and AdamW, which --afresh
+measures again, and of the AutoBB of commit f7f38ac, whose probes took a tenth more gradients.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from statistics import geometric_mean
 import torch
 import wide
 import wide_report
-from store import SETS, Store, mean
+from store import FINITE, SETS, TUNING, Store, mean
 
 from specgrad.report.table import Table
 
@@ -99,13 +99,54 @@ def report_no_length(store, _):
     show("AutoBB with no length, one seed", ["over", "mean", "worst task", "its ratio"], rows)
 
 
-def report_fine_tuning(store, _):
+def report_held_out(store, args, tasks, names):
+    """Held-out losses over AdamW's, which on finite data is tuned in its decay too."""
+    rows, known = [], {} if args.afresh else recorded("adamw")
+    for task in tasks:
+        tune = (
+            store.adamw_with_best_decay if "decayed" in names else partial(store.runs, name="adamw")
+        )
+        adamw = known.get(task) or mean(tune(task, seeds=args.seeds))
+        runs = [store.runs(task, name, args.seeds) for name in names]
+        warned = sum(run["warned"] for each in runs for run in each)
+        rows.append([task, adamw, *(mean(each) / adamw for each in runs), warned])
+    _, _, *ratios, warned = zip(*rows, strict=True)
+    rows.append(["geometric mean", None, *map(geometric_mean, ratios), sum(warned)])
+    show("Held-out loss", ["task", "tuned AdamW", *names, "warnings"], rows)
+
+
+def report_ablation(store, args):
+    """From scratch over tuned Adam, and fine-tuning over tuned AdamW; on one seed."""
+
+    def row(title, tasks, name, peer):
+        known = {} if args.afresh else recorded(peer)
+        ratios = [
+            mean(store.runs(task, name, 1))
+            / (known.get(task) or mean(store.runs(task, peer, args.seeds)))
+            for task in tasks
+        ]
+        return [title, name, geometric_mean(ratios), max(ratios)]
+
+    names = ("autobb", "unsteered", "diagonal", "neither")
+    rows = [row("from scratch", SETS["from scratch"], name, "adam") for name in names]
+    rows += [row("pretrained", TUNING["pretrained"], name, "adamw") for name in names[:2]]
+    show("Ablation, one seed", ["tasks", "method", "mean", "worst"], rows)
+
+
+def report_blocks(store, _):
     rows = [
-        [name, run["train_loss"], run["test_loss"], run["seconds"]]
+        [name, run["test_loss"], run["seconds"]]
         for name in ("autobb", "blocks")
-        for run in store.runs("encoder_full", name, 1)
+        for run in store.runs("minilm_all", name, 1)
     ]
-    show("encoder_full, one seed", ["metric", "training loss", "held-out loss", "seconds"], rows)
+    show("minilm_all, one seed", ["metric", "held-out loss", "seconds"], rows)
+
+
+def by_set(sets, **options):
+    return {
+        title.replace(" ", "_"): partial(report_held_out, tasks=tasks, **options)
+        for title, tasks in sets.items()
+    }
 
 
 PARTS = {
@@ -113,7 +154,10 @@ PARTS = {
     "peers": report_peers,
     "equal_time": report_equal_time,
     "no_length": report_no_length,
-    "fine_tuning": report_fine_tuning,
+    **by_set(TUNING, names=["autobb"]),
+    **by_set(FINITE, names=["decayed", "autobb"]),
+    "ablation": report_ablation,
+    "fine_tuning": report_blocks,
     "wide": lambda store, args: wide_report.report(store, show, args.peers),
     "large_batch": lambda store, _: wide_report.report_time(store, show, wide.LARGE_BATCH),
 }

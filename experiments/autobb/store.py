@@ -5,10 +5,12 @@ import functools
 import hashlib
 import json
 import math
+import warnings
 from collections import ChainMap
 from importlib.metadata import version
 from pathlib import Path
 from statistics import geometric_mean
+from unittest.mock import patch
 
 import finite
 import pretrained
@@ -22,6 +24,7 @@ from training import train
 
 from specgrad import optim
 from specgrad.files.storage import write_atomic
+from specgrad.optim import climb, rate
 
 SETS = {
     "from scratch": tasks.TASKS,
@@ -37,7 +40,26 @@ OURS = {
     "autobb": lambda params, steps: optim.AutoBB(params, steps),
     "no_length": lambda params, _: optim.AutoBB(params),
     "blocks": lambda params, steps: optim.AutoBB(params, steps, metric="matrix"),
+    "diagonal": lambda params, steps: optim.AutoBB(params, steps, metric="diagonal"),
+    "unsteered": lambda params, steps: Unsteered(params, steps),
+    "neither": lambda params, steps: Unsteered(params, steps, metric="diagonal"),
 }
+DECAY_EPOCHS = 3
+
+
+class Unsteered(optim.AutoBB):
+    """With no BB quotient, a fresh network keeps its first peak, and a climb ends at its guide."""
+
+    def _step(self):
+        with patch.object(rate, "steer"), patch.object(climb, "SURE", math.inf):
+            super()._step()
+
+
+def method(task, name):
+    if name != "decayed":
+        return OURS.get(name, name)
+    epoch = len(task.data()[0]) // task.batch_size
+    return functools.partial(optim.AutoBB, decay_steps=DECAY_EPOCHS * epoch)
 
 
 def without_remarks(path):
@@ -50,8 +72,8 @@ def without_remarks(path):
 
 @functools.cache
 def fingerprint(is_ours):
-    names = ("auto", "basis", "metric", "rate", "schedule", "weights") if is_ours else ()
-    code = [without_remarks(Path(optim.__file__).with_name(f"{name}.py")) for name in names]
+    paths = sorted(Path(optim.__file__).parent.glob("*.py")) if is_ours else ()
+    code = list(map(without_remarks, paths))
     return hashlib.sha256(repr([*code, version("torch")]).encode()).hexdigest()[:10]
 
 
@@ -73,8 +95,11 @@ class Store:
         path = self.folder / f"{task}.{label}.{power}.{seed}.{length}.{code}.json"
         if not path.exists():
             setting = [None if power is None else 10 ** (power / 2), *[decay] * bool(decay)]
-            found = train(TASKS[task], OURS.get(name, name), seed, setting, length)
-            write_atomic(path, json.dumps(found | {"power": power}))
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.filterwarnings("always", "The network seems")
+                found = train(TASKS[task], method(TASKS[task], name), seed, setting, length)
+            warned = any("The network seems" in str(each.message) for each in caught)
+            write_atomic(path, json.dumps(found | {"power": power, "warned": warned}))
         found = json.loads(path.read_text())
         return found | {"loss": found[TASKS[task].score], "decay": decay}
 

@@ -15,16 +15,20 @@ from specgrad.optim.base import SpectralOptimizer
 from specgrad.optim.climb import Climb
 from specgrad.optim.origin import Origin
 from specgrad.optim.tensors import is_sharded, whole
+from specgrad.optim.watch import Watch
 
 Batch = TypeVar("Batch")
 Group = dict[str, Any]
 Alike = list[tuple[Group, list[Tensor]]]
 
-FADED, FADED_SAMPLES = 1e-3, 3  # of the most that the gradient has reached the median layer
 LATE_WARM_UP = 20  # steps, for weights that join a run
 _SHARDED = (
     "AutoBB gives sharded weights the diagonal metric, which is Adam's and gains less from a step. "
     'Pass metric="diagonal" to accept that, or use DDP.'
+)
+_TROUBLE = (
+    "The network seems to have {}. Start again: with pretrained=True if it is pretrained, or else "
+    "with a lower lr_scale in its groups. Check too that the inputs and targets are near unit size."
 )
 _IGNORES_LR = (
     "AutoBB finds its own rate, and ignores any lr that is passed or written to it. Remove the "
@@ -55,7 +59,7 @@ class AutoBB(SpectralOptimizer):
         pretrained: Whether the weights are trained already, or adapt a model that is. Their rate
             then climbs from far below. None reads it from the weights; see ``pretrained``.
         decay_steps: The time scale on which fresh matrices decay, whatever the rate. Against
-            overfitting, give the steps of two epochs.
+            overfitting, give the steps of three epochs.
         accumulation_steps: Has no effect: accumulated gradients need no setting.
         lr: Ignored, with a warning. It is here for the frameworks that always pass one.
         adamw: What else a configuration for AdamW has. ``maximize`` is obeyed, and the first of
@@ -66,6 +70,7 @@ class AutoBB(SpectralOptimizer):
     _format_version = 4
     _carrier = "mean"
     _climbs: dict[Origin, Climb]
+    _watch: Watch
     _written: list[float]  # each group's lr, to tell if somebody else sets it
     _momenta: list[float]
 
@@ -174,14 +179,10 @@ class AutoBB(SpectralOptimizer):
 
     def _sort_new_weights(self) -> None:
         """Decide which of the weights that have had no step yet are fresh."""
-        new = {p: group for group, p in self._stepping() if not self.state[p]["count"]}
+        new = {p: g.get("pretrained") for g, p in self._stepping() if not self.state[p]["count"]}
         if not new:
             return
-        found = origin.sort(list(new))
-        told = [p for p, group in new.items() if group.get("pretrained")]
-        agrees = any(found[p] is Origin.TRAINED for p in told)  # and then it knows their head
-        found |= {p: Origin.TRAINED for p in told if not (agrees and found[p] is Origin.HEAD)}
-        found |= {p: Origin.FRESH for p, group in new.items() if group.get("pretrained") is False}
+        found = origin.sort(new)
         for p, kind in found.items():
             self.state[p]["is_layer"] = int(kind)
         self._mark_layers([p for p, kind in found.items() if kind is Origin.FRESH])
@@ -219,7 +220,8 @@ class AutoBB(SpectralOptimizer):
             (with_next, with_itself), run["products"] = run["products"].tolist(), torch.zeros(2)
             if with_itself > 0 and math.isfinite(with_next) and (size := self._size(fresh)):
                 rate.steer(run, with_next / with_itself, size)
-            self._watch(weights.signal([p for _, params in alike for p in params]))
+        if self._watch.is_due(run["steps"]):
+            self._look_for_trouble([p for _, params in alike for p in params])
 
     def _admit(self, fresh: list[Tensor]) -> None:
         run = self._shared
@@ -261,15 +263,10 @@ class AutoBB(SpectralOptimizer):
             if "max_momentum" in group:
                 group["momentum"] = momentum
 
-    def _watch(self, signal: float) -> None:
-        run = self._shared
-        run["signal"] = max(run["signal"], signal)
-        run["faded_samples"] = run["faded_samples"] + 1 if signal < FADED * run["signal"] else 0
-        if run["faded_samples"] == FADED_SAMPLES:
-            self._warn_once(
-                "The network seems to have collapsed: the gradient has ceased to reach most "
-                "of its layers. Scale the inputs and targets to about 1, and start again."
-            )
+    def _look_for_trouble(self, params: list[Any]) -> None:
+        may_grow = not any(self.state[p]["is_layer"] for p in params)
+        if trouble := self._watch.look([p.grad for p in params], may_grow):
+            self._warn_once(_TROUBLE.format(trouble))
 
     def _warn_of_misuse(self) -> None:
         run = self._shared
@@ -302,7 +299,7 @@ class AutoBB(SpectralOptimizer):
 
     def _reset_unsaved(self) -> None:
         super()._reset_unsaved()
-        self._written = []
+        self._written, self._watch = [], Watch()
         self._momenta = [group["momentum"] for group in getattr(self, "param_groups", ())]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -356,5 +353,4 @@ class AutoBB(SpectralOptimizer):
 
 
 def _fresh_run() -> rate.Run:
-    watched = {"signal": 0.0, "faded_samples": 0}
-    return {"steps": 0, "products": torch.zeros(2)} | watched | rate.fresh()
+    return {"steps": 0, "products": torch.zeros(2)} | rate.fresh()

@@ -13,8 +13,8 @@ from specgrad.optim import rate, weights
 from specgrad.optim.schedule import decay
 
 BUDGET = 6.0  # the guide, times how far a step of rate 1 can move the network
-CAP = 0.25
-FIRST = 1 / 20  # of the guide
+CAP = 0.1  # of the weights' size: the most that the guide may be, where few weights train
+FIRST = 0.1  # of the guide
 SURE = 0.15  # a slope counts up to ±SURE
 PULL = 0.4  # of the guide, against the slope
 SPEED, QUICK = 0.4, 15  # the weight of a measurement falls as 1/t after QUICK steps

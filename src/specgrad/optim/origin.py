@@ -6,7 +6,7 @@ from enum import IntEnum
 
 from torch import Tensor
 
-from specgrad.optim.tensors import to_host, whole, working_dtype
+from specgrad.optim.tensors import leading_direction, to_host, whole, working_dtype
 from specgrad.optim.weights import matrices, norms
 
 RANDOM, TRAINED = 1.05, 1.3  # in the units of _structure, where a random matrix has about 1
@@ -31,7 +31,16 @@ def are_trained(params: list[Tensor]) -> bool:
     return 2 * sum(s > TRAINED for s in to_host(list(map(_structure, sample)))) > len(sample)
 
 
-def sort(params: list[Tensor]) -> dict[Tensor, Origin]:
+def sort(told: dict[Tensor, bool | None]) -> dict[Tensor, Origin]:
+    """The origin of each, given whether the user says that it is pretrained."""
+    found = _read(list(told))
+    trained = [p for p in told if told[p]]
+    knows_head = any(found[p] is Origin.TRAINED for p in trained)  # else the reading is wrong
+    found |= {p: Origin.TRAINED for p in trained if not (knows_head and found[p] is Origin.HEAD)}
+    return found | {p: Origin.FRESH for p in told if told[p] is False}
+
+
+def _read(params: list[Tensor]) -> dict[Tensor, Origin]:
     """Only what is evidently a new network is FRESH."""
     found = [p for p in matrices(params) if min(p.flatten(1).shape) > 1]
     structures = to_host([_structure(whole(p)[0] if _may_be_stack(p) else p) for p in found])
@@ -64,8 +73,5 @@ def _may_be_stack(p: Tensor) -> bool:
 def _structure(p: Tensor) -> Tensor:
     """The largest singular value, over that of a random matrix of the same spread."""
     matrix = whole(p).flatten(1).to(working_dtype(p))
-    matrix = (matrix - matrix.mean()) / matrix.std(correction=0)
-    vector = matrix[0] + matrix[-1]
-    for _ in range(8):
-        vector = matrix.T @ (matrix @ (vector / vector.norm()))
-    return vector.norm().sqrt() / sum(map(math.sqrt, matrix.shape))
+    largest, _ = leading_direction((matrix - matrix.mean()) / matrix.std(correction=0))
+    return largest / sum(map(math.sqrt, matrix.shape))

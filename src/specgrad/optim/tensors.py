@@ -32,6 +32,14 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return whole((a.to(torch.float32 if a.is_mps else torch.float64) * b).sum())
 
 
+def leading_direction(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The largest singular value and its right vector, roughly, by the power method."""
+    vector = matrix[matrix.norm(dim=1).argmax()]
+    for _ in range(8):
+        vector = matrix.T @ (matrix @ (vector / vector.norm()))
+    return vector.norm().sqrt(), vector / vector.norm()
+
+
 def to_host(tensors: list[Tensor]) -> list[Any]:
     """Small tensors of one shape as Python's numbers, in one transfer."""
     return (

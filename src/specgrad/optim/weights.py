@@ -51,13 +51,6 @@ def reach(params: list[Tensor]) -> float:
     return sum(math.sqrt(p.numel()) for p in params) / median(gains or [VECTOR_GAIN])
 
 
-def signal(params: list[Tensor]) -> float:
-    """The median matrix's gradient norm, over the largest."""
-    found = norms([p.grad for p in matrices(params) if p.grad is not None])
-    largest = max(found, default=0.0)
-    return median_low(found) / largest if largest else 0.0
-
-
 def _gains(found: list[Tensor]) -> list[float]:
     return [norm / math.sqrt(len(p)) for p, norm in zip(found, norms(found), strict=True)]
 

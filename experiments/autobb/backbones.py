@@ -130,10 +130,6 @@ def whisper(size):
 
 
 @loaded_once
-def wav2vec():
-    return from_hub("AutoModel", "facebook/wav2vec2-base-960h", apply_spec_augment=False)
-
-
 def resnet():
     import timm
 

@@ -1,7 +1,6 @@
 """Fine-tunings that had no part in choosing AutoBB's constants. Keep it so: never tune on them."""
 
 from backbones import (
-    Headed,
     adapted,
     decoder,
     encoder,
@@ -9,8 +8,6 @@ from backbones import (
     pictures,
     resnet,
     spectrograms,
-    vowels,
-    wav2vec,
     with_bottlenecks,
     with_prompt,
 )
@@ -47,8 +44,5 @@ TASKS = {
         pictures, lambda: adapted(viewer(), "LoHa", target_modules=LORA["target_modules"]), -4
     ),
     "whisper_base_biases": tuning(spectrograms, lambda: only("bias", listener("base")), -4),
-    "wav2vec_last_blocks": tuning(
-        vowels, lambda: only(r"encoder\.layers\.1[01]\.", Headed(wav2vec())), -7, 4
-    ),
     "own_lstm": tuning(characters, own_lstm, -4, 16, 300, token_loss),
 }

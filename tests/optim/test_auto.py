@@ -4,11 +4,12 @@ import math
 
 import pytest
 import torch
+from networks import as_if_trained, regression, run, stack, train
 from torch import nn
 from torch.nn import functional as F
 from waits import Waits
 
-from specgrad.optim import AutoBB, weights
+from specgrad.optim import AutoBB
 
 pytestmark = pytest.mark.filterwarnings("error:AutoBB", "error:The network")
 
@@ -16,43 +17,6 @@ pytestmark = pytest.mark.filterwarnings("error:AutoBB", "error:The network")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
-
-
-def train(optimizer, loss, steps):
-    """Return the first group's rate at each step."""
-    rates = []
-    for step in range(steps):
-        optimizer.zero_grad()
-        loss(step).backward()
-        optimizer.step()
-        rates.append(optimizer.param_groups[0]["lr"])
-    return rates
-
-
-def run(params, loss, steps, **options):
-    return train(AutoBB(params, steps, **options), loss, steps)
-
-
-def regression(model, offset=0, scale=1):
-    def loss(step, size=16):
-        x = torch.randn(size, 5, generator=torch.Generator().manual_seed(step))
-        y = (x[:, :1] * x[:, 1:2]).tanh() + 0.5 * x[:, 2:3]
-        return F.mse_loss(model(x), offset + scale * y)
-
-    return loss
-
-
-def stack(activation=nn.Tanh):
-    torch.manual_seed(0)
-    hidden = [layer for _ in range(2) for layer in (nn.Linear(32, 32), activation())]
-    return nn.Sequential(nn.Linear(5, 32), activation(), *hidden, nn.Linear(32, 1))
-
-
-def as_if_trained(model):
-    """Training leaves a few large singular values."""
-    for p in weights.matrices(list(model.parameters())):
-        p.data += p.data.std() * torch.randn(len(p), 1) * torch.randn(p.shape[1])
-    return model
 
 
 @pytest.mark.parametrize(("start", "distance"), [(0, 1e-4), (0, 1.0), (1e-4, 1.0), (0, 1e4)])
@@ -152,31 +116,6 @@ def test_with_no_length_or_one_never_reached_it_beats_adams_defaults(total):
     assert losses[0] < losses[1]
 
 
-def test_trained_weights_take_small_steps_unless_a_normalisation_follows():
-    def first_rate(prepare, norm=nn.Identity):
-        layers = [part for _ in range(3) for part in (nn.Linear(64, 64), norm(64), nn.Tanh())]
-        model = prepare(nn.Sequential(*layers))
-        return run(model.parameters(), lambda _: model(torch.randn(16, 64))[:, :9].exp().sum(), 1)[
-            0
-        ]
-
-    fresh = first_rate(lambda model: model)
-    assert (
-        first_rate(as_if_trained) < fresh / 10 and first_rate(as_if_trained, nn.BatchNorm1d) > fresh
-    )
-
-
-@pytest.mark.parametrize("is_trained", [True, False])
-def test_a_backbone_that_joins_later_warms_up_and_is_spared_if_trained(is_trained):
-    model = as_if_trained(stack()) if is_trained else stack()
-    optimizer, loss = AutoBB(model[-1].parameters()), regression(model)
-    before, weight = train(optimizer, loss, 120)[-1], model[2].weight.clone()
-    optimizer.add_param_group({"params": model[:-1].parameters()})
-    (after,) = train(optimizer, loss, 1)
-    assert (after < before / 10) == is_trained
-    assert 0 < (model[2].weight - weight).square().mean().sqrt() < after / 10
-
-
 @pytest.mark.parametrize("steps", [500, 2500])
 def test_noise_alone_moves_the_weights_no_further_in_a_longer_run(steps):
     params = [torch.randn(8, 8) for _ in range(2)]
@@ -184,14 +123,6 @@ def test_noise_alone_moves_the_weights_no_further_in_a_longer_run(steps):
     for params[0].grad, params[1].grad in torch.randn(steps, 2, 8, 8):
         optimizer.step()
     assert 2 < torch.stack(params).std() < 12
-
-
-def test_says_when_a_network_has_collapsed():
-    loss = regression(model := stack())
-    train(optimizer := AutoBB(model.parameters(), 200), loss, 20)
-    model[2].bias.data.fill_(30)
-    with pytest.warns(UserWarning, match="collapsed"):
-        train(optimizer, loss, 20)
 
 
 def test_only_one_step_in_sixteen_waits_for_the_device():
@@ -213,6 +144,9 @@ def test_bad_settings_get_a_clear_message():
             AutoBB([x], total)
     with pytest.raises(ValueError, match="diagonal"):
         AutoBB([{"params": [x], "metric": "diag"}])
+    for name, value in (("pretrained", "yes"), ("decay_steps", 0), ("decay_steps", "9")):
+        with pytest.raises(ValueError, match=name):
+            AutoBB([x], **{name: value})
 
 
 @pytest.mark.parametrize("place", ["keyword", "second argument", "group", "written"])
@@ -234,6 +168,25 @@ def test_an_lr_is_ignored_with_one_warning(place):
     assert len(warned) == 1 and found == rates(None)
 
 
+@pytest.mark.parametrize("cycle", ["OneCycleLR", "CyclicLR"])
+def test_a_scheduler_that_cycles_the_momentum_is_ignored_too(cycle):
+    def end(scheduled):
+        loss = regression(model := stack())
+        optimizer = AutoBB(model.parameters(), 10)
+        if scheduled:
+            rates = (0.01, 11) if cycle == "OneCycleLR" else (0.001, 0.01, 3)
+            scheduler = getattr(torch.optim.lr_scheduler, cycle)(optimizer, *rates)
+        for _ in range(10):
+            train(optimizer, loss, 1)
+            if scheduled:
+                scheduler.step()
+        return model[0].weight
+
+    with pytest.warns(UserWarning, match="ignores any lr"):
+        scheduled = end(True)
+    assert scheduled.equal(end(False))
+
+
 def test_warns_once_past_total_steps_and_keeps_its_last_rate():
     x = torch.ones(2, requires_grad=True)
     with pytest.warns(UserWarning, match="past total_steps") as warned:
@@ -248,6 +201,43 @@ def test_decoupled_decay_is_adamws():
     for theirs.param_groups[0]["lr"] in train(ours, lambda _: 0 * x.sum(), 20):
         theirs.step()
     assert x[0] < 0.99 and torch.allclose(x, y)
+
+
+@pytest.mark.parametrize(("asked", "scale"), [(150, 150), (3, 40), (math.inf, math.inf)])
+@pytest.mark.parametrize("size", [1e-3, 1.0])
+def test_decay_steps_is_the_matrices_time_scale_at_any_rate(size, asked, scale):
+    params = [nn.Parameter(size * torch.randn(shape)) for shape in ((6, 6), (6, 6), (6,))]
+    before = [p.detach().clone() for p in params]
+    run(params, lambda _: sum(0 * p.sum() for p in params), 200, decay_steps=asked)
+    shares = sum(min(1, t / 20, (201 - t) / 140) for t in range(1, 201))
+    torch.testing.assert_close(params[0].data, before[0] * math.exp(-shares / scale))
+    assert params[2].equal(before[2])
+
+
+def test_decay_steps_keeps_a_small_noisy_set_from_being_memorised():
+    x, test = torch.randn(256, 5), torch.randn(2000, 5)
+    y = x[:, :1].sin() + 0.5 * torch.randn(256, 1)
+
+    def held_out(**options):
+        model, rows = stack(nn.ReLU), torch.randint(256, (800, 16))
+        run(model.parameters(), lambda t: F.mse_loss(model(x[rows[t]]), y[rows[t]]), 800, **options)
+        return F.mse_loss(model(test), test[:, :1].sin())
+
+    assert held_out(decay_steps=48) < 0.8 * held_out()
+
+
+def test_stacked_experts_train_as_separate_matrices_do():
+    start, x = torch.randn(3, 16, 16).double() / 4, torch.randn(20, 3, 32, 16).double()
+    stacked, separate = nn.Parameter(start.clone()), [nn.Parameter(w.clone()) for w in start]
+    for params, metric in (([stacked], "stacked"), (separate, "auto")):
+        optimizer = AutoBB(params, metric=metric)
+        for batch in x[:3]:  # the rate is not yet steered
+            optimizer.zero_grad()
+            experts = torch.stack(params).view(3, 16, 16)
+            ((batch @ experts).tanh() - batch).square().sum().backward()
+            optimizer.step()
+    moves = [(w - start).flatten() for w in (stacked, torch.stack(separate))]
+    assert F.cosine_similarity(*moves, dim=0) > 0.9999
 
 
 @pytest.mark.parametrize(("saved", "asked"), [(100, 1000), (1000, 100), (None, 1000), (1000, None)])

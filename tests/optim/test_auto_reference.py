@@ -70,6 +70,27 @@ def reference(xs, gradient, T, turns, decay, decoupled):
         yield xs, swinging
 
 
+def climbing(xs, gradient, T):
+    moments = [Moments(x.shape, turns=True) for x in xs]
+    gain = np.mean([np.linalg.norm(x) / np.sqrt(len(x)) for x in xs[:2]])
+    reach, size = sum(np.sqrt(x.size) for x in xs) / gain, np.sqrt(rms(xs[0]) * rms(xs[1]))
+    guide = min(6 / reach, 0.1 * size) / np.sqrt(max(1, min(T, 4000) / 500))
+    peak, votes = guide / 10, []
+    for t in range(1, 201):
+        found = [m.direction(g, t, 0) for m, g in zip(moments, gradient(xs, t), strict=True)]
+        rate = peak * (min(1, (T + 1 - t) / (0.7 * T)) if np.inf > T else 1)
+        xs = [x - rate * u for (u, _), x in zip(found, xs, strict=True)]
+        if 1 < t <= max(49, 0.4 * T):
+            with_next, with_itself = np.sum([products for _, products in found], 0)
+            votes.append(np.clip(with_next / with_itself / 0.15, -1, 1))
+            k = t - 1
+            if k % (1 if k <= 48 else 4 if k <= 64 else 8 if k <= 128 else 16) == 0:
+                rise = min(1, np.mean(votes) + 0.4 * np.log(guide / peak))
+                peak, votes = peak * np.exp(0.4 * min(1, 15 / k) * len(votes) * rise), []
+        yield xs, 0
+
+
+@pytest.mark.filterwarnings("error:The network")
 @pytest.mark.parametrize(
     ("metric", "total", "noise", "decay", "decoupled"),
     [
@@ -78,6 +99,8 @@ def reference(xs, gradient, T, turns, decay, decoupled):
         ("auto", 1000, 0.5, 0.3, False),
         ("auto", 200, 0.5, 0.3, True),
         ("diagonal", 200, 0, 0, False),
+        ("pretrained", 200, 0.5, 0, False),
+        ("pretrained", np.inf, 0.5, 0, False),
     ],
 )
 def test_follows_its_formulas(metric, total, noise, decay, decoupled):
@@ -92,8 +115,10 @@ def test_follows_its_formulas(metric, total, noise, decay, decoupled):
 
     params = [f64(x) for x in start]
     options = {"metric": metric, "weight_decay": decay, "decoupled_weight_decay": decoupled}
-    optimizer = AutoBB(params, total, **options)
     expected = reference(start, gradient, total, metric != "diagonal", decay, decoupled)
+    if metric == "pretrained":
+        options, expected = {"pretrained": True}, climbing(start, gradient, total)
+    optimizer = AutoBB(params, total, **options)
     for t, (xs, swinging) in enumerate(expected, 1):  # noqa: B007
         for p, g in zip(params, gradient([p.numpy() for p in params], t), strict=True):
             p.grad = f64(g)

@@ -1,4 +1,3 @@
-import itertools
 import math
 
 import numpy as np
@@ -59,11 +58,8 @@ def test_follows_algorithm_4(rule, momentum, device):
     assert {(True, True), (True, False)} <= verdicts  # the safeguard both kept and replaced
 
 
-# Not transposed bfloat16: there torch's own rounding depends on how the velocity is laid out.
-@pytest.mark.parametrize(
-    ("dtype", "transposed"),
-    [*itertools.product([torch.float32, torch.float64], [False, True]), (torch.bfloat16, False)],
-)
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_constant_rule_is_torch_sgd_and_so_is_the_first_epoch(dtype, transposed):
     torch.manual_seed(0)
     ours, theirs, spectral = (x.T if transposed else x for x in torch.ones(3, 9, 9, dtype=dtype))

@@ -2,6 +2,8 @@
 
 import copy
 import io
+import warnings
+from functools import partial
 
 import pytest
 import torch
@@ -13,10 +15,9 @@ from helpers import DEVICES
 from specgrad.optim import BB, AutoBB
 
 OPTIMIZERS = {
-    "bb": lambda params: BB(
-        params, momentum=0.9, steps_per_epoch=4, rule="abbmin", weight_decay=0.01
-    ),
-    "auto": lambda params: AutoBB(params, total_steps=60, weight_decay=0.01),
+    "bb": partial(BB, momentum=0.9, steps_per_epoch=4, rule="abbmin", weight_decay=0.01),
+    "auto": partial(AutoBB, total_steps=60, weight_decay=0.01),
+    "climbing": partial(AutoBB, total_steps=60, weight_decay=0.01, pretrained=True),
 }
 pytestmark = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
 
@@ -140,9 +141,10 @@ def test_a_scheduler_is_not_met_with_silence(make):
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("cut", [2, 11])
-def test_resumes_from_a_distributed_checkpoint(make, cut, tmp_path):
-    model, resumed = network(), network()
+def test_resumes_from_a_distributed_checkpoint(make, cut, dtype, tmp_path):
+    model, resumed = network(dtype), network(dtype)
     optimizer, other = make(model.parameters()), make(resumed.parameters())
     train(model, optimizer, range(cut))
     keys = ("model", "optimizer")
@@ -155,3 +157,90 @@ def test_resumes_from_a_distributed_checkpoint(make, cut, tmp_path):
         resumed, other, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
     )
     assert train(resumed, other, range(cut, 30)) == train(model, optimizer, range(cut, 30))
+
+
+def losses(make, steps=20, **options):
+    model = network()
+    return train(model, make(model.parameters(), **options), range(steps))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("cause", ["gradient", "decay"])
+def test_steps_below_the_last_place_of_half_precision_add_up(make, dtype, cause):
+    def end(dtype):
+        x = nn.Parameter(torch.linspace(1, 1.75, 4).to(dtype))
+        slow = {"params": [x], "lr" if make.func is BB else "lr_scale": 1e-3}
+        options = {"weight_decay": 0.02 * (cause == "decay")}
+        optimizer = make([slow], **options | ({"rule": "constant"} if make.func is BB else {}))
+        for _ in range(60):
+            x.grad = torch.full_like(x, (cause == "gradient") / 64)
+            optimizer.step()
+        return x.detach().float() + optimizer.state[x].get("residue", 0)
+
+    moved = torch.linspace(1, 1.75, 4) - end(torch.float32)
+    assert moved.min() > 1e-3
+    torch.testing.assert_close(end(dtype), end(torch.float32), rtol=0, atol=moved.min() / 20)
+
+
+def test_a_half_precision_weight_that_is_pruned_stays_zero(make):
+    model = network(torch.bfloat16)
+    train(model, optimizer := make(model.parameters()), range(9))
+    optimizer.param_groups[0].update(lr=0.0, lr_scale=0.0)
+    model[0].weight.data.zero_()
+    with warnings.catch_warnings(action="ignore"):
+        train(model, optimizer, [9])
+    assert not model[0].weight.any()
+
+
+def test_hooks_on_the_state_have_their_effect(make):
+    model, key = network(), "momentum_buffer" if make.func is BB else "mean"
+    params = list(model.parameters())
+    train(model, old := make(params), range(3))
+    old.register_state_dict_post_hook(lambda _, saved: saved["state"][0].update(seen=True))
+    new, seen = make(params[::-1]), []
+    new.register_load_state_dict_pre_hook(
+        lambda _, saved: saved | {"state": {3 - i: s for i, s in saved["state"].items()}}
+    )
+    new.register_load_state_dict_post_hook(lambda o: o.state[params[1]][key].zero_())
+    new.register_step_post_hook(lambda *_: seen.append(True))
+    new.load_state_dict(copy.deepcopy(old.state_dict()))
+    assert new.state[params[0]][key].equal(old.state[params[0]][key])
+    assert new.state[params[0]]["seen"] and not new.state[params[1]][key].any()
+    train(model, new, [3])
+    assert seen == [True]
+
+
+@pytest.mark.parametrize("in_group", [False, True])
+def test_maximize_climbs_the_negative_loss(make, in_group):
+    model = network()
+    asked = [{"params": model.parameters()} | ({"maximize": True} if in_group else {})]
+    optimizer, found = make(asked, maximize=not in_group), []
+    for step in range(20):
+        optimizer.zero_grad()
+        found.append(loss_on(model, step))
+        (-found[-1]).backward()
+        optimizer.step()
+    assert [loss.item() for loss in found] == pytest.approx(losses(make), rel=1e-4)
+
+
+def test_a_configuration_for_adamw_runs(make):
+    usual = {"eps": 1e-8, "fused": True, "foreach": False, "amsgrad": False}
+    assert losses(make, betas=(0.5, 0.999), **usual) == losses(make, momentum=0.5) != losses(make)
+    with pytest.raises(ValueError, match="no amsgrad"):
+        losses(make, amsgrad=True)
+    with pytest.raises(TypeError, match="'beats'"):
+        losses(make, beats=(0.9, 0.99))
+
+
+def test_a_compiled_step_is_not_compiled_again(make):
+    model, graphs = network(), []
+    optimizer = make(model.parameters())
+    torch.compiler.reset()
+    optimizer.step = torch.compile(optimizer.step, backend=lambda g, _: graphs.append(g) or g)
+    expected, found = losses(make), []
+    for step in range(20):
+        optimizer.zero_grad()
+        found.append(loss_on(model, step))
+        found[-1].backward()
+        optimizer.step()
+    assert len(graphs) <= 1 and [loss.item() for loss in found] == expected

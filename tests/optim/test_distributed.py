@@ -18,6 +18,7 @@ X = torch.randn(STEPS, 2, 8, 5, generator=torch.Generator().manual_seed(0), dtyp
 MAKE = {
     "bb": lambda params, **_: BB(params, 0.05, 0.5, tau0=0.1, steps_per_epoch=5),
     "auto": lambda params, **_: AutoBB(params, STEPS, metric="diagonal"),
+    "climbing": lambda params, **_: AutoBB(params, STEPS, metric="diagonal", pretrained=True),
 }
 
 
@@ -58,11 +59,11 @@ def accumulate_with_a_rare_head(rank, uses_rare):
     return weights(model)
 
 
-def sharded(make):
+def sharded(make, dtype=torch.float64):
     from torch.distributed._composable.fsdp import fully_shard
     from torch.distributed.device_mesh import init_device_mesh
 
-    model = fully_shard(Network(), mesh=init_device_mesh("cpu", (2,)))
+    model = fully_shard(Network().to(dtype), mesh=init_device_mesh("cpu", (2,)))
     return model, make(model.parameters())
 
 
@@ -70,7 +71,7 @@ def resume_sharded(make, data, folder):
     from torch.distributed import checkpoint
     from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
-    first, second = sharded(make), sharded(make)
+    first, second = sharded(make, data.dtype), sharded(make, data.dtype)
     train(*first, data[:17])
     checkpoint.save(dict(zip("mo", get_state_dict(*first), strict=True)), checkpoint_id=folder)
     state = dict(zip("mo", get_state_dict(*second), strict=True))
@@ -81,7 +82,8 @@ def resume_sharded(make, data, folder):
 
 def refusal(build):
     with contextlib.suppress(InputError):
-        return build() is None
+        build()
+        return False
     return True
 
 
@@ -99,7 +101,11 @@ def work(rank, folder):
             found[name, "fsdp2"] = train(*sharded(make), data)
             found[name, "fsdp2 resumed"] = resume_sharded(make, data, f"{folder}/{name}")
         flat = FullyShardedDataParallel(Network(), device_id=torch.device("cpu"))
+        early = make((late := Network()).parameters())
+        late = FullyShardedDataParallel(late, device_id=torch.device("cpu"), use_orig_params=True)
+        late(data[0]).backward()
         found[name, "refusals"] = [
+            refusal(early.step),
             refusal(lambda make=make: ZeroRedundancyOptimizer(Network().parameters(), make)),
             refusal(lambda make=make, flat=flat: make(flat.parameters())),
         ]
@@ -108,6 +114,9 @@ def work(rank, folder):
     if SHARDS_ON_CPU:
         with pytest.warns(UserWarning, match="sharded weights the diagonal metric") as warned:
             found["auto", "fsdp2 default"] = train(*sharded(lambda p: AutoBB(p, STEPS)), data)
+        found["bfloat16", "fsdp2"] = train(*sharded(MAKE["auto"], torch.bfloat16), data.bfloat16())
+        resumed = resume_sharded(MAKE["auto"], data.bfloat16(), f"{folder}/half")
+        assert resumed.equal(found["bfloat16", "fsdp2"])
         assert sum("AutoBB" in str(each.message) for each in warned) == 1
     torch.save(found, f"{folder}/{rank}.pt")
     distributed.destroy_process_group()
@@ -117,13 +126,13 @@ def check_all(folder):
     ranks = [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
     for key, found in ranks[0].items():
         if key[1] == "refusals":
-            assert found == [True, True], key
+            assert found == [True, True, True], key
             continue
         assert torch.equal(found, ranks[1][key]), key
         if key[0] in MAKE:
             alone = train(model := Network(), MAKE[key[0]](model.parameters()), X)
             torch.testing.assert_close(found, alone, rtol=0, atol=1e-7, msg=str(key))
-    assert len(ranks[0]) == (11 if SHARDS_ON_CPU else 6)
+    assert len(ranks[0]) == (16 if SHARDS_ON_CPU else 8)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs gloo's file store")

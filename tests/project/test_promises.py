@@ -15,6 +15,7 @@ from importlib.util import find_spec
 import pytest
 import torch
 import yaml
+from torch import nn
 from torch.distributed import checkpoint
 from torch.distributed.checkpoint.state_dict import (
     get_optimizer_state_dict,
@@ -58,7 +59,9 @@ def public_surface():
             if inspect.isfunction(value) or item in ("BB", "AutoBB", "LBFGS", "Problem", "Armijo"):
                 yield from (f"{name}.{item}({text})" for text in parameters(value))
             if inspect.isclass(value):
-                yield from (f"{name}.{item}.{key}" for key in vars(value) if key[0] != "_")
+                ours = (base for base in value.__mro__ if base.__module__.startswith("specgrad"))
+                keys = {key for base in (value, *ours) for key in vars(base) if key[0] != "_"}
+                yield from (f"{name}.{item}.{key}" for key in keys)
     yield from (f"Result.{key}" for key in Result.__dataclass_fields__)
     yield from (f"status {status.value}" for status in Status)
     for name, method in METHODS.items():
@@ -106,6 +109,33 @@ def test_a_stored_optimizer_state_opens_whole_and_goes_on(kind, version):
     else:
         assert x.norm() < saved["x"].norm()
         assert optimizer.param_groups[0]["metric"] == ("diagonal" if version == 1 else "auto")
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("is_distributed", [False, True])
+@pytest.mark.parametrize("case", ["fresh", "pretrained", "bfloat16"])
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_run_of_autobb_goes_on_by_its_own_rule(version, case, is_distributed, tmp_path):
+    stored = torch.load(FIXTURES / f"format{version}" / "AutoBB.pt", weights_only=True)
+    saved, layers = stored[case], [nn.Linear(6, 8), nn.Linear(8, 8), nn.Linear(8, 5)]
+    model = nn.Sequential(layers[0], nn.Tanh(), layers[1], nn.Tanh(), layers[2])
+    model.to(saved["model"]["0.bias"].dtype)
+    optimizer = AutoBB(model.parameters())
+    if is_distributed:
+        checkpoint.save(saved["distributed"], checkpoint_id=tmp_path)
+        checkpoint.load(state := get_optimizer_state_dict(model, optimizer), checkpoint_id=tmp_path)
+        set_optimizer_state_dict(model, optimizer, state)
+    else:
+        optimizer.load_state_dict(saved["optimizer"])
+    model.load_state_dict(saved["model"])
+    assert optimizer.pretrained is (case == "pretrained")
+    for step in range(10, 25):
+        x = stored["x"][step % 7].to(model[0].weight)
+        optimizer.zero_grad()
+        (model(x) - x[:, :5].sin()).square().mean().backward()
+        optimizer.step()
+    atol = 0.1 if case == "bfloat16" else 1e-6  # the weights move by up to 0.5
+    torch.testing.assert_close(model.state_dict(), saved["fifteen_steps_later"], rtol=0, atol=atol)
 
 
 def test_a_stored_state_of_the_users_rule_goes_on():

@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 
 import pytest
@@ -61,6 +62,14 @@ def test_a_run_says_when_it_was_hardly_bb(train):
     assert status == 0 and "replaced most" in printed and "optimizer=bb_scaled" in printed
     printed = train("optimizer=bb_scaled", "epochs=4", "optimizer.tau_max=1e9")[1]
     assert "kept 2 of 2" in printed and "replaced most" not in printed
+
+
+def test_autobb_says_when_it_has_overfitted_and_what_to_set(train):
+    options = ["optimizer=auto", "model.activation=relu", "model.loss=cross_entropy", "epochs=12"]
+    advice = re.search(r"optimizer\.decay_steps=\d+", train(*options, "batch_size=64")[1]).group()
+    status, printed, _ = train(*options, "batch_size=64", advice)
+    assert status == 0 and "overfitted" not in printed
+    assert train("optimizer=auto", "optimizer.adamw=1")[0] == 2
 
 
 def test_a_run_says_when_its_rates_undid_its_work(train):

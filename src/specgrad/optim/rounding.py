@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from specgrad.optim.tensors import local
+
 State = dict[str, Any]
 
 
@@ -38,12 +40,21 @@ def pack(state: State, carrier: str) -> State:
     state = dict(state)
     if carrier in state:
         residue = state.pop("residue") if "residue" in state else torch.zeros_like(state[carrier])
-        state[carrier] = torch.complex(state[carrier], residue)
+        state[carrier] = _like(residue, torch.complex(local(state[carrier]), local(residue)))
     return state
 
 
 def unpack(state: State, carrier: str) -> State:
     """Undo ``pack``."""
     if carrier in state and state[carrier].is_complex():
-        return state | {carrier: state[carrier].real, "residue": state[carrier].imag}
+        packed = state[carrier]
+        parts = {carrier: local(packed).real, "residue": local(packed).imag}
+        return state | {key: _like(packed, part) for key, part in parts.items()}
     return state
+
+
+def _like(model: Tensor, part: Tensor) -> Tensor:
+    """This process's part, sharded as ``model`` is. A DTensor's ``real`` loses that."""
+    found = torch.empty_like(model, dtype=part.dtype)
+    local(found).copy_(part)
+    return found

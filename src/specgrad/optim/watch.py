@@ -25,7 +25,7 @@ class Watch:
     first: float = 0.0
     signal: float = 0.0
     spread: float = 0.0
-    direction: Tensor | None = None
+    last: tuple[Tensor, Tensor] | None = None  # the leading input and error of the last layer
     bad_looks: int = 0
 
     def is_due(self, step: int) -> bool:
@@ -62,13 +62,19 @@ class Watch:
         """The rows of a layer's gradient are mixtures of its inputs."""
         if not norm or gradient.is_sparse or min(gradient.flatten(1).shape) < OUTPUTS:
             return False
-        before, matrix = self.direction, whole(gradient).flatten(1).to(working_dtype(gradient))
-        along, self.direction = leading_direction(matrix / norm)
+        matrix = whole(gradient).flatten(1).to(working_dtype(gradient)) / norm
+        along, inputs = leading_direction(matrix)
+        before, self.last = self.last, (inputs, matrix @ inputs / along)
         spread = math.sqrt(max(0, 1 - float(along) ** 2))
         self.spread = max(self.spread, spread)
         if spread >= min(ALIKE, SHRUNK * self.spread):
             return False
-        if not self.bad_looks or before is None or before.shape != self.direction.shape:
+        if not (self.bad_looks and before) or (len(before[1]), len(before[0])) != matrix.shape:
             return True
-        # One example may outweigh the rest of its batch, but then the next step has another.
-        return bool(abs(before.to(self.direction) @ self.direction) > STEADY)
+        # Where one example outweighs its batch, the next step has another input. In a narrow valley
+        # the errors stay as they were too.
+        same_inputs, same_errors = (
+            bool(abs(old.to(new) @ new) > STEADY)
+            for old, new in zip(before, self.last, strict=True)
+        )
+        return same_inputs and not same_errors

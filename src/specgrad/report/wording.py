@@ -12,6 +12,7 @@ _OPTIMIZERS = {"sgd": "SGD", "bb": "BB", "bb_scaled": "scaled BB", "adam": "Adam
 BUILT_IN_NAMES = (*_OPTIMIZERS, *_OPTIMIZERS.values())
 _NEAR_CHANCE = 1.2  # times the accuracy of a guess
 _NEAR_COMMONEST = 0.03  # of the errors that naming the commonest class makes
+_OVERFITTED, _DECAY_EPOCHS = 1.05, 3
 _NUMBERS = re.compile(r"Secant\(.*?\)")
 _SOURCES = {
     "mnist": "MNIST",
@@ -107,6 +108,20 @@ def rate_advice(optimizer: Mapping[str, Any]) -> str:
         return "Check the scale of the data."
     others = "optimizer=bb_scaled or " if optimizer["name"] == "bb" else ""
     return f"Lower {', '.join(levers)}, or try {others}optimizer=auto."
+
+
+def overfitting_notice(
+    optimizer: Mapping[str, Any], curves: Mapping[str, np.ndarray], steps_per_epoch: int
+) -> str | None:
+    """What to say when AutoBB, with no decay, ends well above its least held-out loss."""
+    losses = curves["test_loss" if np.isnan(curves["val_loss"]).all() else "val_loss"]
+    decays = optimizer.get("decay_steps") or optimizer.get("weight_decay")
+    if optimizer["name"] != "auto" or decays or not losses[-1] > _OVERFITTED * losses.min():
+        return None
+    return (
+        "The held-out loss rose again from its least: the network has overfitted. "
+        f"Try optimizer.decay_steps={_DECAY_EPOCHS * steps_per_epoch}."
+    )
 
 
 def setback_notice(summary: Mapping[str, Any], curves: Mapping[str, np.ndarray]) -> str | None:

@@ -164,14 +164,16 @@ def _run_single(job: Job, grid: list[Settings], data: Data) -> None:
         print(message, file=sys.stderr)
         return
     kept, offered = summary["bb_rates_kept"], summary["bb_rates"]
-    held_out = summary["val_accuracy"]
+    held_out, curves = summary["val_accuracy"], read_curves(folder)
+    steps_per_epoch = settings.steps_per_epoch(summary["data"]["train_images"])
     validation = "" if held_out is None else f"validation accuracy {held_out:.2%}, "
     lines = [
         f"{summary['epochs']} epochs in {summary['seconds']:.1f} s: training risk "
         f"{summary['train_risk']:.4f}, {validation}test accuracy {summary['test_accuracy']:.2%}.",
         offered and f"The safeguard kept {kept} of {offered} BB rates.",
         wording.safeguard_notice(settings.optimizer["name"], settings.momentum, kept, offered),
-        wording.setback_notice(summary, read_curves(folder)),
+        wording.setback_notice(summary, curves)
+        or wording.overfitting_notice(settings.optimizer, curves, steps_per_epoch),
         summary["warning"],
         f"Results are in {folder}",
     ]

@@ -17,7 +17,7 @@ from specgrad.training.config import group_defaults, unknown_key
 from specgrad.training.settings import Settings
 from specgrad.training.target import Target, is_hydras
 
-_SET_BY_THE_RUN = ("params", "total_steps", "momentum", "betas", "foreach")
+_SET_BY_THE_RUN = ("params", "total_steps", "momentum", "betas", "foreach", "adamw")
 _OPEN_TO_OPTIONS = {"adam": torch.optim.Adam, "auto": AutoBB}  # BB's are all in conf/
 _NOT_OF_THE_METHOD = ("params", "foreach", "fused", "capturable", "differentiable")
 _NOT_OF_SGD = ("beta", "tau0", "tau_min", "tau_max", "steps_per_epoch", "rule", "scaled")

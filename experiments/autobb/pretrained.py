@@ -22,11 +22,12 @@ from backbones import (
     with_bottlenecks,
     with_prompt,
 )
-from tasks import CharTransformer, Task, mlp, small_digits, text, token_loss
+from tasks import CharLSTM, CharTransformer, Task, mlp, small_digits, text, token_loss
 from torch.nn import functional as F
 from training import batches
 
 T5, QV = "google-t5/t5-small", r".*\.(query|value|q_proj|v_proj|q_lin|v_lin|q|v)"
+BERT, E5 = "distilbert/distilbert-base-uncased", "intfloat/e5-small-v2"
 LORA = {"r": 8, "lora_alpha": 16, "target_modules": QV}
 
 
@@ -75,6 +76,7 @@ def listener(size="tiny"):
 
 characters = functools.partial(text, 16)
 own_transformer = checkpoint(lambda: CharTransformer(48), characters, token_loss, 400, 1e-2)
+own_lstm = checkpoint(CharLSTM, characters, token_loss, 500, 3e-3)
 own_mlp = checkpoint(lambda: mlp(196, 128, 64, 10), small_digits, F.cross_entropy, 1500, 1e-3)
 
 TASKS = {
@@ -112,4 +114,21 @@ TASKS = {
     ),
     "own_transformer": tuning(characters, own_transformer, -4, 16, 400, token_loss),
     "own_mlp": tuning(mirrored_digits, own_mlp, -4, 32, 300),
+    "distilbert_dora": of_sentences(
+        BERT, lambda: adapted(encoder(BERT), **LORA, use_dora=True), -5
+    ),
+    "distilbert_prompt": of_sentences(
+        BERT, lambda: with_prompt(encoder(BERT), "embeddings", 1.0), -4
+    ),
+    "e5_all": of_sentences(E5, lambda: encoder(E5), -7),
+    "t5_adapters": of_sentences(
+        T5, lambda: with_bottlenecks(encoder(T5, "T5EncoderModel"), ".wo", True), -4
+    ),
+    "gpt_last_block": of_prose(lambda: only(r"h\.5\.", decoder()), -7),
+    "resnet_norms": tuning(pictures, lambda: only(r"bn\d|downsample\.1", resnet()), -3, 16),
+    "dino_loha": tuning(
+        pictures, lambda: adapted(viewer(), "LoHa", target_modules=LORA["target_modules"]), -4
+    ),
+    "whisper_base_biases": tuning(spectrograms, lambda: only("bias", listener("base")), -4),
+    "own_lstm": tuning(characters, own_lstm, -4, 16, 300, token_loss),
 }

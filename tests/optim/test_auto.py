@@ -203,7 +203,7 @@ def test_decoupled_decay_is_adamws():
     assert x[0] < 0.99 and torch.allclose(x, y)
 
 
-@pytest.mark.parametrize(("asked", "scale"), [(150, 150), (3, 40), (math.inf, math.inf)])
+@pytest.mark.parametrize(("asked", "scale"), [(150, 150), (3, 12), (math.inf, math.inf)])
 @pytest.mark.parametrize("size", [1e-3, 1.0])
 def test_decay_steps_is_the_matrices_time_scale_at_any_rate(size, asked, scale):
     params = [nn.Parameter(size * torch.randn(shape)) for shape in ((6, 6), (6, 6), (6,))]
@@ -223,7 +223,7 @@ def test_decay_steps_keeps_a_small_noisy_set_from_being_memorised():
         run(model.parameters(), lambda t: F.mse_loss(model(x[rows[t]]), y[rows[t]]), 800, **options)
         return F.mse_loss(model(test), test[:, :1].sin())
 
-    assert held_out(decay_steps=48) < 0.8 * held_out()
+    assert held_out(decay_steps=32) < 0.8 * held_out()
 
 
 def test_stacked_experts_train_as_separate_matrices_do():

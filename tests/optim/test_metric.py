@@ -106,6 +106,26 @@ def test_sparse_gradients_take_the_steps_of_dense_ones():
     torch.testing.assert_close(train(True), train(False), atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("is_silent", [False, True])
+def test_a_basis_outlives_a_failure_of_eigh_in_float32(monkeypatch, is_silent):
+    """Which matrices it fails on depends on the processor."""
+
+    def eigh(matrix, real=torch.linalg.eigh):
+        found = real(matrix)
+        if matrix.dtype is torch.float32 and not is_silent:
+            raise torch.linalg.LinAlgError
+        found.eigenvectors.mul_(torch.nan if matrix.dtype is torch.float32 else 1)
+        return found
+
+    monkeypatch.setattr(torch.linalg, "eigh", eigh)
+    p = torch.randn(8, 8)
+    p.grad, optimizer = torch.randn(8, 8), AutoBB([p])
+    optimizer.step()
+    left = optimizer.state[p]["left"]
+    torch.testing.assert_close(left.T @ left, torch.eye(8))
+    assert p.isfinite().all()
+
+
 def test_a_stored_state_keeps_the_metric_that_it_had():
     p = nn.Parameter(torch.randn(300, 8))
     p.grad, first, second = torch.randn(300, 8), AutoBB([p], metric="diagonal"), AutoBB([p])

@@ -346,6 +346,15 @@ def test_comparisons_name_the_rule(write_module, cli):
     assert json.loads(cli(*command, "--json")[1])["nfev"] == table["spg"].nfev
 
 
+@pytest.mark.parametrize("limits", [{"lower": 1, "upper": 1}, {"upper": -1}])
+def test_under_constraints_a_rule_gets_no_silent_credit_for_newton_steps(limits):
+    run = partial(minimize, bowl, -SCALES / 20, "spg", constraints=Constraint(sum, **limits))
+    with pytest.warns(RuleWarning, match="Newton steps did most"):
+        run(rule=lambda _: 1e-12, tol=1e-6)
+    with warnings.catch_warnings(action="error"):
+        assert run(rule="bb1", tol=1e-6).success
+
+
 def test_a_comparison_says_when_newton_steps_did_a_rules_work():
     run = partial(
         compare, classic_problem("booth"), methods="spg", rule=lambda c: 1e-12, max_eval=300

@@ -109,6 +109,7 @@ def test_a_subset_is_reported_as_a_study_of_those_methods_alone(bench, cli):
     assert cli("report", "out", "--methods", "spg,abb")[0] == 0
     (folder,) = Path("out/subsets").iterdir()
     assert {row["method"] for row in rows(folder)} == {"spg memory=1", "spg memory=5", "abb"}
+    assert cli("report", "out", "--methods", "abb", "--out", "out")[0] == 2
     assert whole.items() <= contents(Path("out")).items()
     printed = cli("report", "out", "--methods", "a, b", "--methods", "*=5", "--out", "two")[1]
     assert "a, b against the others" in printed and "left out: abb, spg memory=1." in printed
@@ -123,6 +124,14 @@ def test_a_subset_is_reported_as_a_study_of_those_methods_alone(bench, cli):
     )
     status, _, errors = cli("report", "out", "--methods", "sgp")
     assert status == 2 and "spg memory=5" in errors
+
+
+def test_a_file_that_holds_another_run_is_made_again(bench):
+    bench(text := "problems: [booth, wood]\nmethods: [abb]")
+    before, (first, second) = rows(), Path("out/runs").iterdir()
+    shutil.copy(first, second)
+    assert "made again" in bench(text)[2]
+    assert [row["nfev"] for row in rows()] == [row["nfev"] for row in before]
 
 
 def test_a_subset_of_a_folder_with_numbered_files(cli, tmp_path, undrawn):

@@ -13,8 +13,8 @@ def rings(size=120):
     return x, (x.norm(dim=1) > 1).long()
 
 
-def network(in_features, num_classes):
-    return nn.Sequential(nn.Linear(in_features, 8), nn.Tanh(), nn.Linear(8, num_classes))
+def network(in_features, num_classes, width=8):
+    return nn.Sequential(nn.Linear(in_features, width), nn.Tanh(), nn.Linear(width, num_classes))
 
 
 def normed(in_features, num_classes):
@@ -24,6 +24,10 @@ def normed(in_features, num_classes):
 
 def short(secant):
     return secant.sy / secant.yy
+
+
+def backwards(secant):
+    return -1.0
 
 
 def broken(secant):

@@ -59,6 +59,14 @@ def test_a_rule_with_state_resumes_and_stacks_and_is_named(own, cli):
     assert "mine" not in sys.modules
 
 
+@pytest.mark.filterwarnings("ignore:The rule")
+def test_the_report_names_a_useless_rule_and_describes_the_users_network_and_data(own):
+    assert own("-m epochs=4 optimizer.rule=mine:backwards model._target_=mine.network")[0] == 0
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "no finite, positive step" in page and "bb_scaled" not in page
+    assert "42 parameters" in page and "width=8" in page and "20% of each class" in page
+
+
 def test_a_rule_that_fails_costs_a_stack_only_its_own_runs(own):
     status, printed, errors = own(
         "stack.rule=[bb2,mine:broken,mine:short] stack.seed=[0,1] epochs=4"

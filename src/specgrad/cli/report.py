@@ -20,6 +20,8 @@ def run(args: argparse.Namespace) -> int:
         out = args.out or (args.folder / _subset(study.methods) if args.methods else args.folder)
         if out.resolve() != args.folder.resolve() and ((out / STUDY).exists() or run_folders(out)):
             raise InputError(f"{out} holds other results. Name another folder.")
+        if args.methods and out.resolve() == args.folder.resolve():
+            raise InputError("That would replace the whole study's report. Name another --out.")
         print(report_study(study, out))
     elif not (args.folder.is_dir() and run_folders(args.folder)):
         raise InputError(f"{args.folder} is no folder of a study or of training runs.")

@@ -1,7 +1,8 @@
 """The layout of a training run's folder, for those who write it and those who read it.
 
-Format 4 adds fingerprints of the user's ``code``, the optimizer's settings ``in_effect``, and the
-``machine``. An optimizer may be a ``_target_``, and then ``momentum`` is null.
+Format 4 adds fingerprints of the user's ``code``, the optimizer's settings ``in_effect``, the
+``machine``, the user's ``network``, and the share of the data that was held out as a test set. An
+optimizer may be a ``_target_``, and then ``momentum`` is null.
 Format 3 adds each epoch's time, the ``trainer``, the scores on a validation set, and the data's
 arguments, validation set and commonest class.
 Format 2 adds the model to the settings, the shape and classes to the data, and the random

@@ -2,6 +2,7 @@
 
 Format 4 marks the runs that were ``lost`` through no fault of their own, and notes whether the
 study ``names_traces``. Its methods list their ``defaults``, and their ``code`` may be a rule's.
+A run's file says which ``run`` it holds.
 Format 3 names a run's file by what decides the run, where the earlier ones numbered them.
 Format 2 adds a fingerprint of the user's code to methods and problems, ``stable`` to published
 rows, and ``progress`` to runs. A run of format 1 has none, and is left out of the data profiles.
@@ -142,7 +143,8 @@ class StudyFolder:
 
     def store(self, job: Job, row: Row) -> None:
         """Write a finished run, atomically."""
-        write_atomic(self._run_path(job), to_json({"format_version": FORMAT_VERSION, "row": row}))
+        record = {"format_version": FORMAT_VERSION, "run": _digest(job, name=""), "row": row}
+        write_atomic(self._run_path(job), to_json(record))
 
     def row(self, job: Job) -> Row | None:
         """The stored run, or None if there is none that can be read."""
@@ -152,7 +154,8 @@ class StudyFolder:
             record = read_record(path, FORMAT_VERSION)
         except DamagedError:
             record = {}
-        if not _is_sound(row := record.get("row")):
+        is_another = record.get("run") not in (None, _digest(job, name=""))  # a name may change
+        if not _is_sound(row := record.get("row")) or is_another:
             self.damaged.append(path)
             return None
         assert row is not None
@@ -168,11 +171,15 @@ class StudyFolder:
 
     def _run_path(self, job: Job) -> Path:
         method, problem = job["method"], job["problem"]
-        identity = f"{_problem_identity(problem)}{_method_identity(method)}{job['seed']}"
-        digest = hashlib.sha256(identity.encode()).hexdigest()[:20]
-        name = f"{job['index']:06d}" if self._is_numbered else digest
+        name = f"{job['index']:06d}" if self._is_numbered else _digest(job)
         parts = filter(None, (name, method["code"], problem["code"]))
         return self.path / "runs" / f"{'-'.join(parts)}.json"
+
+
+def _digest(job: Job, **renaming: str) -> str:
+    method = _method_identity(job["method"] | renaming)
+    identity = f"{_problem_identity(job['problem'])}{method}{job['seed']}"
+    return hashlib.sha256(identity.encode()).hexdigest()[:20]
 
 
 def _evaluator(problem: dict[str, Any]) -> str:

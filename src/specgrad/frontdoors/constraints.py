@@ -1,10 +1,12 @@
 """``minimize`` with general constraints: the checks of the input, and the choice of a solver."""
 
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from specgrad.errors import InputError
+from specgrad.errors import InputError, RuleWarning
+from specgrad.rules import rule_name
 from specgrad.solvers.constrained.dense import solve_dense
 from specgrad.solvers.constrained.matrix_free import MatrixFree
 from specgrad.solvers.constrained.rows import Rows, Values
@@ -61,4 +63,13 @@ def minimize_constrained(
 
     rows, tol = Rows(constraints, loop.layout), test.tol
     assert not isinstance(tol, tuple)
-    return Run(objective, rows, tol, loop.callback, loop.history, loop.progress).solve(solver)
+    run = Run(objective, rows, tol, loop.callback, loop.history, loop.progress)
+    result = run.solve(solver)
+    if options.get("rule") and 2 * run.newton_gain > run.gain > 0:
+        warnings.warn(
+            f"The rule {rule_name(options['rule'])} stalled, and Newton steps did most of the "
+            "work, as they may under constraints. This run says little about the rule.",
+            RuleWarning,
+            stacklevel=1,
+        )
+    return result

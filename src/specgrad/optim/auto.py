@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from specgrad.errors import InputError, check_choice, check_count
 from specgrad.optim import basis, metric, origin, rate, weights
 from specgrad.optim.base import SpectralOptimizer
-from specgrad.optim.climb import Climb
+from specgrad.optim.climb import CAP, Climb
 from specgrad.optim.origin import Origin
 from specgrad.optim.tensors import is_sharded, whole
 from specgrad.optim.watch import Watch
@@ -59,7 +59,7 @@ class AutoBB(SpectralOptimizer):
         pretrained: Whether the weights are trained already, or adapt a model that is. Their rate
             then climbs from far below. None reads it from the weights; see ``pretrained``.
         decay_steps: The time scale on which fresh matrices decay, whatever the rate. Against
-            overfitting, give the steps of three epochs.
+            overfitting, give the steps of two epochs.
         accumulation_steps: Has no effect: accumulated gradients need no setting.
         lr: Ignored, with a warning. It is here for the frameworks that always pass one.
         adamw: What else a configuration for AdamW has. ``maximize`` is obeyed, and the first of
@@ -215,13 +215,28 @@ class AutoBB(SpectralOptimizer):
                 products[kind] = found + products[kind].to(found) if kind in products else found
         run["products"] = products.pop(Origin.FRESH)
         for kind, found in products.items():
-            self._climbs[kind].steer(found)
+            self._climbs[kind].steer(found, self._measured_guide(kind, moving))
         if rate.pace(run).measures and run["steps"] % rate.window(run["steps"]) == 0:
             (with_next, with_itself), run["products"] = run["products"].tolist(), torch.zeros(2)
             if with_itself > 0 and math.isfinite(with_next) and (size := self._size(fresh)):
                 rate.steer(run, with_next / with_itself, size)
         if self._watch.is_due(run["steps"]):
             self._look_for_trouble([p for _, params in alike for p in params])
+
+    def _measured_guide(self, kind: Origin, moving: dict[Origin, list[Tensor]]) -> float:
+        """The rate at which these weights change the loss as much as a safe move of others does.
+
+        For the head that is a move of its bias by 1, and for the rest a small one of the head.
+        """
+        if not (head := moving.get(Origin.HEAD)):
+            return 0.0
+        known, safe = head, CAP * self._climbs[Origin.HEAD].size
+        if kind is Origin.HEAD:
+            known, safe = [p for p in head if p.ndim == 1], 1.0
+        theirs, ours = (
+            metric.steepness([self.state[p] for p in ps]) for ps in (known, moving[kind])
+        )
+        return safe * theirs / ours / rate.slowing(self._shared)
 
     def _admit(self, fresh: list[Tensor]) -> None:
         run = self._shared

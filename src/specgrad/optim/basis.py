@@ -11,6 +11,7 @@ The metric "stacked" reads a tensor of three dimensions as a stack of matrices, 
 Its bases are stacked too.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -131,11 +132,11 @@ def _eigenvectors(grams: Tensor) -> Tensor:
     # eigh fails on NaN and on numbers near underflow, and Apple's GPUs do not have it.
     unit = (grams / _traces(grams)).nan_to_num_(0.0, 0.0, 0.0)
     unit = unit.masked_fill_(unit.abs() < 1e-15, 0).to("cpu" if grams.is_mps else grams.device)
-    try:
-        vectors = torch.linalg.eigh(unit).eigenvectors
-    except torch.linalg.LinAlgError:
-        vectors = torch.linalg.eigh(unit.double()).eigenvectors
-    return vectors.to(grams)
+    # In float32 it may fail, or give NaN in silence, where most of a layer's units have died.
+    with contextlib.suppress(torch.linalg.LinAlgError):
+        if (vectors := torch.linalg.eigh(unit).eigenvectors).isfinite().all():
+            return vectors.to(grams)
+    return torch.linalg.eigh(unit.double()).eigenvectors.to(grams)
 
 
 def _blocks(stack: Tensor, *matrices: Tensor) -> Iterator[tuple[Tensor, ...]]:

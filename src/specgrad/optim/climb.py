@@ -14,6 +14,7 @@ from specgrad.optim.schedule import decay
 
 BUDGET = 6.0  # the guide, times how far a step of rate 1 can move the network
 CAP = 0.1  # of the weights' size: the most that the guide may be, where few weights train
+RAISED = 30.0  # the most by which a measured guide may exceed the weights'
 FIRST = 0.1  # of the guide
 SURE = 0.15  # a slope counts up to ±SURE
 PULL = 0.4  # of the guide, against the slope
@@ -30,18 +31,20 @@ class Climb:
     peak: float = 0.0
     steps: int = 0
     votes: Tensor | float = 0.0  # summed on the device, so that only a window's last step waits
+    size: float = 0.0  # of the weights, when they began to move
 
     def numbers(self) -> tuple[float, ...]:
         """What makes this climb again."""
-        return self.tensors, self.guide, self.peak, self.steps, float(self.votes)
+        return self.tensors, self.guide, self.peak, self.steps, float(self.votes), self.size
 
     def admit(self, run: rate.Run, params: list[Tensor]) -> None:
         """Take account of the weights that move. If they now bear much less, start anew."""
         if len(params) <= self.tensors:
             return
         self.tensors = len(params)
-        size = weights.size(params, [], is_deep=bool(weights.matrices(params))) or rate.BLANK
-        guide = min(BUDGET / (weights.reach(params) or 1), CAP * size) / rate.slowing(run)
+        self.size = weights.size(weights.sizable(params), [], bool(weights.matrices(params)))
+        most = CAP * (self.size or rate.BLANK)
+        guide = min(BUDGET / (weights.reach(params) or 1), most) / rate.slowing(run)
         if guide < self.guide / 2:
             self.peak, self.steps, self.votes = FIRST * guide, 0, 0.0
         self.guide = min(guide, self.guide)
@@ -52,13 +55,14 @@ class Climb:
         share = decay(run["steps"], total) if total else 1.0
         return rate.Pace(self.peak * share, 0.0, self.steps < EVERY_STEP or rate.pace(run).measures)
 
-    def steer(self, products: Tensor) -> None:
-        """Move the peak, given the products of a step."""
+    def steer(self, products: Tensor, measured: float) -> None:
+        """Move the peak, given the products of a step and the guide that the gradients suggest."""
         self.steps += 1
         slope = (products[0] / products[1]).nan_to_num(0.0)
         self.votes = self.votes + (slope / SURE).clamp(-1, 1)
         window = 1 if self.steps <= EVERY_STEP else rate.window(self.steps)
         if self.steps % window == 0:
-            rise = float(self.votes) / window + PULL * math.log(self.guide / self.peak)
+            guide = min(max(self.guide, measured), RAISED * self.guide)
+            rise = float(self.votes) / window + PULL * math.log(guide / self.peak)
             self.peak *= math.exp(SPEED * min(1, QUICK / self.steps) * window * min(1, rise))
             self.votes = 0.0

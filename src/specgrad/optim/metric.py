@@ -86,6 +86,17 @@ def move(
     return products
 
 
+def steepness(states: list[State]) -> float:
+    """Σ√v at the last refresh: about the most that a step of rate 1 changes the loss."""
+    return sum(
+        state["floor"]
+        / FLOOR
+        * state["mean"].numel()
+        / math.sqrt(1 - SQUARES_DECAY ** state["count"])
+        for state in states
+    )
+
+
 def _roots(
     states: list[State], turned: list[Tensor], decay: float, renews_floor: bool
 ) -> list[Tensor]:

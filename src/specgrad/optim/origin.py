@@ -7,7 +7,7 @@ from enum import IntEnum
 from torch import Tensor
 
 from specgrad.optim.tensors import leading_direction, to_host, whole, working_dtype
-from specgrad.optim.weights import matrices, norms
+from specgrad.optim.weights import NARROW, matrices, norms
 
 RANDOM, TRAINED = 1.05, 1.3  # in the units of _structure, where a random matrix has about 1
 SAMPLED = 16  # matrices
@@ -21,7 +21,7 @@ class Origin(IntEnum):
 
     FRESH = 0  # of a new network
     TRAINED = -1  # of a trained one, or of its adapters
-    HEAD = -2  # a new matrix on a trained network
+    HEAD = -2  # a new layer on a trained network
 
 
 def are_trained(params: list[Tensor]) -> bool:
@@ -35,35 +35,75 @@ def sort(told: dict[Tensor, bool | None]) -> dict[Tensor, Origin]:
     """The origin of each, given whether the user says that it is pretrained."""
     found = _read(list(told))
     trained = [p for p in told if told[p]]
-    knows_head = any(found[p] is Origin.TRAINED for p in trained)  # else the reading is wrong
-    found |= {p: Origin.TRAINED for p in trained if not (knows_head and found[p] is Origin.HEAD)}
+    if not any(found[p] is Origin.TRAINED for p in trained):  # so the reading is wrong
+        found |= dict.fromkeys(trained, Origin.TRAINED)
+        found |= dict.fromkeys(_output_layer(trained), Origin.HEAD)
+    found |= {p: Origin.TRAINED for p in trained if found[p] is Origin.FRESH}
     return found | {p: Origin.FRESH for p in told if told[p] is False}
 
 
 def _read(params: list[Tensor]) -> dict[Tensor, Origin]:
     """Only what is evidently a new network is FRESH."""
-    found = [p for p in matrices(params) if min(p.flatten(1).shape) > 1]
+    found = matrices(params)  # one of a single row is a token, unless it is the output layer
+    found = [p for p in found if p.numel() > len(p) and (len(p) > 1 or p is found[-1])]
+    new, others = _unmarked(found), set(params) - set(found)
+    vectors = [p for p in params if p in others]
+    adapters, origins = _adapters(new, vectors), dict.fromkeys(params, Origin.TRAINED)
+    if not adapters and 4 * len(new) >= 3 * len(found) and _are_theirs(vectors, new, params):
+        return origins | dict.fromkeys([*new, *vectors], Origin.FRESH)
+    head = [p for p in new if p not in adapters] or new[-1:]
+    layer = _output_layer([*head, *vectors])
+    return origins | dict.fromkeys([*layer, *(p for p in head if p not in adapters)], Origin.HEAD)
+
+
+def _unmarked(found: list[Tensor]) -> list[Tensor]:
+    """Training leaves no mark on some matrices. Among those that have one, all count as trained."""
     structures = to_host([_structure(whole(p)[0] if _may_be_stack(p) else p) for p in found])
-    new, vectors = found, set(params) - set(found)
-    # Training leaves no mark on some matrices. Among those that have one, all count as trained.
-    if marked := [index for index, structure in enumerate(structures) if structure > TRAINED]:
-        outside = (i for i in range(len(found)) if not marked[0] <= i <= marked[-1])
-        new = [found[index] for index in outside if not structures[index] > RANDOM]
-    if _are_adapters(new):
-        shapes = Counter(p.shape for p in new)
-        new = [p for p in new if shapes[p.shape] == 1]
-    elif 4 * len(new) >= 3 * len(found) and len(vectors) <= VECTORS * (len(new) + 2):
-        return dict.fromkeys(params, Origin.TRAINED) | dict.fromkeys([*new, *vectors], Origin.FRESH)
-    return dict.fromkeys(params, Origin.TRAINED) | dict.fromkeys(new, Origin.HEAD)
+    if not (marked := [index for index, structure in enumerate(structures) if structure > TRAINED]):
+        return found
+    outside = (index for index in range(len(found)) if not marked[0] <= index <= marked[-1])
+    return [found[index] for index in outside if not structures[index] > RANDOM]
 
 
-def _are_adapters(found: list[Tensor]) -> bool:
-    """Adapters begin at zero, or lead down to a low rank and up again, layer after layer."""
-    flat = [p.shape for p in found if p.ndim == 2]
-    down = Counter(rows for rows, columns in flat if THIN * rows < columns)
-    up = Counter(columns for rows, columns in flat if THIN * columns < rows)
-    pairs, zeros = (down & up).total(), norms(found).count(0)
-    return (pairs > 1 and 3 * pairs >= len(found)) or (zeros > 2 and 4 * zeros > len(found))
+def _adapters(new: list[Tensor], vectors: list[Tensor]) -> set[Tensor]:
+    """They begin at zero, or lead down to a low rank and up again, or are a prompt's few rows."""
+    shapes = Counter(p.shape for p in new)
+    is_wide = all(THIN * p.numel() < p.shape[-1] ** 2 for p in new)
+    if is_wide and len(shapes) > len({shape[-1] for shape in shapes}) == 1:  # none feeds another
+        return set(new) - set(_output_layer([*new, *vectors]) or new[-1:])
+    lengths = {p.numel() for p in vectors}
+
+    def ranks(sides: list[tuple[int, ...]]) -> Counter[int]:
+        """A network's layer is not that thin, and has a bias or a norm."""
+        return Counter(a for a, b in sides if (a if a not in lengths else THIN * a) < b)
+
+    flat = [tuple(p.shape) for p in new if p.ndim == 2]
+    pairs, zeros = ranks(flat) & ranks([shape[::-1] for shape in flat]), norms(new).count(0)
+    are_paired = pairs.total() + bool(zeros) > 1 and 3 * pairs.total() >= len(new)
+    if not (are_paired or (zeros > 2 and 4 * zeros > len(new))):
+        return set()
+    return {p for p in new if shapes[p.shape] > 1 or min(p.shape[:2]) in pairs} or set(new)
+
+
+def _are_theirs(vectors: list[Tensor], new: list[Tensor], params: list[Tensor]) -> bool:
+    """Whether a new network with these matrices could have these vectors.
+
+    It has few, and a long one is the bias of an earlier matrix, or constant as a new norm is.
+    """
+    outputs, strays = set(), []
+    for p in params:
+        if p.ndim > 1:
+            outputs.add(len(p))
+        elif p.numel() >= NARROW and len(p) not in outputs:
+            strays.append(whole(p).max() > whole(p).min())
+    return len(vectors) <= VECTORS * (len(new) + 2) and not 0 < len(new) < sum(to_host(strays))
+
+
+def _output_layer(params: list[Tensor]) -> list[Tensor]:
+    """The last matrix that leads down to as many outputs as some vector has, and that bias."""
+    biases = {len(p): p for p in params if p.ndim == 1}
+    found = [p for p in params if p.ndim == 2 and len(p) in biases and len(p) < p.shape[1]]
+    return [found[-1], biases[len(found[-1])]] if found else []
 
 
 def _may_be_stack(p: Tensor) -> bool:

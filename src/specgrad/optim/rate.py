@@ -13,7 +13,8 @@ Run = dict[str, Any]
 USUAL, MOST = 0.25, 0.45  # rates, over the weights' size
 FRAGILE = 1 / 25  # of both, in the fine-tunings that formats 1 to 3 stored
 LONG_RUN, HORIZON = 500, 4000  # steps
-QUICKEST_DECAY = 40  # steps; a quicker one leaves a network too little memory to fit anything
+QUICKEST_DECAY = 12  # steps, about as long as the momentum remembers
+HELD = 0.4  # under decay, the weights can hold this share of the travel of a run without it
 GROWN = 0.2  # of the weights' present size, the least that counts
 LATE = 0.4  # after this share of the run, the peak stays
 REACH, SPEED = 2.0, 0.4  # a measurement counts up to ±REACH, and with the weight SPEED
@@ -56,12 +57,12 @@ def adopt(run: Run, size: float, look_trained: bool) -> None:
 def pace(run: Run, decay_steps: float | None = None) -> Pace:
     """The pace of step number ``run["steps"]``.
 
-    Under decay, noise adds up over the decay's time scale and not the run's, so the rate is higher.
+    Under decay a weight is at most the rate times the time scale, so a short one raises the rate.
     """
     step, total = run["steps"], run["total_steps"]
     share, measures = share_of_peak(step, total), step <= LATE * (total or math.inf)
     scale = max(decay_steps or math.inf, QUICKEST_DECAY)
-    haste = math.sqrt(max(1, length(run) / scale))
+    haste = max(1, HELD * min(length(run), LONG_RUN) * slowing(run) / scale)
     return Pace(run["rate"] * share * haste, run["swinging"], measures, math.exp(-share / scale))
 
 

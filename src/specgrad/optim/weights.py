@@ -30,6 +30,13 @@ def layers(params: list[Tensor]) -> list[Tensor]:
     ]
 
 
+def sizable(params: list[Tensor]) -> list[Tensor]:
+    """All but the matrices that begin at about zero, whose size says nothing."""
+    found = matrices(params)
+    blank = {p for p, gain in zip(found, _gains(found), strict=True) if gain < LEAST_GAIN}
+    return [p for p in params if p not in blank]
+
+
 def size(params: list[Tensor], layers: list[Tensor], is_deep: bool) -> float:
     """The root mean square of the median layer, or with no hidden layer of the median tensor.
 
@@ -47,7 +54,7 @@ def reach(params: list[Tensor]) -> float:
     A step's spectral norm is at most the root of its number of entries, and counts against the
     median matrix's gain (compare the modular norm; Large et al., 2024).
     """
-    gains = [gain for gain in _gains(matrices(params)) if 0 < gain < math.inf]
+    gains = [gain for gain in _gains(matrices(params)) if LEAST_GAIN < gain < math.inf]
     return sum(math.sqrt(p.numel()) for p in params) / median(gains or [VECTOR_GAIN])
 
 

@@ -152,7 +152,9 @@ def _record(study: StudyResults) -> Table:
         + f" (code {method['code']})" * bool(method["code"])
         for method in study.plan.methods
     }
-    parts = (study.plan.settings, {k: v for k, v in options.items() if v}, *study.environments)
+    settings = study.plan.settings
+    by_default = {key: settings[key] or "the default" for key in ("kill_after", "max_memory_gb")}
+    parts = (settings | by_default, {k: v for k, v in options.items() if v}, *study.environments)
     rows = [[key, None if v is None else str(v)] for part in parts for key, v in part.items()]
     return Table(("name", "value"), rows)
 

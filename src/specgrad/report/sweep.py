@@ -75,10 +75,16 @@ def _method(runs: list[Run]) -> str:
     """What no option says."""
     is_built_in = any(TARGET not in run.summary["settings"]["model"] for run in runs)
     start = " A built-in network starts with Glorot-uniform weights and zero biases." * is_built_in
+    networks = dict.fromkeys(
+        wording.network_in_words(wording.model_name(s["settings"]["model"]), s["network"])
+        for s in (run.summary for run in runs)
+        if s.get("network")
+    )
     return (
         "Each optimizer's settings as they were in effect, its defaults included. Every epoch "
         "takes the training set in a new order, which the seed fixes, and a step follows the mean "
-        f"loss of its batch. Inputs that come as bytes are divided by 255.{start}"
+        f"loss of its batch. Inputs that come as bytes are divided by 255.{start} "
+        + " ".join(networks)
     )
 
 
@@ -162,7 +168,7 @@ def _warnings(folder: Path, variants: Variants, damaged: dict[str, str]) -> list
     for name, group in variants.items():
         row = group[0].row
         notices = [
-            wording.safeguard_notice(row["optimizer"], row["momentum"], *results.rates_kept(group))
+            wording.safeguard_notice(row["optimizer"], row["momentum"], [r.curves for r in group])
         ]
         for notice in notices + [
             wording.setback_notice(r.summary, r.curves) for r in finished(group)

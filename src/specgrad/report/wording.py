@@ -12,7 +12,7 @@ _OPTIMIZERS = {"sgd": "SGD", "bb": "BB", "bb_scaled": "scaled BB", "adam": "Adam
 BUILT_IN_NAMES = (*_OPTIMIZERS, *_OPTIMIZERS.values())
 _NEAR_CHANCE = 1.2  # times the accuracy of a guess
 _NEAR_COMMONEST = 0.03  # of the errors that naming the commonest class makes
-_OVERFITTED, _DECAY_EPOCHS = 1.05, 3
+_OVERFITTED, _DECAY_EPOCHS = 1.05, 2
 _NUMBERS = re.compile(r"Secant\(.*?\)")
 _SOURCES = {
     "mnist": "MNIST",
@@ -41,10 +41,12 @@ def data_in_words(data: Mapping[str, Any]) -> str:
     """A sentence on a summary's ``data``."""
     arguments = f" ({values_in_words([data['options']])})" if data["options"] else ""
     validation = f", {data['val_images']:,} validation" if data["val_images"] else ""
+    share = data.get("test_share")
+    origin = f" The test set is {share:.0%} of each class, held out." if share else ""
     return (
         f"Data: {source_in_words(data['source'])}{arguments}, with {data['train_images']:,} "
         f"training{validation} and {data['test_images']:,} test examples of size "
-        f"{'×'.join(map(str, data['shape']))}, in {len(data['classes'])} classes."
+        f"{'×'.join(map(str, data['shape']))}, in {len(data['classes'])} classes.{origin}"
     )
 
 
@@ -58,6 +60,13 @@ def model_in_words(models: Sequence[Mapping[str, Any]]) -> str:
     naming = TARGET if TARGET in models[0] else "name"
     options = ({key: value for key, value in m.items() if key != naming} for m in models)
     return f"Model: {model_name(models[0])}, with {values_in_words(options)}."
+
+
+def network_in_words(name: str, network: Mapping[str, Any]) -> str:
+    """A sentence on a summary's ``network``."""
+    defaults = network["defaults"]
+    rest = f" Its other arguments are {values_in_words([defaults])}." if defaults else ""
+    return f"{name} trains {network['parameters']:,} parameters: {network['layers']}.{rest}"
 
 
 def values_in_words(records: Iterable[Mapping[str, Any]], sign: str = "=") -> str:
@@ -82,12 +91,18 @@ def failures_in_words(kind: str, failures: Iterable[tuple[str, str]]) -> str:
     )
 
 
-def safeguard_notice(optimizer: str, momentum: bool | None, kept: int, offered: int) -> str | None:
-    """What to say when most rates were not BB's at all."""
-    if 2 * kept >= offered:
+def safeguard_notice(
+    optimizer: str, momentum: bool | None, curves: Sequence[Mapping[str, np.ndarray]]
+) -> str | None:
+    """What to say when most rates, in the ``curves`` of some runs, were not BB's at all."""
+    replaced, raw = (np.concatenate([c[key] for c in curves]) for key in ("replaced", "raw_lr"))
+    offered = np.isfinite(replaced).sum()
+    if 2 * (replaced == 0).sum() >= offered:
         return None
     advice = "Compare raw_lr in metrics.csv with optimizer.tau_min and optimizer.tau_max"
-    if optimizer == "bb_scaled":
+    if 2 * np.isfinite(raw).sum() < offered:
+        advice = "The rule gave no finite, positive step in most epochs."
+    elif optimizer == "bb_scaled":
         advice += "."
     elif momentum:
         advice = "optimizer=bb_scaled corrects the BB rate for momentum."

@@ -58,6 +58,7 @@ class Loop:
             self.history = {"fun": [], "residual": [], "nfev": [], "seconds": []}
         self.nit, self.last_nit = 0, objective.budget.max_iter
         self.finding: Finding | None = None
+        self.newton_gain = 0.0  # what the verdict's own steps took off f
         self.best: Point | None = None
         self.gains: Gains
         self.steps: Iterator[Point] | None = None
@@ -213,6 +214,7 @@ class Loop:
         status = self.finding.status if self.finding else status
         if point is self.point:
             return status or self._watch_afresh()
+        self.newton_gain += self.point.f - point.f
         ended = self.advance(point)
         if ended is Status.UNBOUNDED or (ended is Status.CALLBACK and not status):
             self.finding = None

@@ -57,6 +57,7 @@ class Data:
     classes: list[Any]
     validation: Split | None = None
     options: dict[str, Any] = field(default_factory=dict)  # the arguments that made it
+    test_share: float = 0.0  # of each class, if the data came with no test set
 
     @property
     def splits(self) -> list[Split]:
@@ -87,6 +88,7 @@ class Data:
             "source": self.source,
             "train_images": len(self.train),
             "test_images": len(self.test),
+            "test_share": self.test_share,
             "shape": list(self.shape),
             "classes": self.classes,
             "checksum": self.checksum,

@@ -171,7 +171,7 @@ def _run_single(job: Job, grid: list[Settings], data: Data) -> None:
         f"{summary['epochs']} epochs in {summary['seconds']:.1f} s: training risk "
         f"{summary['train_risk']:.4f}, {validation}test accuracy {summary['test_accuracy']:.2%}.",
         offered and f"The safeguard kept {kept} of {offered} BB rates.",
-        wording.safeguard_notice(settings.optimizer["name"], settings.momentum, kept, offered),
+        wording.safeguard_notice(settings.optimizer["name"], settings.momentum, [curves]),
         wording.setback_notice(summary, curves)
         or wording.overfitting_notice(settings.optimizer, curves, steps_per_epoch),
         summary["warning"],

@@ -16,7 +16,7 @@ from specgrad.training.batch_norm import has_batch_norm, whole_batches
 from specgrad.training.data import Data, Split
 from specgrad.training.examples import Examples, epoch_order
 from specgrad.training.guests import Stepper, build_guest
-from specgrad.training.network import LOSSES, build_network
+from specgrad.training.network import LOSSES, build_network, describe
 from specgrad.training.optimizers import build_optimizer
 from specgrad.training.run_folder import RunFolder
 
@@ -48,6 +48,7 @@ class Classifier(LightningModule):
         self.loss = LOSSES[settings.model["loss"]]
         if TARGET in settings.model:
             self._try_network(f"model.{TARGET}={settings.model[TARGET]}")
+            run.network = describe(self.network, settings.model)
         run.restore_weights(self)
 
     def forward(self, inputs: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The networks and their losses: the thesis's, its generalisations, and the user's own."""
 
 import math
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +15,8 @@ from specgrad.training.target import Target
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 _ACTIVATIONS = {"sigmoid": nn.Sigmoid, "relu": nn.ReLU, "tanh": nn.Tanh, "gelu": nn.GELU}
-_MAX_LAYERS = 1000
+_MAX_LAYERS, _LONGEST_DESCRIPTION = 1000, 2000
+_OF_THE_DATA = ("input_shape", "in_features", "num_classes")
 
 
 def squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
@@ -74,6 +76,16 @@ def build_network(
     return network
 
 
+def describe(network: nn.Module, model: Mapping[str, Any]) -> dict[str, Any]:
+    """What a paper would state of the user's network, beyond the settings' ``model``."""
+    left_open = _target(model).defaults.items()
+    return {
+        "parameters": sum(p.numel() for p in network.parameters() if p.requires_grad),
+        "layers": textwrap.shorten(str(network), _LONGEST_DESCRIPTION),
+        "defaults": {k: f"{v!s:.100}" for k, v in left_open if k not in (*model, *_OF_THE_DATA)},
+    }
+
+
 class Perceptron(nn.Sequential):
     """Fully connected layers, which take each example as one flat row."""
 
@@ -122,7 +134,9 @@ def _own_network(
 ) -> nn.Module:
     target = _target(model)
     generators.seed_all(seed)
-    network = target(input_shape=list(shape), in_features=math.prod(shape), num_classes=classes)
+    network = target(
+        **dict(zip(_OF_THE_DATA, (list(shape), math.prod(shape), classes), strict=True))
+    )
     if not isinstance(network, nn.Module):
         raise InputError(
             f"{target.label} must give a torch.nn.Module, not {type(network).__name__}."

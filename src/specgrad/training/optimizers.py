@@ -102,12 +102,10 @@ def settings_in_effect(settings: Settings, optimizer: torch.optim.Optimizer) -> 
     defaults, name = getattr(optimizer, "defaults", {}), settings.optimizer["name"]
     if TARGET in settings.optimizer:
         target = Target.of_optimizer(settings.optimizer)
-        usual = {p.name: p.default for p in target.parameters.values() if p.default is not p.empty}
         # A class's defaults may hold its counters too. A function's are all that can be known.
         is_class = inspect.isclass(target.callable)
-        found = (
-            usual | {k: v for k, v in defaults.items() if not is_class or target.reads(k)} | found
-        )
+        in_use = {k: v for k, v in defaults.items() if not is_class or target.reads(k)}
+        found = target.defaults | in_use | found
         unread: tuple[str, ...] = ()
     else:
         found |= defaults

@@ -113,7 +113,7 @@ def _joined(source: str, train: Pair, test: Pair | None = None, val: Pair | None
     data = from_arrays(source, train, test or train)
     if test is None:
         left, held = data.train.divided(_TEST_SHARE, "a test set")
-        data = replace(data, train=left, test=held)
+        data = replace(data, train=left, test=held, test_share=_TEST_SHARE)
     try:
         return replace(data, validation=from_arrays(source, train, val).test) if val else data
     except InputError as error:

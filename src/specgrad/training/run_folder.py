@@ -49,6 +49,7 @@ class RunFolder:
         self.path, self.settings, self.data = path, settings, data
         self.diverged = self._has_warned = False
         self._origin: dict[str, Any] = {}
+        self.network: dict[str, Any] = {}  # facts about the user's own
         self._events = Events(path, varied)
         self._saved = self._read(resume) if run_format.holds_epochs(path) else {}
         self.history: list[dict[str, Any]] = self._saved.get("history", [])
@@ -103,10 +104,11 @@ class RunFolder:
             "lightning": lightning.__version__,
         }
         self._origin = {"trainer": trainer, "versions": versions, "machine": environment.machine()}
+        self._origin["network"] = self.network
         with contextlib.suppress(InputError, OSError, KeyError):
             if self.finished:
                 stored = run_format.read_summary(self.path)
-                self._origin = {key: stored[key] for key in self._origin}
+                self._origin = {key: stored.get(key, {}) for key in self._origin}
         self.publish()
 
     def restore_weights(self, model: torch.nn.Module) -> None:

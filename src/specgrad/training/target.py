@@ -34,6 +34,11 @@ class Target:
         """The ``name`` of an optimizer is for reports."""
         return cls("optimizer", {key: value for key, value in options.items() if key != "name"})
 
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Of its parameters that have one."""
+        return {p.name: p.default for p in self.parameters.values() if p.default is not p.empty}
+
     def wants(self, name: str) -> bool:
         """Whether it has a parameter ``name`` which the configuration leaves open."""
         return name in self.parameters and name not in self.config

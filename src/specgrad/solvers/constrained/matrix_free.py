@@ -185,10 +185,13 @@ class MatrixFree:
         method, patience = (self.method, self.patience) if is_own else (auto, MONOTONE)
         test = StoppingTest(tol)
         loop = Loop(objective, test, Layout(x), callback, patience=patience)
-        loop.start(partial(method, objective), objective.start(x))
+        loop.start(partial(method, objective), start := objective.start(x))
         objective.floor = run.objective.floor
         status = loop.resume()
         run.objective.nhev += objective.nhev
+        if is_own:
+            run.gain += start.f - loop.point.f
+            run.newton_gain += loop.newton_gain
         if stops or status in (Status.MAX_EVAL, Status.MAX_TIME):
             raise stops[0] if stops else Stop(status)
         # The function may well ignore a variable that only the inactive constraints use.

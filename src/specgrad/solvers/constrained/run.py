@@ -32,6 +32,8 @@ class Run:
     nit: int = -1
     detail: str | None = None
     was_feasible: bool = False
+    gain: float = 0.0  # what the inner solves took off their functions
+    newton_gain: float = 0.0  # the part of it that the verdict's steps made
     point: Point = field(init=False)
 
     @property

@@ -104,9 +104,10 @@ def spectrograms() -> Data:
 
 
 @loaded_once
-def text_model(kind, name, corpus):
+def text_model(kind, name, corpus, classes=None):
     """Cut down to the tokens that occur, which saves most of its time."""
-    model, vocabulary = from_hub(kind, name), corpus(name)[0]
+    options = {"num_labels": classes} if classes else {}
+    model, vocabulary = from_hub(kind, name, **options), corpus(name)[0]
     table = model.get_input_embeddings().weight.data
     table[: len(vocabulary)] = table[vocabulary]
     model.resize_token_embeddings(len(vocabulary))

@@ -7,6 +7,7 @@ from backbones import (
     GPT,
     MINILM,
     Headed,
+    Logits,
     adapted,
     decoder,
     dino,
@@ -18,13 +19,17 @@ from backbones import (
     resnet,
     sentences,
     spectrograms,
+    text_model,
     whisper,
     with_bottlenecks,
     with_prompt,
 )
 from tasks import CharLSTM, CharTransformer, Task, mlp, small_digits, text, token_loss
+from torch import nn
 from torch.nn import functional as F
 from training import batches
+
+from specgrad.optim import AutoBB
 
 T5, QV = "google-t5/t5-small", r".*\.(query|value|q_proj|v_proj|q_lin|v_lin|q|v)"
 BERT, E5 = "distilbert/distilbert-base-uncased", "intfloat/e5-small-v2"
@@ -43,14 +48,15 @@ def of_prose(model, first_power, name=GPT):
     return tuning(lambda: prose(name)[1], model, first_power, 4, loss=token_loss)
 
 
-def checkpoint(build, data, loss, steps, lr):
-    """A network of one's own, which AdamW has trained for a while."""
+def checkpoint(build, data, loss, steps, lr=None):
+    """A network of one's own, which AdamW has trained for a while, or with no lr AutoBB."""
 
     @loaded_once
     def trained():
         torch.manual_seed(0)
         model, (inputs, targets, _, _) = build(), data()
-        optimizer = torch.optim.AdamW(model.parameters(), lr)
+        params = model.parameters()
+        optimizer = torch.optim.AdamW(params, lr) if lr else AutoBB(params, steps)
         for rows in batches(len(inputs), 16, steps, seed=99):
             optimizer.zero_grad()
             loss(model(inputs[rows]), targets[rows]).backward()
@@ -70,6 +76,19 @@ def viewer():
     return Headed(dino(), 10)
 
 
+def with_faint_head(model):
+    for p in model.head.parameters():
+        p.data /= 1000
+    return model
+
+
+def classifier():
+    """Hugging Face's own head, on a pooler whose outputs are small."""
+    body = text_model("AutoModelForSequenceClassification", MINILM, sentences, 5)
+    nn.init.normal_(body.classifier.weight, std=0.02)  # anew for each seed
+    return only("lora|classifier", adapted(Logits(body), **LORA))
+
+
 def listener(size="tiny"):
     return Headed(whisper(size))
 
@@ -78,12 +97,15 @@ characters = functools.partial(text, 16)
 own_transformer = checkpoint(lambda: CharTransformer(48), characters, token_loss, 400, 1e-2)
 own_lstm = checkpoint(CharLSTM, characters, token_loss, 500, 3e-3)
 own_mlp = checkpoint(lambda: mlp(196, 128, 64, 10), small_digits, F.cross_entropy, 1500, 1e-3)
+own_finished = checkpoint(lambda: mlp(196, 128, 64, 10), small_digits, F.cross_entropy, 3000)
 
 TASKS = {
     "dino_all": tuning(pictures, viewer, -8),
     "dino_last_block": tuning(pictures, lambda: only(r"layer\.11\.", viewer()), -6),
     "dino_head": tuning(pictures, lambda: only("^$", viewer()), -4),
     "dino_norms": tuning(pictures, lambda: only("norm", viewer()), -5),
+    "dino_few_norms": tuning(pictures, lambda: only(r"layer\.1[01]\.norm", viewer()), -4),
+    "dino_tiny_head": tuning(pictures, lambda: with_faint_head(only("norm", viewer())), -4),
     "dino_biases": tuning(pictures, lambda: only("bias", viewer()), -5),
     "dino_lora": tuning(pictures, lambda: adapted(viewer(), **LORA), -6),
     "dino_adapters": tuning(pictures, lambda: with_bottlenecks(viewer(), "mlp.fc2", False), -6),
@@ -94,6 +116,14 @@ TASKS = {
     "minilm_pissa": of_sentences(
         MINILM, lambda: adapted(encoder(MINILM), **LORA, init_lora_weights="pissa"), -5
     ),
+    "minilm_wide_pissa": of_sentences(
+        MINILM,
+        lambda: adapted(
+            encoder(MINILM), r=128, lora_alpha=128, target_modules=QV, init_lora_weights="pissa"
+        ),
+        -7,
+    ),
+    "minilm_hf_lora": of_sentences(MINILM, classifier, -5),
     "minilm_ia3": of_sentences(
         MINILM,
         lambda: adapted(
@@ -106,6 +136,7 @@ TASKS = {
         lambda: adapted(decoder(), r=8, target_modules=["c_attn"], fan_in_fan_out=True), -4
     ),
     "whisper_all": tuning(spectrograms, listener, -7),
+    "whisper_norms": tuning(spectrograms, lambda: only("norm", listener()), -3),
     "whisper_lora": tuning(spectrograms, lambda: adapted(listener(), **LORA), -5),
     "whisper_strong_lora": tuning(
         spectrograms,
@@ -113,6 +144,7 @@ TASKS = {
         -8,
     ),
     "own_transformer": tuning(characters, own_transformer, -4, 16, 400, token_loss),
+    "own_finished": tuning(small_digits, own_finished, -8, 32, 200),
     "own_mlp": tuning(mirrored_digits, own_mlp, -4, 32, 300),
     "distilbert_dora": of_sentences(
         BERT, lambda: adapted(encoder(BERT), **LORA, use_dora=True), -5

@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from specgrad.errors import InputError, check_choice, check_count
 from specgrad.optim import basis, metric, origin, rate, weights
 from specgrad.optim.base import SpectralOptimizer
-from specgrad.optim.climb import CAP, Climb
+from specgrad.optim.climb import HEAD_MOVE, Climb
 from specgrad.optim.origin import Origin
 from specgrad.optim.tensors import is_sharded, whole
 from specgrad.optim.watch import Watch
@@ -230,7 +230,7 @@ class AutoBB(SpectralOptimizer):
         """
         if not (head := moving.get(Origin.HEAD)):
             return 0.0
-        known, safe = head, CAP * self._climbs[Origin.HEAD].size
+        known, safe = head, HEAD_MOVE * self._climbs[Origin.HEAD].size
         if kind is Origin.HEAD:
             known, safe = [p for p in head if p.ndim == 1], 1.0
         theirs, ours = (

@@ -17,7 +17,9 @@ CAP = 0.1  # of the weights' size: the most that the guide may be, where few wei
 RAISED = 30.0  # the most by which a measured guide may exceed the weights'
 FIRST = 0.1  # of the guide
 SURE = 0.15  # a slope counts up to ±SURE
-PULL = 0.4  # of the guide, against the slope
+LIFT, PULL = 0.2, 0.5  # of the guide, up and down: too high a rate does more harm
+CEILING = 2.5  # of the guide during the climb, since a slope stays steep right up to a collapse
+HEAD_MOVE = 0.05  # of its size: a change that a head is sure to bear
 SPEED, QUICK = 0.4, 15  # the weight of a measurement falls as 1/t after QUICK steps
 EVERY_STEP = 48  # the climb lasts this long at the least; then it is read in windows
 
@@ -63,6 +65,8 @@ class Climb:
         window = 1 if self.steps <= EVERY_STEP else rate.window(self.steps)
         if self.steps % window == 0:
             guide = min(max(self.guide, measured), RAISED * self.guide)
-            rise = float(self.votes) / window + PULL * math.log(guide / self.peak)
+            gap = math.log(guide / self.peak)
+            rise = float(self.votes) / window + (LIFT if gap > 0 else PULL) * gap
             self.peak *= math.exp(SPEED * min(1, QUICK / self.steps) * window * min(1, rise))
+            self.peak = min(self.peak, CEILING * guide * max(1, self.steps / EVERY_STEP))
             self.votes = 0.0

@@ -4,12 +4,16 @@ import math
 from collections import Counter
 from enum import IntEnum
 
+import torch
 from torch import Tensor
 
+from specgrad.optim.basis import COORDINATES
 from specgrad.optim.tensors import leading_direction, to_host, whole, working_dtype
 from specgrad.optim.weights import NARROW, matrices, norms
 
 RANDOM, TRAINED = 1.05, 1.3  # in the units of _structure, where a random matrix has about 1
+DEPENDENT = 6.0  # standard deviations
+ROWS, COLUMNS = 128, 2048  # of a matrix, are enough to tell that
 SAMPLED = 16  # matrices
 THIN = 4  # an adapter's long side is over this many times its rank
 EXPERT = 16  # the least side of a matrix in a stack; a convolution's kernel is shorter
@@ -57,12 +61,14 @@ def _read(params: list[Tensor]) -> dict[Tensor, Origin]:
 
 
 def _unmarked(found: list[Tensor]) -> list[Tensor]:
-    """Training leaves no mark on some matrices. Among those that have one, all count as trained."""
-    structures = to_host([_structure(whole(p)[0] if _may_be_stack(p) else p) for p in found])
-    if not (marked := [index for index, structure in enumerate(structures) if structure > TRAINED]):
-        return found
+    """Training leaves no mark on some matrices. Amid many that have one, all count as trained."""
+    layers = (whole(p)[0] if _may_be_stack(p) else whole(p) for p in found)  # one at a time
+    tests = to_host([torch.stack([_structure(p), _dependence(p)]) for p in layers])
+    marked = [index for index, (top, z) in enumerate(tests) if top > TRAINED or z > DEPENDENT]
+    if not marked or 3 * len(marked) <= marked[-1] - marked[0]:  # odd ones, made by a formula
+        return [p for index, p in enumerate(found) if index not in marked]
     outside = (index for index in range(len(found)) if not marked[0] <= index <= marked[-1])
-    return [found[index] for index in outside if not structures[index] > RANDOM]
+    return [found[index] for index in outside if not tests[index][0] > RANDOM]
 
 
 def _adapters(new: list[Tensor], vectors: list[Tensor]) -> set[Tensor]:
@@ -79,7 +85,8 @@ def _adapters(new: list[Tensor], vectors: list[Tensor]) -> set[Tensor]:
 
     flat = [tuple(p.shape) for p in new if p.ndim == 2]
     pairs, zeros = ranks(flat) & ranks([shape[::-1] for shape in flat]), norms(new).count(0)
-    are_paired = pairs.total() + bool(zeros) > 1 and 3 * pairs.total() >= len(new)
+    repeats = max(pairs.values(), default=0)  # an autoencoder has each rank once
+    are_paired = repeats + bool(zeros) > 1 and 3 * pairs.total() >= len(new)
     if not (are_paired or (zeros > 2 and 4 * zeros > len(new))):
         return set()
     return {p for p in new if shapes[p.shape] > 1 or min(p.shape[:2]) in pairs} or set(new)
@@ -115,3 +122,17 @@ def _structure(p: Tensor) -> Tensor:
     matrix = whole(p).flatten(1).to(working_dtype(p))
     largest, _ = leading_direction((matrix - matrix.mean()) / matrix.std(correction=0))
     return largest / sum(map(math.sqrt, matrix.shape))
+
+
+def _dependence(p: Tensor) -> Tensor:
+    """Schott's test of independence (2005), which is about standard normal for a random matrix.
+
+    It sees training that has left no large singular value, as AutoBB's own does.
+    """
+    matrix = p.flatten(1)
+    rows = (matrix if len(matrix) <= matrix.shape[1] else matrix.T)[:ROWS, :COLUMNS]
+    rows, pairs = rows.to(working_dtype(p)), math.comb(len(rows), 2)
+    if len(rows) <= COORDINATES:
+        return rows.new_zeros(())
+    squares = rows.corrcoef().nan_to_num().triu(1).square().sum()
+    return ((rows.shape[1] - 1) * squares - pairs) / math.sqrt(2 * pairs)

@@ -9,7 +9,7 @@ from torch import Tensor
 from specgrad.optim.tensors import to_host, whole, working_dtype
 
 LEAST_GAIN, MOST_GAIN = 0.05, 1.9  # the usual initialisations give a layer 0.3 to 1.4
-VECTOR_GAIN = 2.0  # assumed where only vectors train
+VECTOR_GAIN = 1.5  # assumed where only vectors train
 NARROW = 64  # a layer's shorter side
 
 

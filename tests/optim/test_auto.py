@@ -214,6 +214,14 @@ def test_decay_steps_is_the_matrices_time_scale_at_any_rate(size, asked, scale):
     assert params[2].equal(before[2])
 
 
+def test_a_quick_decay_raises_the_rate_in_proportion():
+    def rate(scale):
+        params = list(stack().parameters())
+        return run(params, lambda _: sum(0 * p.sum() for p in params), 200, decay_steps=scale)[0]
+
+    assert rate(20) == pytest.approx(2 * rate(40)) and rate(200) == rate(None) < rate(40)
+
+
 def test_decay_steps_keeps_a_small_noisy_set_from_being_memorised():
     x, test = torch.randn(256, 5), torch.randn(2000, 5)
     y = x[:, :1].sin() + 0.5 * torch.randn(256, 1)

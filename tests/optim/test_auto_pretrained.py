@@ -1,6 +1,7 @@
 """What AutoBB takes for pretrained, how it fine-tunes, and when it warns."""
 
 import copy
+import itertools
 import math
 import re
 
@@ -33,11 +34,37 @@ def initialised(init):
     return model
 
 
-def adapters(second):
-    pairs = [(nn.Linear(64, 4, bias=False), nn.Linear(4, 64, bias=False)) for _ in range(4)]
-    for _, up in pairs:
+def adapters(second, rank=4, count=4):
+    sides = [(64, rank), (rank, 64)] * count
+    model = nn.Sequential(*(nn.Linear(*pair, bias=False) for pair in sides))
+    for up in model[1::2]:
         second(up.weight)
-    return nn.Sequential(*(layer for pair in pairs for layer in pair))
+    return model
+
+
+def chain(*widths):
+    return nn.Sequential(*(nn.Linear(*pair) for pair in itertools.pairwise(widths)))
+
+
+def trained_norms(count):
+    return nn.ParameterList(1 + torch.randn(64) / 9 for _ in range(count))
+
+
+def with_odd_matrices():
+    """As a formula makes them, or a stray value of a truncated normal."""
+    model = layers(12)
+    model[0].weight.data[:] = torch.arange(64.0).sqrt()
+    model[-2].weight.data[0, 0] = 5
+    return model
+
+
+def flat_spectrum():
+    """Half of each matrix's directions are stronger, as after AutoBB's own training."""
+    model = layers()
+    for layer in model:
+        axes = torch.linalg.qr(torch.randn(64, 64)).Q[:, :32]
+        layer.weight.data += axes @ axes.T @ layer.weight.data
+    return model
 
 
 def after_a_step(params, **options):
@@ -58,6 +85,9 @@ FRESH = {
     ),
     "an LSTM": lambda: nn.Sequential(nn.Embedding(90, 16), nn.LSTM(16, 32, 2)),
     "an autoencoder": lambda: nn.Sequential(nn.Linear(99, 4), nn.Linear(4, 99)),
+    "a deep autoencoder": lambda: chain(300, 64, 8, 64, 300),
+    "noisy gains": lambda: nn.Sequential(layers(2), trained_norms(2)),
+    "one output": lambda: chain(8, 64, 1),
     "a few vectors": lambda: nn.LayerNorm(9),
 }
 PRETRAINED = {
@@ -65,6 +95,11 @@ PRETRAINED = {
     "layers before norms": lambda: nn.Sequential(as_if_trained(layers()), nn.BatchNorm1d(64)),
     "one block and a head": lambda: nn.Sequential(as_if_trained(layers(2)), nn.Linear(64, 9)),
     "LoRA": lambda: adapters(nn.init.zeros_),
+    "LoRA on one layer": lambda: adapters(nn.init.zeros_, count=1),
+    "factors of a high rank": lambda: adapters(nn.init.orthogonal_, rank=32),
+    "a prompt and a head": lambda: nn.Sequential(nn.Embedding(4, 64), nn.Linear(64, 9)),
+    "two norms and a head": lambda: nn.Sequential(trained_norms(2), nn.Linear(64, 1)),
+    "no large singular value": flat_spectrum,
     "random adapters": lambda: adapters(nn.init.normal_),
     "norms and a head": lambda: nn.Sequential(
         *(nn.LayerNorm(64) for _ in range(9)), nn.Linear(64, 9)
@@ -84,6 +119,11 @@ def test_anything_else_is_taken_for_pretrained_unless_the_user_knows_better(buil
     assert after_a_step(build().parameters(), pretrained=False).pretrained is False
 
 
+def test_a_few_odd_matrices_leave_the_rest_of_a_new_network_fresh():
+    optimizer = after_a_step((model := with_odd_matrices()).parameters())
+    assert sum(map(optimizer.takes_for_pretrained, model.parameters())) == 2
+
+
 def test_a_group_may_say_for_itself():
     body, head = layers(), layers(2)
     groups = [{"params": body.parameters(), "pretrained": True}, {"params": head.parameters()}]
@@ -97,6 +137,38 @@ def test_a_new_head_has_a_rate_of_its_own():
     groups = [{"params": body.parameters()}, {"params": head.parameters()}]
     of_body, of_head = (group["lr"] for group in after_a_step(groups).param_groups)
     assert of_head > 2 * of_body
+
+
+def tuned_rates(features=1.0, reach=1.0, head_size=1.0, outputs=9, factor=1.0):
+    """Of some trained vectors and of a new head, where the gradient is pure noise."""
+    torch.manual_seed(0)
+    body, head = trained_norms(16), nn.Linear(64, outputs)
+    head.weight.data *= head_size
+    optimizer = AutoBB([{"params": body.parameters()}, {"params": head.parameters()}])
+    sizes = {head.weight: features, head.bias: 1.0}
+    for _ in range(60):
+        for p in [*body, *sizes]:
+            p.grad = factor * sizes.get(p, reach * features) * torch.randn_like(p)
+        optimizer.step()
+    return [group["lr"] for group in optimizer.param_groups]
+
+
+@pytest.mark.parametrize("outputs", [1, 9])
+def test_a_head_on_faint_features_gets_a_higher_rate(outputs):
+    usual, faint = (tuned_rates(features, outputs=outputs) for features in (1.0, 0.1))
+    assert faint[1] > 3 * usual[1] and faint[0] == pytest.approx(usual[0], rel=0.05)
+
+
+def test_weights_that_barely_reach_the_loss_get_a_higher_rate_at_any_scale_of_it():
+    usual, faint = tuned_rates(), tuned_rates(reach=1e-3)
+    assert faint[0] > 3 * usual[0]
+    assert tuned_rates(reach=1e-3, factor=1024) == pytest.approx(faint, rel=1e-3)
+
+
+@pytest.mark.parametrize("head_size", [0, 1e-3])
+def test_a_head_that_begins_at_about_zero_neither_starves_nor_hastens_the_rest(head_size):
+    usual, (of_body, of_head) = tuned_rates(), tuned_rates(reach=1e-3, head_size=head_size)
+    assert of_head > usual[1] / 2 and of_body < 2 * usual[0]
 
 
 @pytest.mark.parametrize("is_trained", [True, False])
@@ -120,7 +192,7 @@ def test_the_rate_climbs_on_a_slope_and_falls_where_steps_overshoot():
 
     starts = {}
     at_the_bottom = rise(lambda p: (p - starts.setdefault(p, p.detach() + 1e-6)).square().sum())
-    assert at_the_bottom < 5 and rise(torch.sum) > 50
+    assert at_the_bottom < 5 and 20 < rise(torch.sum) < 40
 
 
 def test_a_climb_ceases_to_wait_for_the_device():

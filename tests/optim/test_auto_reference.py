@@ -7,7 +7,7 @@ import torch
 from helpers import f64
 from specgrad.optim import AutoBB
 
-SHAPES = [(5, 7), (6, 2, 3), (5,)]
+SHAPES = [(5, 7), (6, 2, 3), (4,)]
 
 
 def rms(x):
@@ -85,8 +85,10 @@ def climbing(xs, gradient, T):
             votes.append(np.clip(with_next / with_itself / 0.15, -1, 1))
             k = t - 1
             if k % (1 if k <= 48 else 4 if k <= 64 else 8 if k <= 128 else 16) == 0:
-                rise = min(1, np.mean(votes) + 0.4 * np.log(guide / peak))
+                gap = np.log(guide / peak)
+                rise = min(1, np.mean(votes) + min(0.2 * gap, 0.5 * gap))
                 peak, votes = peak * np.exp(0.4 * min(1, 15 / k) * len(votes) * rise), []
+                peak = min(peak, 2.5 * guide * max(1, k / 48))
         yield xs, 0
 
 

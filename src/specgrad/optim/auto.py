@@ -121,11 +121,11 @@ class AutoBB(SpectralOptimizer):
         )
 
     def takes_for_pretrained(self, parameter: Tensor) -> bool | None:
-        """Whether this parameter's rate is the one for pretrained weights. None before its step."""
+        """Whether its rate climbs, as a new head's on trained weights does too. None at first."""
         state = self.state.get(parameter, {})
         is_fragile = bool(self._shared["fragile"])
         return (
-            (self._origin(parameter) is Origin.TRAINED or is_fragile)
+            (self._origin(parameter) is not Origin.FRESH or is_fragile)
             if state.get("count")
             else None
         )

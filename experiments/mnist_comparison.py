@@ -1,4 +1,4 @@
-"""The README's table and figure: the thesis's four variants on MNIST, and our two beside them.
+"""The README's table and figure: the thesis's four variants on MNIST, and ours beside them.
 
 python experiments/mnist_comparison.py [--out DIR] [--epochs N]
 """
@@ -18,6 +18,7 @@ PARTS = {
     "thesis": ["experiment=thesis_stacked"],
     "scaled": ["optimizer=bb_scaled", f"stack.seed=[{SEEDS}]"],
     "auto": ["optimizer=auto", f"stack.seed=[{SEEDS}]"],
+    "decayed": ["optimizer=auto", "optimizer.decay_steps=938", f"stack.seed=[{SEEDS}]"],
 }
 
 

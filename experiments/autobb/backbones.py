@@ -111,7 +111,7 @@ def text_model(kind, name, corpus, classes=None):
     table = model.get_input_embeddings().weight.data
     table[: len(vocabulary)] = table[vocabulary]
     model.resize_token_embeddings(len(vocabulary))
-    return model
+    return model.float()
 
 
 @loaded_once

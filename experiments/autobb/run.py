@@ -116,7 +116,7 @@ def report_held_out(store, args, tasks, names):
 
 
 def report_ablation(store, args):
-    """From scratch over tuned Adam, and fine-tuning over tuned AdamW; on one seed."""
+    """From scratch over tuned Adam, and every third fine-tuning over tuned AdamW; on one seed."""
 
     def row(title, tasks, name, peer):
         known = {} if args.afresh else recorded(peer)
@@ -129,7 +129,7 @@ def report_ablation(store, args):
 
     names = ("autobb", "unsteered", "diagonal", "neither")
     rows = [row("from scratch", SETS["from scratch"], name, "adam") for name in names]
-    rows += [row("pretrained", TUNING["pretrained"], name, "adamw") for name in names[:2]]
+    rows += [row("pretrained", list(TUNING["pretrained"])[::3], name, "adamw") for name in names[:2]]
     show("Ablation, one seed", ["tasks", "method", "mean", "worst"], rows)
 
 

@@ -129,7 +129,9 @@ def report_ablation(store, args):
 
     names = ("autobb", "unsteered", "diagonal", "neither")
     rows = [row("from scratch", SETS["from scratch"], name, "adam") for name in names]
-    rows += [row("pretrained", list(TUNING["pretrained"])[::3], name, "adamw") for name in names[:2]]
+    rows += [
+        row("pretrained", list(TUNING["pretrained"])[::3], name, "adamw") for name in names[:2]
+    ]
     show("Ablation, one seed", ["tasks", "method", "mean", "worst"], rows)
 
 

@@ -194,6 +194,13 @@ def test_warns_once_past_total_steps_and_keeps_its_last_rate():
     assert len(warned) == 1 and rates[19] == rates[-1] > 0
 
 
+def test_adamws_decay_is_not_taken_for_an_l2_term_in_silence():
+    x, adamw = torch.ones(3, requires_grad=True), {"betas": (0.9, 0.95), "weight_decay": 0.1}
+    with pytest.warns(UserWarning, match="decoupled_weight_decay=True"):
+        AutoBB([x], **adamw)
+    AutoBB([x], **adamw, decoupled_weight_decay=True)  # a warning is an error here
+
+
 def test_decoupled_decay_is_adamws():
     x, y = (torch.ones(3, requires_grad=True) for _ in range(2))
     ours = AutoBB([x], 20, weight_decay=0.5, decoupled_weight_decay=True)

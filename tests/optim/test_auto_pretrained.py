@@ -87,6 +87,7 @@ FRESH = {
     "an autoencoder": lambda: nn.Sequential(nn.Linear(99, 4), nn.Linear(4, 99)),
     "a deep autoencoder": lambda: chain(300, 64, 8, 64, 300),
     "noisy gains": lambda: nn.Sequential(layers(2), trained_norms(2)),
+    "a funnel": lambda: chain(512, 64, 8),
     "one output": lambda: chain(8, 64, 1),
     "a few vectors": lambda: nn.LayerNorm(9),
 }
@@ -98,6 +99,7 @@ PRETRAINED = {
     "LoRA on one layer": lambda: adapters(nn.init.zeros_, count=1),
     "factors of a high rank": lambda: adapters(nn.init.orthogonal_, rank=32),
     "a prompt and a head": lambda: nn.Sequential(nn.Embedding(4, 64), nn.Linear(64, 9)),
+    "a prefix and a head": lambda: nn.Sequential(nn.Embedding(4, 512), nn.Linear(64, 2)),
     "two norms and a head": lambda: nn.Sequential(trained_norms(2), nn.Linear(64, 1)),
     "no large singular value": flat_spectrum,
     "random adapters": lambda: adapters(nn.init.normal_),

@@ -349,7 +349,7 @@ def test_comparisons_name_the_rule(write_module, cli):
 @pytest.mark.parametrize("limits", [{"lower": 1, "upper": 1}, {"upper": -1}])
 def test_under_constraints_a_rule_gets_no_silent_credit_for_newton_steps(limits):
     run = partial(minimize, bowl, -SCALES / 20, "spg", constraints=Constraint(sum, **limits))
-    with pytest.warns(RuleWarning, match="Newton steps did most"):
+    with pytest.warns(RuleWarning, match="Newton steps took over"):
         run(rule=lambda _: 1e-12, tol=1e-6)
     with warnings.catch_warnings(action="error"):
         assert run(rule="bb1", tol=1e-6).success

@@ -20,6 +20,7 @@ from specgrad.solvers.loop import Loop
 
 INNER_METHODS = ("auto", "spg", "abb", "abbmin", "dai_kou")
 DENSE_VARIABLES, DENSE_ENTRIES = 500, 2_000_000  # the most for which J is formed
+_MERE_POLISH = 1e-3  # of the fall in f; after a sound rule, Newton steps gain only rounding
 
 
 def read_constraints(given: Any, fun: object, differentiable: bool = False) -> list[Constraint]:
@@ -65,10 +66,10 @@ def minimize_constrained(
     assert not isinstance(tol, tuple)
     run = Run(objective, rows, tol, loop.callback, loop.history, loop.progress)
     result = run.solve(solver)
-    if options.get("rule") and 2 * run.newton_gain > run.gain > 0:
+    if options.get("rule") and run.newton_gain > _MERE_POLISH * run.gain > 0:
         warnings.warn(
-            f"The rule {rule_name(options['rule'])} stalled, and Newton steps did most of the "
-            "work, as they may under constraints. This run says little about the rule.",
+            f"The rule {rule_name(options['rule'])} stalled, and Newton steps took over, as "
+            "they may under constraints. This run says little about the rule.",
             RuleWarning,
             stacklevel=1,
         )

@@ -30,6 +30,10 @@ _TROUBLE = (
     "The network seems to have {}. Start again: with pretrained=True if it is pretrained, or else "
     "with a lower lr_scale in its groups. Check too that the inputs and targets are near unit size."
 )
+_COUPLED = (
+    "AutoBB's weight_decay is an L2 term, as Adam's is. If these settings are AdamW's, that is far "
+    "stronger than they mean: add decoupled_weight_decay=True."
+)
 _IGNORES_LR = (
     "AutoBB finds its own rate, and ignores any lr that is passed or written to it. Remove the "
     "scheduler, if you can. To slow or hasten a group, give it lr_scale."
@@ -104,6 +108,11 @@ class AutoBB(SpectralOptimizer):
         super().__init__(params, settings | decay | given, adamw)
         if lr is not None:
             self._warn_once(_IGNORES_LR)
+        if "betas" in adamw and any(
+            group["weight_decay"] and not group["decoupled_weight_decay"]
+            for group in self.param_groups
+        ):
+            self._warn_once(_COUPLED)
         self._start(total_steps=total_steps and int(total_steps), **_fresh_run())
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -288,7 +297,7 @@ class AutoBB(SpectralOptimizer):
         if run["steps"] == run["total_steps"]:
             self._warn_once(
                 f"AutoBB is past total_steps={run['total_steps']}, and stays at its last, "
-                "very small rate. Give it the run's true length, or none."
+                "very small rate. Give it the run's true length, or start with none."
             )
         if any(g["lr"] != lr for g, lr in zip(self.param_groups, self._written, strict=False)):
             self._warn_once(_IGNORES_LR)

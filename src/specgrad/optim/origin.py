@@ -75,7 +75,9 @@ def _adapters(new: list[Tensor], vectors: list[Tensor]) -> set[Tensor]:
     """They begin at zero, or lead down to a low rank and up again, or are a prompt's few rows."""
     shapes = Counter(p.shape for p in new)
     is_wide = all(THIN * p.numel() < p.shape[-1] ** 2 for p in new)
-    if is_wide and len(shapes) > len({shape[-1] for shape in shapes}) == 1:  # none feeds another
+    widths = {shape[-1] for shape in shapes}  # a prefix has a row for every layer at once
+    is_parallel = all(w % min(widths) == 0 for w in widths) and widths.isdisjoint(map(len, new))
+    if is_wide and len(shapes) > 1 and is_parallel:  # none feeds another
         return set(new) - set(_output_layer([*new, *vectors]) or new[-1:])
     lengths = {p.numel() for p in vectors}
 

@@ -18,7 +18,7 @@ PARTS = {
     "thesis": ["experiment=thesis_stacked"],
     "scaled": ["optimizer=bb_scaled", f"stack.seed=[{SEEDS}]"],
     "auto": ["optimizer=auto", f"stack.seed=[{SEEDS}]"],
-    "decayed": ["optimizer=auto", "optimizer.decay_steps=938", f"stack.seed=[{SEEDS}]"],
+    "decayed": ["optimizer=auto", "optimizer.decay_steps=1407", f"stack.seed=[{SEEDS}]"],
 }
 
 

@@ -1,4 +1,4 @@
-# Against overfitting, set optimizer.decay_steps to the steps of two epochs: 938 on MNIST.
+# Against overfitting, set optimizer.decay_steps to the steps of three epochs: 1407 on MNIST.
 name: auto
 velocity: 0.9 # used when momentum=true
 weight_decay: 0.0

@@ -74,7 +74,7 @@ TASKS = held_out(
         ),
     }
 )
-# These had no part in choosing the decay. Keep it so.
+# These had no part in choosing the decay's formula. Keep it so.
 ASIDE = held_out(
     {
         "breast_cancer": Task(

@@ -44,7 +44,7 @@ OURS = {
     "unsteered": lambda params, steps: Unsteered(params, steps),
     "neither": lambda params, steps: Unsteered(params, steps, metric="diagonal"),
 }
-DECAY_EPOCHS = 2
+DECAY_EPOCHS = 3
 
 
 class Unsteered(optim.AutoBB):

@@ -63,7 +63,7 @@ class AutoBB(SpectralOptimizer):
         pretrained: Whether the weights are trained already, or adapt a model that is. Their rate
             then climbs from far below. None reads it from the weights; see ``pretrained``.
         decay_steps: The time scale on which fresh matrices decay, whatever the rate. Against
-            overfitting, give the steps of two epochs.
+            overfitting, give the steps of three epochs.
         accumulation_steps: Has no effect: accumulated gradients need no setting.
         lr: Ignored, with a warning. It is here for the frameworks that always pass one.
         adamw: What else a configuration for AdamW has. ``maximize`` is obeyed, and the first of

@@ -12,7 +12,7 @@ _OPTIMIZERS = {"sgd": "SGD", "bb": "BB", "bb_scaled": "scaled BB", "adam": "Adam
 BUILT_IN_NAMES = (*_OPTIMIZERS, *_OPTIMIZERS.values())
 _NEAR_CHANCE = 1.2  # times the accuracy of a guess
 _NEAR_COMMONEST = 0.03  # of the errors that naming the commonest class makes
-_OVERFITTED, _DECAY_EPOCHS = 1.05, 2
+_OVERFITTED, _DECAY_EPOCHS = 1.05, 3
 _NUMBERS = re.compile(r"Secant\(.*?\)")
 _SOURCES = {
     "mnist": "MNIST",

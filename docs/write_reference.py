@@ -32,7 +32,10 @@ def prose(item):
 
 
 def members(kind):
-    for name, member in vars(kind).items():
+    own = dict(vars(kind))
+    if hasattr(kind, "step"):  # torch copies an inherited step into a class at its first use
+        own["step"] = own.pop("step", kind.step)
+    for name, member in own.items():
         is_property = isinstance(member, property)
         if name[0] != "_" and (is_property or inspect.isfunction(member)) and member.__doc__:
             yield f"**`.{name}{'' if is_property else signature(member)}`** {prose(member)}\n"

@@ -53,7 +53,7 @@ def test_fine_tunes_logs_its_true_rate_and_resumes_exactly(examples, tmp_path):
             rates.append(optimizer.param_groups[0]["lr"])
 
     def trainer(**options):
-        settings = {"max_steps": 42, "save_steps": 10, "eval_strategy": "steps", "eval_steps": 21}
+        settings = {"max_steps": 99, "save_steps": 10, "eval_strategy": "steps", "eval_steps": 33}
         args = arguments(tmp_path, gradient_accumulation_steps=2, weight_decay=0.01, **settings)
         return SpectralTrainer(
             encoder(), args, train_dataset=examples, eval_dataset=examples, **options
@@ -63,7 +63,7 @@ def test_fine_tunes_logs_its_true_rate_and_resumes_exactly(examples, tmp_path):
     whole.train()
     group = whole.optimizer.param_groups[0]
     assert logged(whole, "eval_loss")[-1] < 0.2 and logged(whole, "learning_rate") == rates
-    assert group["steps"] == group["total_steps"] == len(rates) == 42
+    assert group["steps"] == group["total_steps"] == len(rates) == 99
     assert group["decoupled_weight_decay"] and group["weight_decay"] == 0.01
 
     resumed = trainer()

@@ -31,7 +31,11 @@ def drop_checkpoints():
 @pytest.mark.parametrize(
     ("line", "old", "new"),
     [
-        (f"-m {OWN} seed=", "nn.Linear(in_features, 8), nn.Tanh()", "nn.Linear(in_features, 8)"),
+        (
+            f"-m {OWN} seed=",
+            "nn.Linear(in_features, width), nn.Tanh()",
+            "nn.Linear(in_features, width)",
+        ),
         ("-m optimizer._target_=mine.Plain seed=", "* p.grad", "* p.grad.sign()"),
         ("optimizer.rule=mine:short stack.seed=", "secant.sy / secant.yy", "secant.ss / secant.sy"),
     ],

@@ -15,6 +15,7 @@ from unittest.mock import patch
 import finite
 import pretrained
 import pretrained_aside
+import pretrained_more
 import set_aside
 import tasks
 import unusual
@@ -32,7 +33,10 @@ SETS = {
     "set aside": set_aside.TASKS,
     "wide": wide.TASKS,
 }
-TUNING = {"pretrained": pretrained.TASKS, "pretrained aside": pretrained_aside.TASKS}
+TUNING = {
+    "pretrained": pretrained.TASKS | pretrained_more.TASKS,
+    "pretrained aside": pretrained_aside.TASKS,
+}
 FINITE = {"finite": finite.TASKS, "finite aside": finite.ASIDE}
 TASKS = ChainMap(*(SETS | TUNING | FINITE).values(), wide.LARGE_BATCH)
 DECAYS = (0.01, 0.1, 0.3, 1, 3, 10)

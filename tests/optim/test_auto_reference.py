@@ -75,16 +75,23 @@ def climbing(xs, gradient, T):
     gain = np.mean([np.linalg.norm(x) / np.sqrt(len(x)) for x in xs[:2]])
     reach, size = sum(np.sqrt(x.size) for x in xs) / gain, np.sqrt(rms(xs[0]) * rms(xs[1]))
     guide = min(6 / reach, 0.1 * size) / np.sqrt(max(1, min(T, 4000) / 500))
-    peak, votes = guide / 10, []
+    peak, votes, sizes = guide / 10, [], []
     for t in range(1, 201):
-        found = [m.direction(g, t, 0) for m, g in zip(moments, gradient(xs, t), strict=True)]
+        gradients = gradient(xs, t)
+        found = [m.direction(g, t, 0) for m, g in zip(moments, gradients, strict=True)]
         rate = peak * (min(1, (T + 1 - t) / (0.7 * T)) if np.inf > T else 1)
         xs = [x - rate * u for (u, _), x in zip(found, xs, strict=True)]
         if 1 < t <= max(49, 0.4 * T):
             with_next, with_itself = np.sum([products for _, products in found], 0)
-            votes.append(np.clip(with_next / with_itself / 0.15, -1, 1))
             k = t - 1
-            if k % (1 if k <= 48 else 4 if k <= 64 else 8 if k <= 128 else 16) == 0:
+            if is_read := k % (1 if k <= 48 else 4 if k <= 64 else 8 if k <= 128 else 16) == 0:
+                sizes.append(sum(map(np.linalg.norm, gradients)))
+            recent = first = np.mean(sizes[:8])
+            for later in sizes[8:]:
+                recent = 0.75 * recent + 0.25 * later
+            allowance = min(1, k / 48) * np.clip((2 - recent / first) / 0.6, 0, 1)
+            votes.append(np.clip(with_next / with_itself / 0.15 + allowance, -1, 1))
+            if is_read:
                 gap = np.log(guide / peak)
                 rise = min(1, np.mean(votes) + min(0.2 * gap, 0.5 * gap))
                 peak, votes = peak * np.exp(0.4 * min(1, 15 / k) * len(votes) * rise), []

@@ -17,6 +17,9 @@ CAP = 0.1  # of the weights' size: the most that the guide may be, where few wei
 RAISED = 30.0  # the most by which a measured guide may exceed the weights'
 FIRST = 0.1  # of the guide
 SURE = 0.15  # a slope counts up to ±SURE
+NOISY = 0.15  # noise alone takes this off the slope at the best rate, and the decay wins it back
+GROWN, HARMED = 1.4, 2.0  # gradients that have grown so much show that the noise does harm
+FIRST_STEPS = 8  # whose gradients the later ones are compared with
 LIFT, PULL = 0.2, 0.5  # of the guide, up and down: too high a rate does more harm
 CEILING = 2.5  # of the guide during the climb, since a slope stays steep right up to a collapse
 HEAD_MOVE = 0.05  # of its size: a change that a head is sure to bear
@@ -34,10 +37,12 @@ class Climb:
     steps: int = 0
     votes: Tensor | float = 0.0  # summed on the device, so that only a window's last step waits
     size: float = 0.0  # of the weights, when they began to move
+    first: float = 0.0  # the size of the gradients then
+    recent: float = 0.0
 
     def numbers(self) -> tuple[float, ...]:
         """What makes this climb again."""
-        return self.tensors, self.guide, self.peak, self.steps, float(self.votes), self.size
+        return tuple((vars(self) | {"votes": float(self.votes)}).values())
 
     def admit(self, run: rate.Run, params: list[Tensor]) -> None:
         """Take account of the weights that move. If they now bear much less, start anew."""
@@ -57,12 +62,14 @@ class Climb:
         share = decay(run["steps"], total) if total else 1.0
         return rate.Pace(self.peak * share, 0.0, self.steps < EVERY_STEP or rate.pace(run).measures)
 
-    def steer(self, products: Tensor, measured: float) -> None:
+    def steer(self, products: Tensor, measured: float, params: list[Tensor]) -> None:
         """Move the peak, given the products of a step and the guide that the gradients suggest."""
         self.steps += 1
-        slope = (products[0] / products[1]).nan_to_num(0.0)
-        self.votes = self.votes + (slope / SURE).clamp(-1, 1)
         window = 1 if self.steps <= EVERY_STEP else rate.window(self.steps)
+        if self.steps % window == 0:
+            self._see(sum(weights.norms([p.grad for p in params if p.grad is not None])))
+        slope = (products[0] / products[1]).nan_to_num(0.0) + self._allowance()
+        self.votes = self.votes + (slope / SURE).clamp(-1, 1)
         if self.steps % window == 0:
             guide = min(max(self.guide, measured), RAISED * self.guide)
             gap = math.log(guide / self.peak)
@@ -70,3 +77,15 @@ class Climb:
             self.peak *= math.exp(SPEED * min(1, QUICK / self.steps) * window * min(1, rise))
             self.peak = min(self.peak, CEILING * guide * max(1, self.steps / EVERY_STEP))
             self.votes = 0.0
+
+    def _see(self, gradient: float) -> None:
+        if self.steps <= FIRST_STEPS:
+            self.first = self.recent = self.first + (gradient - self.first) / self.steps
+        else:
+            self.recent += (gradient - self.recent) / 4
+
+    def _allowance(self) -> float:
+        """What is added to the slope, since the quotient looks only one step ahead."""
+        growth = self.recent / self.first if self.first else math.inf
+        share = min(1.0, (HARMED - growth) / (HARMED - GROWN)) if growth < HARMED else 0.0
+        return NOISY * share * min(1, self.steps / EVERY_STEP)

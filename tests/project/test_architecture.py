@@ -21,7 +21,8 @@ LAYERS = [
 ]
 SOLVER_LAYERS = [
     {"core"},
-    {"parts", "verdict"},
+    {"parts", "local"},
+    {"verdict"},
     {"loop"},
     {"methods", "batch", "implicit"},
     {"least_squares", "constrained"},

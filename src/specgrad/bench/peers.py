@@ -12,6 +12,7 @@ from torch import Tensor
 
 from specgrad.errors import check_count, import_extra
 from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.monitor import Monitor
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.regions import Box, make_region
@@ -76,7 +77,7 @@ def run_guest(
     x0 = problem.x0.flatten()
     region = make_region(problem.x0, (problem.lower, problem.upper), None)
     objective = Objective(problem.evaluator(problem.x0), region, budget, x0)
-    loop = Loop(objective, test, Layout(problem.x0), history=history)
+    loop = Loop(objective, test, Layout(problem.x0), Monitor(history=history))
 
     def on_iterate(point: Point) -> None:
         if point is not loop.point and (status := loop.advance(point)):

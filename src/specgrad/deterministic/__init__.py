@@ -18,7 +18,7 @@ from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.problem import Constraint, Problem
 from specgrad.solvers.core.regions import Box
 from specgrad.solvers.core.registry import method
-from specgrad.solvers.core.result import InverseHessian, Iterate, Result, Status, Stop
+from specgrad.solvers.core.result import Finding, InverseHessian, Iterate, Result, Status, Stop
 from specgrad.solvers.least_squares.result import BatchFitResult, FitResult
 from specgrad.solvers.parts.backtracking import Armijo
 from specgrad.solvers.parts.hager_zhang import HagerZhang
@@ -32,6 +32,7 @@ __all__ = [
     "Box",
     "Comparison",
     "Constraint",
+    "Finding",
     "FitResult",
     "HagerZhang",
     "InverseHessian",

@@ -7,7 +7,7 @@ from typing import Any
 
 from specgrad.errors import InputError, RuleWarning
 from specgrad.rules import rule_name
-from specgrad.solvers.constrained.dense import solve_dense
+from specgrad.solvers.constrained.judged import solve_and_judge
 from specgrad.solvers.constrained.matrix_free import MatrixFree
 from specgrad.solvers.constrained.rows import Rows, Values
 from specgrad.solvers.constrained.run import Run
@@ -59,12 +59,12 @@ def minimize_constrained(
     def solver(run: Run, point: Point, values: Values) -> Status:
         n, m = len(point.x), len(values.c)
         if is_auto and not options and n <= DENSE_VARIABLES and n * m <= DENSE_ENTRIES:
-            return solve_dense(run, point, values)
+            return solve_and_judge(run, point, values)
         return MatrixFree(partial(method, **options), is_auto)(run, point, values)
 
     rows, tol = Rows(constraints, loop.layout), test.tol
     assert not isinstance(tol, tuple)
-    run = Run(objective, rows, tol, loop.callback, loop.history, loop.progress)
+    run = Run(objective, rows, tol, loop.monitor)
     result = run.solve(solver)
     if options.get("rule") and run.newton_gain > _MERE_POLISH * run.gain > 0:
         warnings.warn(

@@ -10,12 +10,13 @@ from torch import Tensor
 from specgrad.errors import check_choice, check_count, check_number
 from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
 from specgrad.solvers.core.layout import Layout, Nest
+from specgrad.solvers.core.monitor import Callback, Monitor
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.regions import Region
 from specgrad.solvers.core.result import Result, Status, Stop
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import seeded
-from specgrad.solvers.loop import Callback, Loop
+from specgrad.solvers.loop import Loop
 from specgrad.solvers.parts.backtracking import Armijo, finite_step
 
 SUM_METHODS = ("batch", "stochastic", "minibatch", "incremental")
@@ -106,7 +107,7 @@ def minimize_sum(
             point = epoch(point, first * factors.get(rate, 1.0))
             yield point
 
-    return Loop(objective, test, layout, callback, history).run(epochs)
+    return Loop(objective, test, layout, Monitor(callback, history)).run(epochs)
 
 
 def _searched(armijo: Armijo, objective: Objective, point: Point, step: float) -> Tensor:

@@ -8,9 +8,11 @@ from torch import Tensor, nn
 
 from specgrad.errors import InputError
 from specgrad.frontdoors.minimize import minimize
-from specgrad.solvers.core.evaluator import Evaluation, Evaluator, as_scalar
+from specgrad.solvers.core.evaluator import Evaluation, Evaluator, as_scalar, hessian_products
+from specgrad.solvers.core.float64 import call_in_float64
 from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.result import Result
+from specgrad.solvers.core.tensors import plain
 
 
 def fit_module(module: nn.Module, loss: Callable[..., Tensor], **options: Any) -> Result:
@@ -42,25 +44,38 @@ class _ModuleProblem(Problem):
         if not self.params:
             raise InputError("The module has no trainable parameter.")
         self.loss = lambda: loss(module, *args)
+        self.takes_float64 = all(p.dtype is torch.float32 for p in self.params)
+        self.storages = [p.data for p in self.params]
         x0 = torch.cat([p.detach().reshape(-1) for p in self.params])
-        super().__init__(lambda x: self.traced(x)[0], x0, name="the module")
+        super().__init__(self._value, x0, name="the module")
 
     def load(self, x: Tensor) -> None:
-        for p, values in zip(self.params, x.split([p.numel() for p in self.params]), strict=True):
+        """Into the parameters' own storage, unless x is the verdict's, in float64."""
+        pieces = x.detach().split([p.numel() for p in self.params])
+        for p, storage, values in zip(self.params, self.storages, pieces, strict=True):
+            if p.dtype != (dtype := storage.dtype if x.dtype is self.x0.dtype else x.dtype):
+                p.data = storage.to(dtype)
             p.data.copy_(values.view(p.shape))  # the verdict's graph must outlive a short step
 
-    def traced(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def _value(self, x: Tensor) -> Tensor:
         self.load(x)
-        value = self.loss()
+        is_wide = x.dtype is not self.x0.dtype
+        value = call_in_float64(lambda _: self.loss(), self.params) if is_wide else self.loss()
         if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:
             raise InputError("loss(module) must be a scalar tensor computed from the parameters.")
-        return value, self.params
+        return value
+
+    @torch.enable_grad()
+    def products(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        return hessian_products(self._value(x), self.params)
 
     @torch.enable_grad()
     def __call__(self, x: Tensor) -> Evaluation:
-        value, params = self.traced(x)
-        gradients = torch.autograd.grad(value, params, materialize_grads=True)
-        return as_scalar(value, x), torch.cat([g.reshape(-1) for g in gradients]).to(x.dtype)
+        gradients = torch.autograd.grad(
+            value := self._value(x), self.params, materialize_grads=True
+        )
+        g = torch.cat([part.reshape(-1) for part in gradients])
+        return as_scalar(value, x), plain(g).to(x.dtype)
 
     def evaluator(self, like: Tensor) -> Evaluator:
         return self

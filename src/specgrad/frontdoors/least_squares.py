@@ -6,15 +6,15 @@ from typing import Any
 
 from torch import Tensor
 from torch.utils import _pytree as pytree
-from tqdm import tqdm
 
-from specgrad.errors import InputError, check_count
+from specgrad.errors import check_count
 from specgrad.frontdoors.minimize_batch import read_start
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.layout import Layout, Nest
+from specgrad.solvers.core.monitor import Monitor, kept_on_interrupt, progress_bar
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.progress import make_progress
-from specgrad.solvers.core.result import RUNNING, Iterate, Status, Stop, kept_on_interrupt
+from specgrad.solvers.core.result import RUNNING, Iterate, Status, Stop, Verdict
+from specgrad.solvers.core.state import State
 from specgrad.solvers.implicit.solution import check_setting
 from specgrad.solvers.least_squares.fits import Fits
 from specgrad.solvers.least_squares.job import Job
@@ -52,8 +52,6 @@ def least_squares(
         absolute_sigma: Whether the residuals are already in units of their standard deviation.
             If not, the errors are scaled by the variance of the residuals.
     """
-    if callback is not None and not callable(callback):
-        raise InputError("callback must be a function that takes an Iterate.")
     layout, args = Layout(x0), args if isinstance(args, tuple) else (args,)
     sides = read_flat_bounds((None, None) if bounds is None else bounds, layout)
 
@@ -61,37 +59,28 @@ def least_squares(
         return pytree.tree_map_only(Tensor, lambda r: r[None], residuals(_first(rows), *args))
 
     given = fun if callable(residuals) else residuals
-    model = Linearised(given, layout, (), 1, True, Loss(loss, f_scale))
-    x, lower, upper = (part[None] for part in (layout.start, *sides))
-    job = Job(model, x, lower, upper, Budget(max_iter, max_eval, max_time), absolute_sigma)
+    start = State.unsolved(*(part[None] for part in (layout.start, *sides)))
+    model = Linearised(given, layout, (), start, True, Loss(loss, f_scale))
+    job = Job(model, Budget(max_iter, max_eval, max_time), absolute_sigma)
     if differentiable:
         check_setting(bounds)
-    progress, shown, result = make_progress(verbose, callback is not None), -1, None
+    monitor, shown = Monitor(callback, verbose=verbose), -1
 
     def watch(fits: Fits) -> None:
         nonlocal shown
-        if (progress or callback) and int(fits.nit) > shown:
+        if (monitor.records or callback) and int(fits.nit) > shown:
             job.store(fits)
             now = _single(job.result())
-            shown = now.nit
-            if progress is not None:
-                progress.show(now.nit, now.nfev, now.fun, now.residual, now.seconds)
-            iterate = Iterate(*(getattr(now, field.name) for field in fields(Iterate)))
-            try:
-                stops = callback is not None and now.nit and callback(iterate)
-            except StopIteration:
-                stops = True
-            if stops:
+            entries, shown = {f.name: getattr(now, f.name) for f in fields(Iterate)}, now.nit
+            monitor.record(**entries)
+            if now.nit and monitor.is_told_to_stop(lambda: entries):
                 raise Stop(Status.CALLBACK)
 
-    try:
-        with kept_on_interrupt(lambda: _single(job.result()), "the best point so far"):
-            job.solve(job.problems, watch)
-        result = _single(job.result(differentiable))
-    finally:
-        if progress is not None:
-            progress.close(result)
-    return result
+    def solve() -> FitResult:
+        job.solve(start.problems, watch)
+        return _single(job.result(differentiable))
+
+    return monitor.watch(solve, lambda: _single(job.result()))
 
 
 def least_squares_batch(
@@ -123,17 +112,17 @@ def least_squares_batch(
     if differentiable:
         check_setting(bounds)
     args = args if isinstance(args, tuple) else (args,)
-    model = Linearised(residuals, layout, args, count, bool(batched), Loss(loss, f_scale))
-    job = Job(model, x.T, lower.T, upper.T, Budget(max_iter, max_eval), absolute_sigma)
-    hidden, begun = None if verbose is None else not verbose, 0
-    bar = tqdm(total=count, unit=" fits", disable=hidden, delay=2 * (not verbose), leave=verbose)
+    start = State.unsolved(x.T.contiguous(), lower.T, upper.T)
+    model = Linearised(residuals, layout, args, start, bool(batched), Loss(loss, f_scale))
+    job = Job(model, Budget(max_iter, max_eval), absolute_sigma)
+    bar, begun = progress_bar(count, " fits", verbose), 0
 
     def watch(fits: Fits) -> None:
         if not bar.disable:
             bar.update(begun - int((fits.outcome == RUNNING).sum()) - bar.n)
 
     with bar, kept_on_interrupt(job.result, "the fits as they stood"):
-        for chunk in job.problems.tensor_split(-(-count // chunk_size)):
+        for chunk in start.problems.tensor_split(-(-count // chunk_size)):
             begun += len(chunk)
             job.solve(chunk, watch)
     return job.result(differentiable)
@@ -148,9 +137,6 @@ def _single(batch: BatchFitResult) -> FitResult:
     fun: Any = batch.fun.item() if batch.differentiable is None else batch.fun[0]
     counts = int(batch.nit), int(batch.nfev), int(batch.nfev)
     state = x, fun, grad, batch.residual.item(), *counts, batch.seconds, batch.status[0]
-    nhev, errors, layout = (
-        0 if batch.nhev is None else int(batch.nhev),
-        batch._errors,
-        batch._layout,
-    )
-    return FitResult(*state, detail=batch.message[0], nhev=nhev, _errors=errors, _layout=layout)
+    verdict = Verdict(batch.finding[0], batch.decrement.item(), batch.noise.item())
+    more = {"nhev": int(batch.nhev), "_errors": batch._errors, "_layout": batch._layout}
+    return FitResult(*state, detail=batch.message[0], **verdict._asdict(), **more)

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from specgrad.errors import InputError
@@ -19,16 +21,16 @@ from specgrad.solvers.core.evaluator import (
 )
 from specgrad.solvers.core.gains import LONG, MONOTONE
 from specgrad.solvers.core.layout import Layout, Nest
+from specgrad.solvers.core.monitor import Callback, Monitor
 from specgrad.solvers.core.objective import Budget, Objective
 from specgrad.solvers.core.problem import Constraint, Problem
-from specgrad.solvers.core.progress import make_progress
 from specgrad.solvers.core.regions import ConvexSet, Region, make_region
 from specgrad.solvers.core.registry import METHODS, Steps, find_method
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.stopping import PAPERS_TOL, StoppingTest
 from specgrad.solvers.core.tensors import as_vector
 from specgrad.solvers.implicit.single import check_differentiable, with_gradients
-from specgrad.solvers.loop import Callback, Loop
+from specgrad.solvers.loop import Loop
 from specgrad.solvers.methods.auto import auto
 
 
@@ -113,10 +115,15 @@ def minimize(
         raise InputError(f"{chosen.name} takes no bounds or projection. These methods do: {able}.")
 
     objective = Objective(evaluate, region, budget, layout.start, layout.eps)
-    progress = make_progress(verbose, callback is not None)
     patience = MONOTONE if chosen is auto and not isinstance(region, ConvexSet) else LONG
-    loop = Loop(objective, test, layout, callback, history, progress, patience)
-    if general:
-        return minimize_constrained(loop, general, chosen, options)
-    result = loop.run(partial(chosen, objective, **options))
+    loop = Loop(objective, test, layout, Monitor(callback, history, verbose), patience)
+    needs_graphs = getattr(evaluate, "products", None) or not all(c.jac for c in general)
+    with ExitStack() as modes:
+        if needs_graphs and torch.is_inference_mode_enabled():
+            modes.enter_context(torch.inference_mode(False))
+            modes.enter_context(torch.no_grad())
+            layout.start = layout.start.clone()
+        if general:
+            return minimize_constrained(loop, general, chosen, options)
+        result = loop.run(partial(chosen, objective, **options))
     return with_gradients(result, fun, args, loop) if differentiable else result

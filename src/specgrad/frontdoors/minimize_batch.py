@@ -1,27 +1,24 @@
 """The front door for a batch. It checks the input, and runs the loop on a chunk at a time."""
 
-import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
-from tqdm import tqdm
 
 from specgrad.errors import InputError, check_count, check_number
-from specgrad.solvers.batch.columns import largest, take
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.batch.loop import BatchLoop
 from specgrad.solvers.batch.methods import find_method
-from specgrad.solvers.batch.result import BatchResult
+from specgrad.solvers.batch.result import BatchResult, batch_fields
+from specgrad.solvers.batch.runs import Runs
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds, warn_if_ambiguous
 from specgrad.solvers.core.layout import Layout, Nest
+from specgrad.solvers.core.monitor import kept_on_interrupt, progress_bar
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.regions import projected_in_box
-from specgrad.solvers.core.result import Status, code, has_converged, kept_on_interrupt
+from specgrad.solvers.core.state import State
 from specgrad.solvers.implicit.solution import Differentiator, check_setting
 
 _SERIAL_CHUNK, _PARALLEL_CHUNK = 2**16, 2**19  # variables, of all a chunk's problems together
@@ -83,37 +80,21 @@ def minimize_batch(
     args = args if isinstance(args, tuple) else (args,)
     function = BatchFunction(fun, layout, args, count, batched, compile)
 
-    f, g = x.new_full((count,), math.nan), torch.full_like(x, math.nan)
-    residual, (nit, nfev, nhev) = f.clone(), x.new_zeros(3, count, dtype=torch.int64)
-    outcome, figures = torch.full_like(nit, code(Status.INTERRUPTED)), f.repeat(2, 1)
+    whole, bar = Runs.unsolved(x, lower, upper), progress_bar(count, " problems", verbose)
 
-    def result() -> BatchResult:
-        solution, grad = (function.unflatten(columns.T.contiguous()) for columns in (x, g))
+    def result(state: State, steady: Tensor | None = None) -> BatchResult:
         seconds = time.perf_counter() - started
-        more = {"nhev": nhev, "_outcome": outcome, "_figures": figures}
-        return BatchResult(solution, f, grad, residual, nit, nfev, seconds, **more)
+        return BatchResult(**batch_fields(state, function), seconds=seconds, differentiable=steady)
 
-    hidden = None if verbose is None else not verbose
-    bar = tqdm(
-        total=count, unit=" problems", disable=hidden, delay=2 * (not verbose), leave=verbose
-    )
     loop = BatchLoop(function, start_method, tol, budget, bar.update)
-    with bar, kept_on_interrupt(result, "the chunks that were finished"):
-        for chunk in torch.arange(count, device=x.device).tensor_split(-(-count // chunk_size)):
-            runs = loop.run(chunk, take(x, chunk), take(lower, chunk), take(upper, chunk))
-            found = runs.x, runs.f, runs.g, runs.residual(), runs.nit, runs.nfev, runs.outcome
-            figures[:, runs.problems] = torch.stack([runs.gain, runs.threshold])
-            nhev[runs.problems] = runs.nhev
-            for whole, part in zip((x, f, g, residual, nit, nfev, outcome), found, strict=True):
-                whole[..., runs.problems] = part
+    with bar, kept_on_interrupt(lambda: result(whole.as_rows()), "the chunks that were finished"):
+        for chunk in whole.problems.tensor_split(-(-count // chunk_size)):
+            part = whole.take(chunk)
+            whole.store(loop.run(chunk, part.x, part.lower, part.upper))
+    state, piece = whole.as_rows(), min(chunk_size, function.piece or 1)
     if not differentiable:
-        return result()
-    piece = min(chunk_size, function.piece or 1)
-    differentiator = Differentiator(function.values, lower.T, upper.T, loop.precision.eps)
-    solution = differentiator.attach(x.T.contiguous(), f, g.T, has_converged(outcome), piece)
-    x, f, g = solution.x.T, solution.f, solution.g.T
-    residual = largest(projected_in_box(x.detach(), g, lower, upper))
-    return replace(result(), differentiable=solution.differentiable)
+        return result(state)
+    return result(state, Differentiator(function.values, state, loop.precision.eps).attach(piece))
 
 
 def read_start(x0: Nest, bounds: Bounds | None) -> tuple[Layout, Tensor, Tensor, Tensor]:

@@ -23,7 +23,7 @@ from specgrad.solvers.core.evaluator import ArrayEvaluator
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Budget, is_domain_error
 from specgrad.solvers.core.registry import Method, Steps, find_method
-from specgrad.solvers.core.result import Finding, Iterate, Result, Status, Stop
+from specgrad.solvers.core.result import MESSAGES, Finding, Iterate, Result, Status, Stop
 from specgrad.solvers.core.tensors import as_the_caller_has_it
 from specgrad.solvers.methods.auto import MOST_MEMORY, auto
 from specgrad.solvers.parts.projected_wolfe import ProjectedWolfe
@@ -108,9 +108,9 @@ def _solve(
         run = partial(run, callback=watch) if watch.is_needed else partial(run, verbose=False)
         result = run(x0, constraints=general, **options)
         if general:
-            if result.message.startswith(Finding.BEYOND_TOL):  # as in _settled
-                result = replace(result, status=Status.CONVERGED, detail=Finding.MINIMUM.value)
-        elif result.status is Status.STALLED and not result.detail and "tol" in options:
+            if result.finding is Finding.BEYOND_TOL:  # as in _settled
+                result = replace(result, status=Status.CONVERGED, detail=MESSAGES[Finding.MINIMUM])
+        elif result.status is Status.STALLED and not result.finding and "tol" in options:
             result = _settled(result, run, options)
     if not (result.success or general) and function.first and result.fun > function.first[1]:
         x, f = function.first  # SciPy's methods never end above their start
@@ -268,7 +268,7 @@ def _in_scipys_form(
         message = _ALL_FIXED
     if not callable(function.jac):
         jac[fixed] = np.nan  # no difference can be taken there
-        message = _BAD_DIFFERENCES if message == Finding.WRONG_GRADIENT else message
+        message = _BAD_DIFFERENCES if result.finding is Finding.WRONG_GRADIENT else message
     pairs = result.hess_inv.secants() if result.hess_inv else torch.empty(2, 0, len(jac))
     return OptimizeResult(
         x=result.x.double().numpy(),
@@ -358,6 +358,7 @@ def _read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
             "The number of bounds is not compatible with the length of `x0`. "
             f"bounds must be a Bounds or {n} (lower, upper) pairs."
         ) from None
+    lower[np.isnan(lower)], upper[np.isnan(upper)] = -np.inf, np.inf  # None, in an array of floats
     if (lower > upper).any():
         raise InputError(
             "An upper bound is less than the corresponding lower bound. "

@@ -10,12 +10,13 @@ from torch import Tensor
 from specgrad.errors import InputError, check_choice
 from specgrad.problems.quadratic import NOT_SPD, Quadratic, quadratic_value
 from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.monitor import Callback, Monitor
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.regions import Region
 from specgrad.solvers.core.result import Result, Status
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import as_vector, dot, norm2
-from specgrad.solvers.loop import Callback, Loop
+from specgrad.solvers.loop import Loop
 from specgrad.solvers.methods.dwgm import delay_weight, minimal_gradient_step
 
 if TYPE_CHECKING:
@@ -83,7 +84,7 @@ def solve_spd(
             fruitless = 0 if test.length(point.g) < least else fruitless + 1
             least = min(least, test.length(point.g))
 
-    return _ConfirmingLoop(objective, test, Layout(x), callback, history).run(iterates)
+    return _ConfirmingLoop(objective, test, Layout(x), Monitor(callback, history)).run(iterates)
 
 
 class _Estimate(Point):

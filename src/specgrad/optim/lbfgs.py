@@ -99,7 +99,9 @@ class LBFGS(torch.optim.Optimizer):
         closure, settings = torch.enable_grad()(closure), self.param_groups[0]
         variables = Variables(self.param_groups)
         if not variables.params:
-            return closure()
+            loss = closure()
+            if not (variables := Variables(self.param_groups)).params:
+                return loss
         first_loss: list[_Loss] = []
 
         def evaluate(x: Tensor) -> tuple[Tensor | float, Tensor]:
@@ -113,6 +115,8 @@ class LBFGS(torch.optim.Optimizer):
         x = variables.read()
         objective = Objective(evaluate, variables.region(), Budget(), x, variables.eps)
         state, start = self._state(), objective.start(x)
+        if len(Variables(self.param_groups).params) > len(variables.params):
+            return self.step(closure)  # it has given more of them a gradient
         try:
             if start.finite and settings["lr"] > 0 and settings["max_iter"]:
                 self._descend(objective, start, variables, state)

@@ -16,7 +16,7 @@ class Variables:
 
     def __init__(self, groups: list[dict[str, Any]]) -> None:
         everything = [(p, group["bounds"]) for group in groups for p in group["params"]]
-        kept = [(k, p, bounds) for k, (p, bounds) in enumerate(everything) if p.requires_grad]
+        kept = [(k, p, bounds) for k, (p, bounds) in enumerate(everything) if is_trained(p)]
         self.params, self.bounds = [p for _, p, _ in kept], [bounds for *_, bounds in kept]
         self.sizes = [view.numel() for view in self.views]
         self.places = [[k, size] for (k, *_), size in zip(kept, self.sizes, strict=True)]
@@ -59,6 +59,11 @@ class Variables:
 
     def _flat(self, parts: list[Tensor]) -> Tensor:
         return torch.cat([part.reshape(-1) for part in parts]).to(self.dtype)
+
+
+def is_trained(p: Tensor) -> bool:
+    """A closure may also set a gradient by hand."""
+    return p.requires_grad or p.grad is not None
 
 
 def as_real(tensor: Tensor) -> Tensor:

@@ -9,15 +9,13 @@ import torch
 from specgrad.errors import InputError
 from specgrad.solvers.core.gains import LONG, Gains, Idle, Patience
 from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.monitor import Monitor, bound_multipliers, iterate_fields
 from specgrad.solvers.core.objective import Budget, Objective, Point
-from specgrad.solvers.core.progress import Log, StatusLine
-from specgrad.solvers.core.regions import Box
-from specgrad.solvers.core.result import Finding, Iterate, Result, Status, Stop, kept_on_interrupt
+from specgrad.solvers.core.result import Finding, Result, Status, Stop, Verdict
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import (
     Array,
     all_finite,
-    as_the_caller_has_it,
     dot,
     floats,
     library,
@@ -25,7 +23,6 @@ from specgrad.solvers.core.tensors import (
 )
 from specgrad.solvers.verdict.single import Examiner
 
-Callback = Callable[[Iterate], object]
 Descent = Callable[[Point], Iterator[Point]]
 
 _FROZEN_ITERATIONS = 50  # in which x does not move: they use up any patience
@@ -43,21 +40,13 @@ class Loop:
         objective: Objective,
         test: StoppingTest,
         layout: Layout,
-        callback: Callback | None = None,
-        history: bool = False,
-        progress: Log | StatusLine | None = None,
+        monitor: Monitor | None = None,
         patience: Patience = LONG,
     ) -> None:
-        if callback is not None and not callable(callback):
-            raise InputError("callback must be a function that takes an Iterate.")
         self.objective, self.test, self.layout = objective, test, layout
-        self.callback = None if callback is None else as_the_caller_has_it(callback)
-        self.progress, self.patience = progress, patience
-        self.history: dict[str, list[float]] | None = None
-        if history:
-            self.history = {"fun": [], "residual": [], "nfev": [], "seconds": []}
+        self.monitor, self.patience = monitor or Monitor(), patience
         self.nit, self.last_nit = 0, objective.budget.max_iter
-        self.finding: Finding | None = None
+        self.verdict = Verdict()
         self.newton_gain = 0.0  # what the verdict's own steps took off f
         self.best: Point | None = None
         self.gains: Gains
@@ -65,19 +54,17 @@ class Loop:
 
     def run(self, method: Descent) -> Result:
         """Solve from the layout's start. Ctrl-C is raised again, with the best ``result``."""
-        result = None
+
+        def solve() -> Result:
+            self.start(method, self.objective.start(self.layout.start))
+            return self.result(self.conclude(self.resume()))
+
         try:
-            with kept_on_interrupt(self._best_so_far, "the best point so far"):
-                self.start(method, self.objective.start(self.layout.start))
-                result = self.result(self.conclude(self.resume()))
+            return self.monitor.watch(solve, self._best_so_far)
         except RuntimeError as error:
             if isinstance(error.__cause__, StopIteration):  # a generator disguises the function's
                 raise error.__cause__ from None
             raise
-        finally:
-            if self.progress is not None:
-                self.progress.close(result)
-        return result
 
     def start(self, method: Descent, point: Point) -> None:
         """Put ``method`` at ``point``."""
@@ -90,7 +77,7 @@ class Loop:
         if budget is not None:
             self.objective.allow(budget)
             self.last_nit = None if budget.max_iter is None else self.nit + budget.max_iter
-        self.test, self.finding = test or self.test, None
+        self.test, self.verdict = test or self.test, Verdict()
         status = self._watch_afresh()
         if status is None and self.steps is None:
             try:
@@ -116,7 +103,7 @@ class Loop:
             if self.test.holds(residual, trial, self.point):  # rounding in f turned it down
                 return self.advance(trial) or status
         if self.examiner.gradient_is_wrong(self.point):
-            self.finding = Finding.WRONG_GRADIENT
+            self.verdict = Verdict(Finding.WRONG_GRADIENT)
         return status
 
     @quietly
@@ -136,7 +123,7 @@ class Loop:
         previous = self.point
         self.nit += 1
         self._move_to(point)
-        interrupted = self.callback is not None and self._call_back(self.callback)
+        interrupted = self.monitor.is_told_to_stop(self._fields)
         if point.f < self.objective.floor:
             return Status.UNBOUNDED
         if self.test.holds(self.residual, point, previous):
@@ -210,31 +197,27 @@ class Loop:
     def _examine(self) -> Status | None:
         """Ask the verdict. If it finds a better point, the method starts again from there."""
         self.steps = None
-        point, self.finding, status = self.examiner.judge(self.point)
-        status = self.finding.status if self.finding else status
+        point, self.verdict, status = self.examiner.judge(self.point)
         if point is self.point:
             return status or self._watch_afresh()
         self.newton_gain += self.point.f - point.f
         ended = self.advance(point)
         if ended is Status.UNBOUNDED or (ended is Status.CALLBACK and not status):
-            self.finding = None
+            self.verdict = Verdict()
             return ended
         return status or self._watch_afresh()
 
     def result(self, status: Status) -> Result:
         """The current point in the caller's form, as the end of the run."""
-        objective, multipliers = self.objective, None
-        if isinstance(objective.region, Box):
-            lower, upper = objective.region.multipliers(self.point.x, self.point.g)
-            multipliers = self.layout.unflatten(lower), self.layout.unflatten(upper)
-        detail = self.finding and self.finding.with_figures(*self.examiner.figures)
+        objective, point, detail = self.objective, self.point, self.verdict.detail
         if status is Status.NON_FINITE and objective.refusal:
             detail = f"However short the step, the function raises {objective.refusal}"
         return Result(
-            **self._state(),
+            **self._fields(),
+            **self.verdict._asdict(),
             status=status,
-            history=self.history,
-            multipliers=multipliers,
+            history=self.monitor.history,
+            multipliers=bound_multipliers(objective, self.layout, point.x, point.g),
             hess_inv=objective.hess_inv,
             detail=detail,
             nhev=objective.nhev,
@@ -257,31 +240,12 @@ class Loop:
         self.point, self.residual = point, self.test.residual(objective.region, point)
         if self.best is None or point.f <= self.best.f:
             self.best = point
-        if (history := self.history) is not None:
-            history["fun"].append(point.f)
-            history["residual"].append(self.residual)
-            history["nfev"].append(objective.nfev)
-            history["seconds"].append(objective.seconds)
-        if self.progress is not None:
-            self.progress.show(self.nit, objective.nfev, point.f, self.residual, objective.seconds)
+        if self.monitor.records:
+            costs = {"nfev": objective.nfev, "seconds": objective.seconds}
+            self.monitor.record(self.nit, fun=point.f, residual=self.residual, **costs)
 
-    def _call_back(self, callback: Callback) -> bool:
-        try:
-            return bool(callback(Iterate(**self._state())))
-        except StopIteration:
-            return True
-
-    def _state(self) -> dict[str, Any]:
-        return {
-            "x": self.layout.unflatten(self.point.x.clone()),
-            "fun": self.point.f,
-            "grad": self.layout.unflatten(self.point.g.clone()),
-            "residual": self.residual,
-            "nit": self.nit,
-            "nfev": self.objective.nfev,
-            "ngev": self.objective.ngev,
-            "seconds": self.objective.seconds,
-        }
+    def _fields(self) -> dict[str, Any]:
+        return iterate_fields(self.objective, self.layout, self.point, self.residual, self.nit)
 
 
 def _is_frozen(before: Array, after: Array, eps: float) -> bool:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import fields, is_dataclass
 from types import SimpleNamespace
@@ -13,12 +14,14 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
 from specgrad.errors import InputError, is_out_of_memory
+from specgrad.solvers.core.float64 import call_in_float64
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import is_domain_error
+from specgrad.solvers.core.tensors import plain, seeded
 
 _CACHE_BYTES, _MEMORY_BYTES = 12 * 2**20, 2**28
 _LEAST_PIECE = 256  # fewer would fit the cache, but waste a matrix that the problems share
-_SAMPLE = 8
+_SAMPLE = 256
 _OWN_DATA = "Give each problem's own data in args: fun sees only some of the problems at a time."
 
 
@@ -37,6 +40,7 @@ class BatchFunction:
         if not callable(fun):
             raise InputError(f"fun must be a function, not {type(fun).__name__}.")
         self.fun, self.layout, self.batched = fun, layout, batched
+        self.first_dtype = pytree.tree_leaves(layout.unflatten(layout.start))[0].dtype
         self.leaves, self.rebuild = _flatten(args)
         self.own = [k for k, leaf in enumerate(self.leaves) if getattr(leaf, "ndim", 0)]
         for k in self.own:
@@ -71,7 +75,7 @@ class BatchFunction:
     def _first_call(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         """Measure one problem's memory. An error that a whole sample raises is the caller's bug."""
         count, errors = len(problems), []
-        for k in range(0, count, math.ceil(count / _SAMPLE)):
+        for k in self._sample(problems):
             try:
                 footprint = _Footprint(self.mapped)
                 known = self._evaluate(footprint, x[:, k : k + 1], problems[k : k + 1])
@@ -89,11 +93,20 @@ class BatchFunction:
         after = [self(x[:, k + 1 :], problems[k + 1 :])] if k + 1 < count else []
         return _joined([*before, known, *after])
 
+    def _sample(self, problems: Tensor) -> Iterator[int]:
+        """The first; then others in no special order, but those with finite data first."""
+        yield 0
+        others = 1 + torch.randperm(len(problems) - 1, generator=seeded(0)).to(problems)
+        data = (self.leaves[k][problems[others]].unsqueeze(-1).flatten(1) for k in self.own)
+        faults = sum((~rows.isfinite().all(1) for rows in data), torch.zeros_like(others))
+        yield from others[faults.argsort(stable=True)[:_SAMPLE]].tolist()
+
     def _isolating(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         """Halve a piece that raises, until only the problems at fault are left out."""
         try:
-            # A batch of one would be compiled afresh.
-            return self._evaluate(self.fast if len(problems) > 1 else self.mapped, x, problems)
+            # A batch of one would be compiled afresh, and so would one in float64.
+            is_usual = len(problems) > 1 and x.dtype is self.layout.start.dtype
+            return self._evaluate(self.fast if is_usual else self.mapped, x, problems)
         except Exception as error:
             may_hide_one = type(error) is RuntimeError and not is_out_of_memory(error)
             if len(problems) == 1 or not may_hide_one:
@@ -119,7 +132,7 @@ class BatchFunction:
             raise InputError(
                 "Autograd cannot trace the objective back to x. Compute it with torch operations."
             )
-        return f.detach().to(x.dtype), g.contiguous()
+        return plain(f.detach()).to(x.dtype), plain(g).contiguous()
 
     def _domain_error(self, error: Exception, x: Tensor, problem: Tensor) -> Exception:
         """``error``, or the one behind it, if that says that ``x`` is outside the domain.
@@ -167,7 +180,10 @@ class BatchFunction:
         leaves = list(self.leaves)
         for k, rows in zip(self.own, data, strict=True):
             leaves[k] = rows
-        f = self.fun(x, *self.rebuild(iter(leaves)))
+        is_wide = pytree.tree_leaves(x)[0].dtype is not self.first_dtype
+        f = (call_in_float64 if is_wide else operator.call)(
+            self.fun, x, *self.rebuild(iter(leaves))
+        )
         if not isinstance(f, Tensor) or not f.is_floating_point():
             found = f.dtype if isinstance(f, Tensor) else type(f).__name__
             raise InputError(f"fun must return a real floating-point tensor, not {found}.")

@@ -16,7 +16,7 @@ from specgrad.solvers.core.gains import BATCH, Gains
 from specgrad.solvers.core.objective import UNBOUNDED_FACTOR, Budget
 from specgrad.solvers.core.precision import Precision
 from specgrad.solvers.core.result import RUNNING, Finding, Status, code, has_converged
-from specgrad.solvers.verdict import Standing, affordable_falls, judge
+from specgrad.solvers.verdict.judge import affordable_decreases
 
 _SAMPLE, _FIRST_TRIALS = 4, 3
 
@@ -46,6 +46,7 @@ class BatchLoop:
         """Return the finished runs, in any order."""
         x = x0.clamp(lower, upper)
         runs = Runs(problems, x, *self.function(x, problems), lower, upper)
+        runs.nfev = runs.nfev + 1
         self._end(runs, runs.residual(), runs.residual() == 0)
         finite = runs.f.isfinite() & (largest(runs.g).maximum(largest(x0)) < math.inf)
         runs.end(~finite, Status.NON_FINITE)
@@ -95,7 +96,7 @@ class BatchLoop:
             runs.end(running & (runs.nfev >= self.max_eval), Status.MAX_EVAL)
         if self.tol is not None:
             runs.end(residual <= self.tol, Status.CONVERGED)
-        runs.end(runs.f < -UNBOUNDED_FACTOR * runs.f0.abs().clamp(min=1), Status.UNBOUNDED)
+        runs.end(runs.f < -UNBOUNDED_FACTOR * runs.first.abs().clamp(min=1), Status.UNBOUNDED)
 
     def _examine(self, runs: Runs) -> int:
         """Have the idle runs judged. Return how many of them are to go on."""
@@ -103,25 +104,10 @@ class BatchLoop:
         if not len(stalled):
             return 0
         for index in stalled.split(self.function.most_at_once):
-            part, places = runs.take(index), torch.arange(len(index), device=index.device)
-            allowance = self.max_eval - part.nfev
-            subject = BatchSubject(self.function, part.problems, self.precision.eps, allowance)
-            rows = (part.x, part.f, part.g, part.lower, part.upper, part.extent)
-            at = Standing(places, *(t.t() for t in rows))
-            at.strikes, at.first = part.strikes, part.f0
-            judge(subject, at, affordable_falls(part.nfev, len(part.x)))
-            found = {
-                "x": at.x.T,
-                "f": at.f,
-                "g": at.g.T,
-                "extent": at.extent.T,
-                "nit": part.nit + (at.x != part.x.T).any(1),
-                "nfev": part.nfev + subject.nfev,
-                "nhev": part.nhev + subject.nhev,
-                "outcome": at.outcome.masked_fill(subject.starved, code(Status.MAX_EVAL)),
-            } | {name: getattr(at, name) for name in ("strikes", "gain", "threshold")}
-            for name, values in found.items():
-                setattr(runs, name, getattr(runs, name).index_copy(-1, index, values))
+            part = runs.take(index).as_rows()
+            subject = BatchSubject(self.function, self.precision.eps, self.max_eval)
+            subject.judge(part, affordable_decreases(part))
+            runs.put(index, part.map(Tensor.t))
         if self.tol is not None:
             is_minimum = has_converged(runs.outcome) & (runs.outcome != code(Status.CONVERGED))
             runs.end(is_minimum, Finding.BEYOND_TOL)

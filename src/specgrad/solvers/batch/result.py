@@ -1,23 +1,26 @@
 """How each problem of a batch ended."""
 
-import math
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from specgrad.solvers.core.result import MESSAGES, OUTCOMES, Status, has_converged
+from specgrad.solvers.batch.function import BatchFunction
+from specgrad.solvers.core.regions import projected_in_box
+from specgrad.solvers.core.result import MESSAGES, OUTCOMES, Finding, Status, Verdict, has_converged
+from specgrad.solvers.core.state import State
 
 _STATUSES = [end if isinstance(end, Status) else end.status for end in OUTCOMES]
-_TEXTS = [MESSAGES[end] if isinstance(end, Status) else end.value for end in OUTCOMES]
 
 
 @dataclass(frozen=True, repr=False)
 class BatchResult:
     """The fields of a ``Result``, with an entry for each problem: the batch comes first.
 
-    ``status`` and ``message`` are lists, and the rest are tensors on the device of x. After
+    ``status``, ``finding`` and ``message`` are lists, and the rest are tensors on x's device. After
     ``differentiable=True``, ``differentiable`` says for which problems x has a derivative.
     """
 
@@ -29,9 +32,10 @@ class BatchResult:
     nfev: Tensor
     seconds: float
     _outcome: Tensor = field(kw_only=True)
-    _figures: Tensor | None = field(default=None, kw_only=True)  # the verdict's gain and threshold
+    decrement: Tensor = field(kw_only=True)
+    noise: Tensor = field(kw_only=True)
     differentiable: Tensor | None = None
-    nhev: Tensor | None = field(default=None, kw_only=True)
+    nhev: Tensor = field(kw_only=True)
 
     @cached_property
     def success(self) -> Tensor:
@@ -44,16 +48,16 @@ class BatchResult:
         return [_STATUSES[end] for end in self._outcome.tolist()]
 
     @cached_property
+    def finding(self) -> list[Finding | None]:
+        """What the verdict saw in each problem, if it ended the run."""
+        ends = (OUTCOMES[end] for end in self._outcome.tolist())
+        return [end if isinstance(end, Finding) else None for end in ends]
+
+    @cached_property
     def message(self) -> list[str]:
         """Why each run ended, and what to try if it failed."""
-        ends = [OUTCOMES[end] for end in self._outcome.tolist()]
-        figures = (
-            [(math.nan,) * 2] * len(ends) if self._figures is None else self._figures.T.tolist()
-        )
-        return [
-            MESSAGES[end] if isinstance(end, Status) else end.with_figures(*measured)
-            for end, measured in zip(ends, figures, strict=True)
-        ]
+        verdicts = map(Verdict, self.finding, self.decrement.tolist(), self.noise.tolist())
+        return [v.detail or MESSAGES[end] for v, end in zip(verdicts, self.status, strict=True)]
 
     def __len__(self) -> int:
         return len(self.nit)
@@ -61,5 +65,22 @@ class BatchResult:
     def __repr__(self) -> str:
         lines = [f"BatchResult({len(self):,} problems, {self.nfev.sum():,} evaluations"]
         for end, count in Counter(self._outcome.tolist()).most_common():
-            lines.append(f"{count:>11,} {_STATUSES[end]}: {_TEXTS[end]}")
+            lines.append(f"{count:>11,} {_STATUSES[end]}: {MESSAGES[OUTCOMES[end]]}")
         return "\n".join(lines) + ")"
+
+
+def batch_fields(state: State, function: BatchFunction) -> dict[str, Any]:
+    """Those of a ``BatchResult`` that the state holds."""
+    x, g = (
+        function.unflatten(rows.clone(memory_format=torch.contiguous_format))
+        for rows in (state.x, state.g)
+    )
+    residual = projected_in_box(state.x.detach(), state.g, state.lower, state.upper).abs().amax(1)
+    same = {name: getattr(state, name) for name in ("nit", "nfev", "nhev", "decrement", "noise")}
+    return same | {
+        "x": x,
+        "fun": state.f,
+        "grad": g,
+        "residual": residual,
+        "_outcome": state.outcome,
+    }

@@ -7,28 +7,17 @@ from torch import Tensor
 
 from specgrad.solvers.batch.columns import Columns, dots, largest
 from specgrad.solvers.core.regions import free_gradient, projected_in_box
-from specgrad.solvers.core.result import RUNNING, Finding, Status, code
+from specgrad.solvers.core.state import State
 
 
-class Runs(Columns):
-    """The iterate of each problem, its box, and what the verdict keeps of it (see ``Standing``).
+class Runs(State, Columns):
+    """A ``State`` with a column for each problem."""
 
-    ``problems`` are the places in the whole batch.
-    """
-
-    def __init__(
-        self, problems: Tensor, x: Tensor, f: Tensor, g: Tensor, lower: Tensor, upper: Tensor
-    ) -> None:
-        self.problems, self.lower, self.upper = problems, lower, upper
-        self.x, self.f, self.g = x, f, g
-        self.f0, self.extent, self.nfev = f, x.abs(), torch.ones_like(problems)
-        self.nit = self.nhev = self.strikes = torch.zeros_like(problems)
-        self.gain = self.threshold = torch.full_like(f, math.nan)
-        self.outcome = torch.full_like(problems, RUNNING)
-
-    def end(self, where: Tensor, outcome: Status | Finding) -> None:
-        """End the runs that ``where`` marks."""
-        self.outcome = self.outcome.masked_fill(where, code(outcome))
+    def as_rows(self) -> State:
+        """The same state, as the verdict and the result take it."""
+        state = State.__new__(State)
+        vars(state).update(vars(self.map(Tensor.t)))
+        return state
 
     def project(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)

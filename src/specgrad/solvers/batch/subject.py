@@ -1,28 +1,42 @@
 """Some problems of a batch, as the verdict sees them."""
 
+import copy
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.core.evaluator import hessian_products
-from specgrad.solvers.verdict import Times
+from specgrad.solvers.core.result import RUNNING, Status
+from specgrad.solvers.core.state import State
+from specgrad.solvers.local.neighbourhood import Times
+from specgrad.solvers.verdict.judge import judge
 
 
 class BatchSubject:
-    """The ``problems`` of ``function``, which the verdict numbers from 0.
+    """Problems of ``function``, each of which may have ``max_eval`` evaluations in all."""
 
-    Each may have ``allowance`` more evaluations. ``starved`` marks those that wanted yet more,
-    whose verdict is void.
-    """
+    reserve, takes_float64 = 0, True
 
-    def __init__(
-        self, function: BatchFunction, problems: Tensor, eps: float, allowance: Tensor
-    ) -> None:
-        self.function, self.problems, self.eps, self.allowance = function, problems, eps, allowance
-        self.nfev, self.nhev = torch.zeros_like(problems), torch.zeros_like(problems)
-        self.starved = torch.zeros_like(problems, dtype=torch.bool)
+    def __init__(self, function: BatchFunction, eps: float, max_eval: float) -> None:
+        self.function, self.eps, self.max_eval = function, eps, max_eval
+
+    def judge(self, state: State, most_decreases: Any, coarse: float = 0) -> None:
+        """The verdict numbers the problems from 0. It is void for one that runs out of budget."""
+        self.problems, self.nfev, self.nhev = state.problems, state.nfev.clone(), state.nhev.clone()
+        self.starved, at = torch.zeros_like(state.f, dtype=torch.bool), copy.copy(state)
+        at.problems = torch.arange(len(at.f), device=at.f.device)
+        at.outcome = torch.full_like(at.outcome, RUNNING)
+        try:
+            judge(self, at, most_decreases, coarse=coarse)
+        finally:
+            state.nfev, state.nhev = self.nfev, self.nhev
+        at.end(self.starved, Status.MAX_EVAL)
+        at.problems, at.nfev, at.nhev = self.problems, self.nfev, self.nhev
+        at.nit = at.nit + (at.x != state.x).any(1)
+        vars(state).update(vars(at))
 
     def evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         f, g = x.new_full((len(x),), math.nan), torch.full_like(x, math.nan)
@@ -34,12 +48,10 @@ class BatchSubject:
     def curvature(self, x: Tensor, problems: Tensor) -> Times | None:
         if len(self._charge(problems)) < len(problems):
             return lambda v: v * math.nan  # the others go on by differences
-
-        def traced() -> tuple[Tensor, list[Tensor]]:
+        with torch.inference_mode(False):
             leaf = x.T.clone(memory_format=torch.contiguous_format).requires_grad_()
-            return self.function.values(leaf.T, self.problems[problems].clone()), [leaf]
-
-        times = hessian_products(traced)
+            f = self.function.values(leaf.T, self.problems[problems].clone())
+            times = hessian_products(f, [leaf])
 
         def counted(v: Tensor) -> Tensor:
             self.nhev[problems] += 1
@@ -49,7 +61,7 @@ class BatchSubject:
 
     def _charge(self, problems: Tensor) -> Tensor:
         """Count an evaluation of each, and return the places of those that can afford it."""
-        affords = self.nfev[problems] < self.allowance[problems]
+        affords = self.nfev[problems] + self.reserve < self.max_eval
         self.nfev[problems] += affords
         self.starved[problems] |= ~affords
         return affords.nonzero().view(-1)

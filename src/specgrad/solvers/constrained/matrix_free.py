@@ -7,17 +7,17 @@ to fall.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from specgrad.solvers.constrained.lagrangian import Lagrangian, judge_iterate
 from specgrad.solvers.constrained.rows import Values
 from specgrad.solvers.constrained.run import Run
-from specgrad.solvers.core.evaluator import Evaluation
 from specgrad.solvers.core.gains import LONG, MONOTONE
 from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.monitor import Monitor
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.regions import Box, Region, is_held
 from specgrad.solvers.core.result import Finding, Status, Stop
@@ -32,60 +32,6 @@ _PROBES, _FEW_STEPS, _MANY_STEPS = 8, 10, 100
 _INEXACT = 0.1  # an inner solve ends when its error in x is this share of r
 _FIRST_RHO, _GROWTH = 10.0, 5.0
 _SUSPECT, _HOPELESS = 5, 16  # growths of ρ that did not halve r
-
-
-@dataclass
-class _Lagrangian:
-    """The inner function. Without ``mu`` it leaves f out, and so measures the violation alone."""
-
-    run: Run
-    weights: Tensor
-    sides: tuple[Tensor, Tensor]
-    mu: Tensor | None = None
-    ceiling: float = math.inf  # on the penalty, beyond which x counts as outside the domain
-    last: tuple[Tensor, Point, Tensor, Tensor] | None = None  # x, its point, c and r
-
-    def __post_init__(self) -> None:
-        self.shift = torch.zeros_like(self.weights) if self.mu is None else self.mu / self.weights
-        has_jac = any(constraint.jac for constraint in self.run.rows.constraints)
-        self._trace_f = getattr(self.run.objective.evaluate, "traced", None)
-        self.traced = self._traced if self._trace_f and not has_jac else None
-
-    def __call__(self, x: Tensor) -> Evaluation:
-        if (found := self.run.at(x)) is None:
-            return math.nan, torch.full_like(x, math.nan)
-        point, values = found
-        r, penalty = self._penalty(values.c)
-        self.last, y = (x, point, values.c, r), self.multipliers(r)
-        if self.ceiling < math.inf and penalty > self.ceiling:
-            return math.nan, torch.full_like(x, math.nan)
-        if self.mu is None:
-            return penalty, partial(values.pull, y)
-        return penalty + point.f, lambda: values.pull(y).add_(point.g)
-
-    def multipliers(self, r: Tensor) -> Tensor:
-        return self.weights * (self.shift + r)
-
-    def behind(self, point: Point) -> tuple[Point, Tensor, Tensor]:
-        """The objective's own point, c and r, at a point of the inner solver's."""
-        if self.last is None or not (self.last[0] is point.x or self.last[0].equal(point.x)):
-            self(point.x)
-        assert self.last is not None
-        return self.last[1:]
-
-    def _penalty(self, c: Tensor) -> tuple[Tensor, Tensor]:
-        # Expanded, since ‖r + shift‖² − ‖shift‖² would lose the digits that matter.
-        inside = (c + self.shift).clamp(*self.sides).detach()
-        r = torch.where(inside == c + self.shift, -self.shift, c - inside)
-        r = torch.where(self.sides[0] == self.sides[1], c - inside, r)
-        return r, (self.weights * r * (self.shift + r / 2)).sum()
-
-    def _traced(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        assert self._trace_f is not None
-        self.run.objective.charge()
-        f, (leaf,) = self._trace_f(x)
-        penalty = self._penalty(torch.cat(self.run.rows(leaf).parts))[1]
-        return penalty if self.mu is None else f + penalty, [leaf]
 
 
 class MatrixFree:
@@ -104,9 +50,9 @@ class MatrixFree:
         self.first_f, self.reach = point.f, math.inf
         self.tol: float | None = None  # of the inner solves
         while growths < _HOPELESS:
-            before = run.point, run.c, run.y, run.gradient
+            before = run.standing
             if (status := self._solve(mu)) is Status.UNBOUNDED:
-                far = run.point, run.c, run.y, run.gradient
+                far = run.standing
                 is_within = self._meets(run.rows.outside(run.c), run.eps**0.5)
                 self.extent = before[0].x.abs()
                 run.stand(*before)
@@ -146,7 +92,7 @@ class MatrixFree:
     def _solve(self, mu: Tensor) -> Status:
         """One inner problem. CALLBACK says that it was solved as exactly as r deserves."""
         run, weights = self.run, self.rho / self.scale**2
-        function, first = _Lagrangian(run, weights, self.sides, mu), run.nit
+        function, first = Lagrangian(run, weights, self.sides, mu), run.nit
         function.ceiling = self.rho * self.reach**2
 
         def is_enough(point: Point, is_new: bool = True) -> bool:
@@ -164,7 +110,7 @@ class MatrixFree:
 
     def _drive(
         self,
-        function: _Lagrangian,
+        function: Lagrangian,
         region: Region,
         tol: float | None,
         is_enough: Callable[[Point], bool],
@@ -184,7 +130,7 @@ class MatrixFree:
         is_own = function.mu is not None
         method, patience = (self.method, self.patience) if is_own else (auto, MONOTONE)
         test = StoppingTest(tol)
-        loop = Loop(objective, test, Layout(x), callback, patience=patience)
+        loop = Loop(objective, test, Layout(x), Monitor(callback), patience)
         loop.start(partial(method, objective), start := objective.start(x))
         objective.floor = run.objective.floor
         status = loop.resume()
@@ -194,8 +140,8 @@ class MatrixFree:
             run.newton_gain += loop.newton_gain
         if stops or status in (Status.MAX_EVAL, Status.MAX_TIME):
             raise stops[0] if stops else Stop(status)
-        # The function may well ignore a variable that only the inactive constraints use.
-        return Status.CONVERGED if loop.finding is Finding.PLATEAU else status, loop
+        # An inactive constraint's penalty can feign a plateau, so ``_finish`` asks again.
+        return Status.CONVERGED if loop.verdict.finding is Finding.PLATEAU else status, loop
 
     def _finish(self, status: Status) -> Status:
         """Put x on the active constraints, which changes the Lagrangian only to second order."""
@@ -208,9 +154,14 @@ class MatrixFree:
         is_feasible = self._restore(active, face, 0.0) or self._restore(self.sides, region, 0.0)
         point, values = run.at(run.point.x) or (run.point, run.rows(run.point.x))
         run.stand(point, values.c, y, point.g + values.pull(y))
+        verdict = self.loop.verdict
+        if is_feasible and verdict.finding is Finding.PLATEAU:
+            verdict = judge_iterate(run, self.rho / self.scale**2, self._sizes())[0]
+            status = run.conclude(verdict)
+        if is_feasible:
+            run.verdict = verdict
         if is_feasible and status is Status.CONVERGED:
             return run.settle()
-        run.detail = self.loop.finding.value if is_feasible and self.loop.finding else None
         return Status.NON_FINITE if status is Status.NON_FINITE else Status.STALLED
 
     def _restore(self, sides: tuple[Tensor, Tensor], region: Region, tol: float | None) -> bool:
@@ -219,7 +170,7 @@ class MatrixFree:
         r = run.c - run.c.clamp(*sides)
         if (r.abs() <= run.eps * sizes).all():
             return True
-        function = _Lagrangian(run, (self.scale * norm2(r / self.scale)) ** -2, sides)
+        function = Lagrangian(run, (self.scale * norm2(r / self.scale)) ** -2, sides)
 
         def is_enough(point: Point) -> bool:
             return bool((function.behind(point)[2].abs() <= max(run.eps, 1e-13) * sizes).all())
@@ -228,7 +179,7 @@ class MatrixFree:
         self.is_least = status is Status.CONVERGED  # the violation, by the verdict
         own, c, r = function.behind(loop.point)
         run.stand(own, c, torch.zeros_like(c), own.g)
-        return self._meets(r, max(16 * run.eps, 1e-11))
+        return self._meets(r, run.least_violation)
 
     def _is_infeasible(self) -> bool:
         run, self.is_least = self.run, False

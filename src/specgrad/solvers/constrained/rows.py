@@ -14,6 +14,7 @@ from specgrad.errors import InputError
 from specgrad.solvers.core.bounds import read_bounds
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.problem import Constraint
+from specgrad.solvers.core.tensors import as_the_caller_has_it, plain
 from specgrad.solvers.parts.jacobian import jacobian
 
 
@@ -22,6 +23,7 @@ class Rows:
 
     def __init__(self, constraints: Sequence[Constraint], layout: Layout) -> None:
         self.constraints, self.layout = constraints, layout
+        self.call = as_the_caller_has_it(layout.call)
         self.forms: list[Layout] = []
 
     def __call__(self, x: Tensor) -> "Values":
@@ -29,11 +31,11 @@ class Rows:
         with torch.enable_grad():
             for constraint in self.constraints:
                 given = (x if constraint.jac else leaf).clone()
-                found.append(constraint.fun(self.layout.unflatten(given)))
+                found.append(self.call(constraint.fun, given))
             if not self.forms:
                 self._learn(found, leaf)
             parts = [
-                form.flatten(f"The value of {self._name(k)}", value).to(x)
+                form.flatten(f"The value of {self._name(k)}", value, x.dtype).to(x)
                 for k, (form, value) in enumerate(zip(self.forms, found, strict=True))
             ]
         return Values(self, leaf, parts)
@@ -104,7 +106,7 @@ class Values:
 
     def __init__(self, rows: Rows, leaf: Tensor, parts: list[Tensor]) -> None:
         self.rows, self.leaf, self.parts = rows, leaf, parts
-        self.c = torch.cat(parts).detach()
+        self.c = plain(torch.cat(parts).detach())
 
     @cached_property
     def given(self) -> list[Tensor | None]:
@@ -129,13 +131,13 @@ class Values:
             parts, weights = zip(*traced, strict=True)
             options = {"retain_graph": True, "materialize_grads": True}
             total += torch.autograd.grad(parts, self.leaf, weights, **options)[0]
-        return total
+        return plain(total)
 
     def _given(self, k: int) -> Tensor | None:
         x, jac = self.leaf.detach(), self.rows.constraints[k].jac
         if jac is None:
             return None
-        found, shape = jac(self.rows.layout.unflatten(x.clone())), (len(self.parts[k]), len(x))
+        found, shape = self.rows.call(jac, x.clone()), (len(self.parts[k]), len(x))
         if isinstance(found, Tensor) and found.shape == shape:
             return found.detach().to(x)
         if (

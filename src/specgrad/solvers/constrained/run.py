@@ -2,21 +2,20 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from specgrad.solvers.constrained.rows import Rows, Values
+from specgrad.solvers.core import float64
+from specgrad.solvers.core.monitor import Monitor, bound_multipliers, iterate_fields
 from specgrad.solvers.core.objective import Objective, Point, is_domain_error
-from specgrad.solvers.core.progress import Log, StatusLine
-from specgrad.solvers.core.regions import Box
-from specgrad.solvers.core.result import Finding, Iterate, Result, Status, Stop
-from specgrad.solvers.core.tensors import floats, largest
-
-_SETTLED = "x is feasible and optimal, as nearly as the precision of f and c can tell."
+from specgrad.solvers.core.result import Finding, Result, Status, Stop, Verdict
+from specgrad.solvers.core.tensors import floats, largest, quietly
+from specgrad.solvers.verdict.judge import is_rounded
 
 
 @dataclass
@@ -26,41 +25,53 @@ class Run:
     objective: Objective
     rows: Rows
     tol: float | None
-    callback: Callable[[Iterate], object] | None
-    history: dict[str, list[float]] | None
-    progress: Log | StatusLine | None
+    monitor: Monitor
     nit: int = -1
-    detail: str | None = None
+    verdict: Verdict = field(default_factory=Verdict)
     was_feasible: bool = False
     gain: float = 0.0  # what the inner solves took off their functions
     newton_gain: float = 0.0  # the part of it that the verdict's steps made
     point: Point = field(init=False)
 
     @property
+    def takes_float64(self) -> bool:
+        return getattr(self.objective.evaluate, "takes_float64", False)
+
+    @property
+    def coarse(self) -> float:
+        """The eps of the caller's dtype, while the run goes on in float64; or else 0."""
+        return 0 if self.point.x.dtype is self.rows.layout.start.dtype else float64.COARSE_EPS
+
+    @property
     def eps(self) -> float:
         """The coarsest precision of x, f and c."""
-        return max(self.objective.eps, self.rows.eps)
+        return float64.EPS if self.coarse else max(self.objective.eps, self.rows.eps)
+
+    @property
+    def least_violation(self) -> float:
+        """The share of a constraint's terms that counts as none."""
+        return max(16 * self.eps, 1e-11)
+
+    @property
+    def standing(self) -> tuple[Point, Tensor, Tensor, Tensor]:
+        """What ``stand`` needs to come back here."""
+        return self.point, self.c, self.y, self.gradient
 
     def solve(self, solver: Callable[["Run", Point, Values], Status]) -> Result:
         """Solve from the layout's start. Ctrl-C is raised again, with the ``result`` so far."""
-        point, result = self.objective.start(self.rows.layout.start), None
-        values = self.rows(point.x)
+        point = self.objective.start(self.rows.layout.start)
+        values, self.extent = self.rows(point.x), point.x.abs()
         self.stand(point, values.c, torch.zeros_like(values.c), point.g)
-        try:
-            with np.errstate(all="ignore"):
+
+        @quietly
+        def finished() -> Result:
+            try:
                 is_finite = point.finite and values.c.isfinite().all()
-                result = self.result(
-                    solver(self, point, values) if is_finite else Status.NON_FINITE
-                )
-        except Stop as stop:
-            result = self.result(stop.status)
-        except KeyboardInterrupt as interrupt:
-            interrupt.result = self.result(Status.INTERRUPTED)  # type: ignore[attr-defined]
-            raise
-        finally:
-            if self.progress is not None:
-                self.progress.close(result)
-        return result
+                return self.result(solver(self, point, values) if is_finite else Status.NON_FINITE)
+            except Stop as stop:
+                return self.result(stop.status)
+
+        return self.monitor.watch(finished, lambda: self.result(Status.INTERRUPTED))
 
     def at(self, x: Tensor) -> tuple[Point, Values] | None:
         """f and c at the projection of x; None where either is not finite."""
@@ -87,17 +98,10 @@ class Run:
         """Take the next iterate, and raise ``Stop`` if the caller's settings end the run there."""
         self.stand(point, c, y, gradient)
         self.nit, objective = self.nit + 1, self.objective
+        self.extent = self.extent.maximum(point.x.abs())
         entries = {"fun": point.f, "residual": self.residual, "violation": self.violation}
-        entries |= {"nfev": objective.nfev, "seconds": objective.seconds}
-        if self.history is not None:
-            for key, entry in entries.items():
-                self.history.setdefault(key, []).append(entry)
-        if self.progress is not None:
-            self.progress.show(self.nit, objective.nfev, point.f, self.residual, objective.seconds)
-        try:
-            interrupted = self.nit and self.callback and self.callback(Iterate(**self._state()))
-        except StopIteration:
-            interrupted = True
+        self.monitor.record(self.nit, **entries, nfev=objective.nfev, seconds=objective.seconds)
+        interrupted = self.nit and self.monitor.is_told_to_stop(self._fields)
         if self.meets_tol():
             raise Stop(Status.CONVERGED)
         if interrupted:
@@ -112,28 +116,41 @@ class Run:
     def settle(self) -> Status:
         """End at a point that is as good as the precision allows."""
         if self.tol is None or self.meets_tol():
-            self.detail = _SETTLED
             return Status.CONVERGED
-        self.detail = Finding.BEYOND_TOL.value
-        return Status.STALLED
+        return self.conclude(Verdict(Finding.BEYOND_TOL))
+
+    def conclude(self, verdict: Verdict) -> Status:
+        """End on what the verdict found."""
+        self.verdict = verdict
+        return verdict.finding.status if verdict.finding else Status.STALLED
+
+    def rounded(self, status: Status) -> Status:
+        """Stand at the nearest x of the caller's dtype, if the budget allows an evaluation."""
+        y, least = self.y.float(), self.point.f
+        with suppress(Stop):
+            if found := self.at(self.point.x.float()):
+                self.stand(found[0], found[1].c, y, found[0].g + found[1].pull(y))
+        if self.verdict.finding is Finding.MINIMUM and is_rounded(
+            self.point.f, least, self.verdict.noise
+        ):
+            self.verdict = self.verdict._replace(finding=Finding.ROUNDED)
+        return status
 
     def result(self, status: Status) -> Result:
         """The last iterate in the caller's form. A failure names the worst constraint."""
-        region, layout, multipliers = self.objective.region, self.rows.layout, None
+        objective, layout = self.objective, self.rows.layout
         if status is Status.INFEASIBLE and self.was_feasible:
             status = Status.STALLED
-        if isinstance(region, Box):
-            lower, upper = region.multipliers(self.point.x, self.gradient)
-            multipliers = layout.unflatten(lower), layout.unflatten(upper)
         result = Result(
-            **self._state(),
+            **self._fields(),
+            **self.verdict._asdict(),
             status=status,
-            history=self.history,
-            multipliers=multipliers,
-            detail=self.detail,
-            nhev=self.objective.nhev,
+            history=self.monitor.history,
+            multipliers=bound_multipliers(objective, layout, self.point.x, self.gradient),
+            detail=self.verdict.detail,
+            nhev=objective.nhev,
             violation=self.violation,
-            constraint_multipliers=self.rows.unflatten(self.y),
+            constraint_multipliers=self.rows.unflatten(self.y.to(layout.start)),
         )
         if result.success or self.violation == 0:
             return result
@@ -141,10 +158,6 @@ class Run:
         detail = f"{result.message} The largest violation is {self.violation:.3g}, of {worst}."
         return replace(result, detail=detail)
 
-    def _state(self) -> dict[str, Any]:
-        objective, unflatten = self.objective, self.rows.layout.unflatten
-        return {
-            **{"x": unflatten(self.point.x.clone()), "grad": unflatten(self.point.g.clone())},
-            **{"fun": self.point.f, "residual": self.residual, "nit": max(self.nit, 0)},
-            **{"nfev": objective.nfev, "ngev": objective.ngev, "seconds": objective.seconds},
-        }
+    def _fields(self) -> dict[str, Any]:
+        nit = max(self.nit, 0)
+        return iterate_fields(self.objective, self.rows.layout, self.point, self.residual, nit)

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from specgrad.errors import InputError, is_out_of_memory
 from specgrad.solvers.core.layout import Layout, Nest
+from specgrad.solvers.core.tensors import plain
 
 # f is a float, or a scalar still on x's device. The gradient may be left to a function.
 Evaluation: TypeAlias = tuple[float | Tensor, Tensor | Callable[[], Tensor]]
 Evaluator: TypeAlias = Callable[[Tensor], Evaluation]
 # An evaluator may have a twin, ``on_arrays``, that takes x and gives g in NumPy, and never warns.
-# It may have a tracer, ``traced``: from x, to f with its graph and the leaves that make x.
-Tracer: TypeAlias = Callable[[Tensor], tuple[Tensor, list[Tensor]]]
+# It may have ``products``, from x to v ↦ Hv. With ``takes_float64``, x may be wider than x0.
 Value: TypeAlias = Tensor | float | tuple[Tensor | float, Nest]  # with jac=True, the pair
 Jacobian: TypeAlias = Callable[..., Nest] | bool | None
 
@@ -41,6 +41,8 @@ class ArrayEvaluator(ABC):
 class FunctionEvaluator:
     """``fun(x, *args)`` and its gradient. Each call gets a copy of x, which it may change."""
 
+    takes_float64 = True
+
     def __init__(
         self, fun: Callable[..., Any], jac: Jacobian, layout: Layout, args: tuple[Any, ...] = ()
     ) -> None:
@@ -50,7 +52,7 @@ class FunctionEvaluator:
             raise InputError(f"jac must be a function, True or None, not {jac!r}.")
         self.fun, self.jac, self.layout, self.args = fun, jac, layout, args
         self.has_worked = False
-        self.traced: Tracer | None = None if jac else self._traced
+        self.products = None if jac else self._products
 
     def __call__(self, x: Tensor) -> Evaluation:
         if self.jac is True:
@@ -66,13 +68,13 @@ class FunctionEvaluator:
             value = self._call(self.fun, leaf)
         return as_scalar(value, x), lambda: _differentiate(value, leaf)
 
-    def _traced(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        leaf = x.detach().requires_grad_()
-        return self._call(self.fun, leaf), [leaf]
+    @torch.enable_grad()
+    def _products(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        return hessian_products(self._call(self.fun, leaf := x.detach().requires_grad_()), [leaf])
 
     def _call(self, function: Callable[..., Any], x: Tensor) -> Any:
         try:
-            result = function(self.layout.unflatten(x.clone()), *self.args)
+            result = self.layout.call(function, x.clone(), *self.args)
         except (TypeError, AttributeError, RuntimeError) as error:
             if not self.has_worked and not is_out_of_memory(error) and self._takes_numpy(x):
                 raise InputError(
@@ -94,8 +96,9 @@ class FunctionEvaluator:
             flat = given.detach() if given.requires_grad else given
         else:
             given = np.array(given) if isinstance(given, np.ndarray) else given  # if read-only
-            flat = self.layout.flatten("The gradient", given).detach()
+            flat = self.layout.flatten("The gradient", given, x.dtype).detach()
         # A copy, because the caller's function may fill the same buffer next time.
+        flat = plain(flat)
         return flat.clone() if flat.device == x.device else flat.to(x.device)
 
 
@@ -105,7 +108,8 @@ def as_scalar(value: Any, x: Tensor) -> float | Tensor:
     if isinstance(value, Tensor) and value.numel() == 1 and not value.is_complex():
         if value.device != x.device or not value.is_floating_point():
             return float(value.item())
-        return value.detach().reshape(()) if value.dim() else value.detach()
+        value = plain(value.detach())
+        return value.reshape(()) if value.dim() else value
     if isinstance(value, int | float | np.number | np.ndarray) and np.size(value) == 1:
         return float(np.ravel(value)[0])
     found = f"shape {tuple(value.shape)}" if hasattr(value, "shape") else type(value).__name__
@@ -124,33 +128,35 @@ def _differentiate(value: Any, leaf: Tensor) -> Tensor:
             "Autograd cannot trace the objective back to x. "
             f"Compute it with torch operations, or pass jac. {_FOR_NUMPY}"
         )
-    return gradient.contiguous()
+    return plain(gradient).contiguous()
 
 
-def hessian_products(
-    trace: Callable[[], tuple[Tensor, list[Tensor]]],
-) -> Callable[[Tensor], Tensor]:
+def hessian_products(f: Tensor, leaves: list[Tensor]) -> Callable[[Tensor], Tensor]:
     """v ↦ Hv by autograd, in the shape of v. It is NaN if there are no second derivatives."""
-    with torch.inference_mode(False), torch.enable_grad():
-        f, leaves = trace()
-        try:
-            parts = torch.autograd.grad(f.sum(), leaves, create_graph=True, materialize_grads=True)
-            g = torch.cat([part.reshape(-1) for part in parts])
-        except RuntimeError:
-            return lambda v: torch.full_like(v, torch.nan)
+    try:
+        parts = torch.autograd.grad(f.sum(), leaves, create_graph=True, materialize_grads=True)
+    except RuntimeError:
+        return lambda v: torch.full_like(v, torch.nan)
+    return gradient_products(_joined(parts), leaves)
 
+
+def gradient_products(g: Tensor, leaves: list[Tensor]) -> Callable[[Tensor], Tensor]:
+    """The same, from a flat gradient that has a graph."""
+
+    @torch.inference_mode(False)  # which turns gradients on too
     def times(v: Tensor) -> Tensor:
         if not g.requires_grad:
             return torch.zeros_like(v)
         try:
-            with torch.inference_mode(False), torch.enable_grad():
-                # Given as grad_outputs, v would make torch import sympy, which takes 0.4 s.
-                slope = g.dot(v.reshape(-1).to(g.dtype, copy=True))
-                parts = torch.autograd.grad(
-                    slope, leaves, retain_graph=True, materialize_grads=True
-                )
+            # Given as grad_outputs, v would make torch import sympy, which takes 0.4 s.
+            slope = g.dot(v.reshape(-1).to(g.dtype, copy=True))
+            parts = torch.autograd.grad(slope, leaves, retain_graph=True, materialize_grads=True)
         except RuntimeError:  # an operation, or a custom Function, has only a first derivative
             return torch.full_like(v, torch.nan)
-        return torch.cat([part.reshape(-1) for part in parts]).to(v.dtype).view(v.shape)
+        return _joined(parts).to(v.dtype).view(v.shape)
 
     return times
+
+
+def _joined(parts: tuple[Tensor, ...]) -> Tensor:
+    return plain(torch.cat([p.reshape(-1) for p in parts]) if parts[1:] else parts[0].reshape(-1))

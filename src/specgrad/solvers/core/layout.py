@@ -1,6 +1,6 @@
 """Between the caller's form of x, a tensor or a nest of them, and the solvers' flat vector."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import Any, TypeAlias
 
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from specgrad.errors import InputError
+from specgrad.solvers.core.float64 import call_in_float64
 from specgrad.solvers.core.tensors import as_vector
 
 # A tensor or an array, or dicts, lists and tuples of them to any depth.
@@ -78,16 +79,27 @@ class Layout:
         if not self.nested:
             return flat if len(self.shapes[0]) == 1 else flat.view(self.shapes[0])
         pieces = flat.split([shape.numel() for shape in self.shapes])
-        parts = zip(pieces, self.shapes, self.dtypes, strict=True)
+        dtypes = self.dtypes if flat.dtype is self.start.dtype else [flat.dtype] * len(pieces)
+        parts = zip(pieces, self.shapes, dtypes, strict=True)
         # Copies, because autograd forbids changing the outputs of a split in place.
         return _rebuild(self.form, (p.view(s).to(kind, copy=True) for p, s, kind in parts))
 
-    def flatten(self, name: str, nest: Any) -> Tensor:
+    def copy_of(self, flat: Tensor) -> Any:
+        """A copy in the form and the dtype of x0."""
+        return self.unflatten(flat.to(self.start.dtype, copy=True))
+
+    def call(self, function: Callable[..., Any], flat: Tensor, *args: Any) -> Any:
+        """The caller's ``function`` at ``flat``, which may be in float64 though x0 is not."""
+        if flat.dtype is self.start.dtype:
+            return function(self.unflatten(flat), *args)
+        return call_in_float64(function, self.unflatten(flat), *args)
+
+    def flatten(self, name: str, nest: Any, dtype: torch.dtype | None = None) -> Tensor:
         """The inverse of ``unflatten``, for a gradient or a projection. It may share memory."""
-        parts = []
+        parts, dtype = [], dtype or self.start.dtype
         for (place, leaf), shape in zip(self.match(name, nest), self.shapes, strict=True):
             try:
-                part = torch.as_tensor(leaf, dtype=self.start.dtype, device=self.start.device)
+                part = torch.as_tensor(leaf, dtype=dtype, device=self.start.device)
             except (TypeError, ValueError, RuntimeError):
                 raise InputError(f"{place} must be a tensor, not {type(leaf).__name__}.") from None
             if part.numel() != shape.numel():

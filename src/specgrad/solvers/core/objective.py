@@ -111,7 +111,7 @@ class Point:
             objective.ngev += 1
         if callable(gradient):
             try:
-                gradient = gradient() if objective is None else objective._call(gradient)
+                gradient = gradient() if objective is None else objective.call(gradient)
             except Exception as error:
                 if objective is None:
                     raise
@@ -173,7 +173,7 @@ class Objective:
         self.flattest: Point | None = None  # of the points measured, that with the least residual
         self.refusal: str | None = None  # what the last evaluation that failed raised
         self.watcher: Watcher | None = None
-        self._call = as_the_caller_has_it(operator.call)
+        self.call = as_the_caller_has_it(operator.call)
         self._started = time.perf_counter()
         self.allow(budget)
 
@@ -280,11 +280,11 @@ class Objective:
         evaluate: Any = self.evaluate
         try:
             if type(x) is not ndarray:
-                f, gradient = self._call(evaluate, x)
+                f, gradient = self.call(evaluate, x)
             elif on_arrays := getattr(evaluate, "on_arrays", None):
                 f, gradient = on_arrays(x)
             else:
-                f, gradient = self._call(evaluate, torch.from_numpy(x))
+                f, gradient = self.call(evaluate, torch.from_numpy(x))
         except Exception as error:
             f, gradient = math.nan, self._refused(error, x)
         return Point(x, f if isinstance(f, float) else 0.0, gradient, self), f

@@ -46,6 +46,11 @@ class Region:
         """x − P(x − g), which is zero just where x is stationary."""
         return g
 
+    def sides(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The lower and the upper bounds, which may be infinite."""
+        infinite = like.new_full((), math.inf)
+        return (-infinite).expand_as(like), infinite.expand_as(like)
+
 
 class ConvexSet(Region):
     """A closed convex set, known only by the caller's projection."""
@@ -54,11 +59,12 @@ class ConvexSet(Region):
         self.projection, self.layout = as_the_caller_has_it(projection), layout
 
     def project(self, x: Array) -> Array:
-        image, layout = self.projection(self.layout.unflatten(as_tensor(x))), self.layout
+        flat, layout = as_tensor(x), self.layout
+        image = layout.call(self.projection, flat)
         if not layout.nested and (not isinstance(image, Tensor) or image.shape != layout.shapes[0]):
             shape = tuple(layout.shapes[0])
             raise InputError(f"project must return a tensor of x's shape {shape}.")
-        return as_array(layout.flatten("The projection", image).detach(), x)
+        return as_array(layout.flatten("The projection", image, flat.dtype).detach(), x)
 
     def direction(self, x: Array, move: Array) -> Array:
         return self.project(x + move) - x
@@ -106,6 +112,9 @@ class Box(Region):
     def projected_gradient(self, x: Array, g: Array) -> Array:
         lower, upper = self._for_numpy if type(x) is ndarray else (self.lower, self.upper)
         return projected_in_box(x, g, lower, upper)
+
+    def sides(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return self.lower.to(like), self.upper.to(like)
 
     def free_gradient(self, x: Tensor, g: Tensor) -> Tensor:
         """g, with zeros where a bound holds x."""

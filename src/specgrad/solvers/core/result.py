@@ -1,10 +1,10 @@
 """How a run ended."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
@@ -29,7 +29,7 @@ class Status(StrEnum):
     INFEASIBLE = "infeasible"
 
 
-MESSAGES = {
+MESSAGES: dict[str, str] = {
     Status.CONVERGED: "The stopping test holds.",
     Status.MAX_ITER: "The iterations are spent. Raise max_iter, loosen tol or try another method.",
     Status.MAX_EVAL: "The evaluations are spent. Raise max_eval, loosen tol or try another method.",
@@ -54,51 +54,87 @@ MESSAGES = {
 
 
 class Finding(StrEnum):
-    """What a look at the last point showed, beyond its status. Each value is the message."""
+    """What the verdict saw at the last point. The first four are successes."""
 
-    MINIMUM = "This is the minimum, as nearly as the precision of f can tell."
-    NO_GAIN = "This is the minimum: at the precision of f, no step near Newton's lowers it."
-    BEYOND_TOL = (
-        "This is the minimum, as nearly as the precision of f can tell, but tol is not met. "
-        "Loosen tol, leave it out, or use float64."
-    )
-    WRONG_GRADIENT = (
-        "The gradient is wrong: differences of f give another slope. Check jac, or look for a "
-        "part of f that leaves autograd, as math.exp, item, detach and NumPy do."
-    )
-    KINK = (
-        "The gradient jumps here, as at the kink of abs, max or relu, so this may not be the "
-        "minimum. Smooth the function, or write the kink as a bound."
-    )
-    NOISE = (
-        "f is too noisy to go further: nearby values differ by more than a step would gain. "
-        "Fix its random numbers, put the module in eval mode, or use float64."
-    )
-    PLATEAU = (
-        "f has ceased to depend on some variable, as when an exponential saturates, so this may "
-        "be a plateau and no minimum. Start nearer to the answer, or give bounds."
-    )
-    EDGE = (
-        "f still falls here, but is NaN or infinite just beyond. "
-        "Give bounds that keep x inside the function's domain."
-    )
-    SLOPE = (
-        "f still falls here, but the method cannot follow it. "
-        "Rescale the variables, use float64 or try another method."
-    )
+    MINIMUM = "minimum"
+    ROUNDED = "rounded"
+    NO_GAIN = "no_gain"
+    UNSOLVED = "unsolved"
+    BEYOND_TOL = "beyond_tol"
+    WRONG_GRADIENT = "wrong_gradient"
+    KINK = "kink"
+    NOISE = "noise"
+    PLATEAU = "plateau"
+    EDGE = "edge"
+    SLOPE = "slope"
 
     @property
     def status(self) -> Status:
         """The status of a run that ends on this finding."""
-        if self in (Finding.MINIMUM, Finding.NO_GAIN):
+        if self in (Finding.MINIMUM, Finding.ROUNDED, Finding.NO_GAIN, Finding.UNSOLVED):
             return Status.CONVERGED
         return Status.NON_FINITE if self is Finding.EDGE else Status.STALLED
 
-    def with_figures(self, gain: float, threshold: float) -> str:
-        """The message, with what the verdict measured."""
-        if self in (Finding.WRONG_GRADIENT, Finding.PLATEAU) or math.isnan(gain):
-            return self.value
-        return f"{self} A Newton step promises {gain:.2g}; the noise of f is {threshold:.2g}."
+
+MESSAGES |= {
+    Finding.MINIMUM: "This is the minimum, as nearly as the precision of f can tell.",
+    Finding.ROUNDED: (
+        "x is as near to the minimum as float32 holds it, but at that precision f is over 1 % "
+        "above its least. Use float64, or centre and scale the data."
+    ),
+    Finding.NO_GAIN: "No step that was tried lowers f, at its precision.",
+    Finding.UNSOLVED: (
+        "No step that was tried lowers f, at its precision. But conjugate gradients did not solve "
+        "for Newton's step, so a slow valley may remain."
+    ),
+    Finding.BEYOND_TOL: (
+        "This is the minimum, as nearly as the precision of f can tell, but tol is not met. "
+        "Loosen tol, leave it out, or use float64."
+    ),
+    Finding.WRONG_GRADIENT: (
+        "The gradient is wrong: differences of f give another slope. Check jac, or look for a "
+        "part of f that leaves autograd, as math.exp, item, detach and NumPy do."
+    ),
+    Finding.KINK: (
+        "The gradient jumps here, as at the kink of abs, max or relu, so this may not be the "
+        "minimum. Smooth the function, or write the kink as a bound."
+    ),
+    Finding.NOISE: (
+        "f is too noisy to go further: nearby values differ by more than a step would gain. "
+        "Fix its random numbers, put the module in eval mode, or use float64."
+    ),
+    Finding.PLATEAU: (
+        "f has ceased to depend on some variable, as when an exponential saturates, so this may "
+        "be a plateau and no minimum. Start nearer to the answer, or give bounds."
+    ),
+    Finding.EDGE: (
+        "f still falls here, but is NaN or infinite just beyond. "
+        "Give bounds that keep x inside the function's domain."
+    ),
+    Finding.SLOPE: (
+        "f still falls here, but the method cannot follow it. "
+        "Rescale the variables, use float64 or try another method."
+    ),
+}
+
+
+class Verdict(NamedTuple):
+    """The fields of a ``Result`` that the verdict fills."""
+
+    finding: Finding | None = None
+    decrement: float = math.nan
+    noise: float = math.nan
+
+    @property
+    def detail(self) -> str | None:
+        """The finding's message, with the figures if they bear on it."""
+        if self.finding is None:
+            return None
+        text, beside = MESSAGES[self.finding], (Finding.WRONG_GRADIENT, Finding.PLATEAU)
+        if self.finding in beside or math.isnan(self.decrement):
+            return text
+        step = "Their step" if self.finding is Finding.UNSOLVED else "A Newton step"
+        return f"{text} {step} promises {self.decrement:.2g}; the noise of f is {self.noise:.2g}."
 
 
 # Each way for a run to end. In a tensor, an outcome is its place in this list.
@@ -113,8 +149,8 @@ def code(outcome: Status | Finding) -> int:
 
 def has_converged(outcome: Tensor) -> Tensor:
     """Which of these codes mean success."""
-    settled = (outcome == code(Finding.MINIMUM)) | (outcome == code(Finding.NO_GAIN))
-    return settled | (outcome == code(Status.CONVERGED))
+    is_found = (outcome >= code(Finding.MINIMUM)) & (outcome <= code(Finding.UNSOLVED))
+    return is_found | (outcome == code(Status.CONVERGED))
 
 
 class Stop(Exception):
@@ -123,18 +159,6 @@ class Stop(Exception):
     def __init__(self, status: Status) -> None:
         super().__init__(status)
         self.status = status
-
-
-@contextmanager
-def kept_on_interrupt(result: Callable[[], object], what: str) -> Iterator[None]:
-    """Give Ctrl-C the ``result``, unless that is None."""
-    try:
-        yield
-    except KeyboardInterrupt as interrupt:
-        if (found := result()) is not None:
-            interrupt.result = found  # type: ignore[attr-defined]
-            interrupt.add_note(f"Its .result has {what}: sys.last_value.result")
-        raise
 
 
 class InverseHessian:
@@ -210,6 +234,9 @@ class Result(Iterate):
     more exact than the status's own. ``nhev`` counts products with the Hessian, each of which
     costs about one more gradient. With constraints, ``violation`` is the largest violation, and
     ``constraint_multipliers`` has a tensor for each ``Constraint``.
+
+    ``finding`` is what the verdict saw, or None if it was not asked. ``decrement`` is the decrease
+    in f that its last Newton step promised, and ``noise`` the largest that noise explains.
     """
 
     status: Status
@@ -220,6 +247,9 @@ class Result(Iterate):
     nhev: int = 0
     violation: float = 0.0
     constraint_multipliers: list[Tensor] | None = None
+    finding: Finding | None = None
+    decrement: float = math.nan
+    noise: float = math.nan
 
     @property
     def success(self) -> bool:

@@ -5,7 +5,9 @@ Each formula is written once, with the operators that the two share and the func
 """
 
 import math
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -45,6 +47,11 @@ def as_tensor(array: Array) -> Tensor:
     return torch.from_numpy(array).clone() if type(array) is ndarray else array
 
 
+def plain(tensor: Tensor) -> Tensor:
+    """Data of a subclass pass it on to f and g, and must not pass it on to x."""
+    return tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)
+
+
 def library(array: Array) -> Any:
     """``numpy`` or ``torch``, for a function that has one name and one meaning in both."""
     return np if type(array) is ndarray else torch
@@ -63,6 +70,12 @@ def quietly(function: _Function) -> _Function:
 def as_the_caller_has_it(function: _Function) -> _Function:
     """Keep NumPy's present handling of errors for the caller's function, inside a quiet run."""
     return np.errstate(**np.geterr())(function)
+
+
+def uncompiled() -> AbstractContextManager[Any]:
+    """A compiled function has no second derivatives, and each dtype would compile it anew."""
+    can_tell = "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance")
+    return torch.compiler.set_stance("force_eager") if can_tell else nullcontext()
 
 
 def floats(*scalars: Array) -> list[float]:

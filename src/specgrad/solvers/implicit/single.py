@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from specgrad.errors import InputError
-from specgrad.solvers.core.bounds import read_bounds
 from specgrad.solvers.core.objective import Point
 from specgrad.solvers.core.problem import Problem
-from specgrad.solvers.core.regions import Box
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.implicit.solution import Differentiator, check_setting
 from specgrad.solvers.loop import Loop
@@ -36,12 +34,10 @@ def with_gradients(result: Result, fun: Any, args: tuple[object, ...], loop: Loo
         f = fun(layout.unflatten(rows[0].clone()), *args)
         return torch.as_tensor(f).reshape(1)
 
-    lower, upper = (
-        (region.lower, region.upper) if isinstance(region, Box) else read_bounds(None, point.x)
-    )
-    f, converged = point.x.new_tensor([point.f]), point.x.new_tensor([result.success]).bool()
-    differentiator = Differentiator(values, lower[None], upper[None], loop.objective.eps)
-    (x,), (f,), (g,), _ = differentiator.attach(point.x[None], f, point.g[None], converged, 1)
+    state = loop.examiner.state_at(point)
+    state.end(torch.ones_like(state.problems, dtype=torch.bool), result.status)
+    Differentiator(values, state, loop.objective.eps).attach(1)
+    (x,), (f,), (g,) = state.x, state.f, state.g
     refined = Point(x.detach(), point.f, g)
     return replace(
         result,

@@ -16,34 +16,56 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from specgrad.errors import InputError
+from specgrad.solvers.core.evaluator import gradient_products
 from specgrad.solvers.core.objective import is_domain_error
 from specgrad.solvers.core.regions import free_gradient
-from specgrad.solvers.implicit.check import (
-    hides_parameters,
-    matches_differences,
-    value_and_gradient,
-)
-from specgrad.solvers.implicit.hessian import DENSE_N, Hessian, difference_hessian, make_hessian
+from specgrad.solvers.core.result import has_converged
+from specgrad.solvers.core.state import State
+from specgrad.solvers.core.tensors import uncompiled
+from specgrad.solvers.implicit.check import hides_parameters
+from specgrad.solvers.local.curvature import Curvature
+from specgrad.solvers.local.differences import agrees, central_differences
+from specgrad.solvers.local.rows import combine, dots, is_finite, largest, probe
 
+DENSE_N = 128
 _NEWTON_STEPS = 5
 _STEADY, _HOPELESS = 0.03, 1.0  # relative changes in the Hessian over a Newton step
 _NOT_CONVERGED = "the solve did not converge (see the result's message)"
 _SINGULAR = (
     "f has a kink at the solution, or its Hessian is singular, not positive definite, or too "
     "ill-conditioned for this precision (remove a variable that f does not determine, add a small "
-    f"penalty, or use float64); or x has over {DENSE_N} entries, and autograd's second derivatives "
-    "disagree with differences (write the backward of each autograd.Function with torch "
-    "operations on its saved inputs)"
+    "penalty, or use float64); or autograd's derivatives disagree with differences, which stand in "
+    f"only for second ones, and up to {DENSE_N} variables (look for a term that leaves autograd, a "
+    "sparse tensor, a hook, or an autograd.Function whose backward cannot be traced)"
 )
 
 
-class Solution(NamedTuple):
-    """x, f and g of each problem, and whether x has a derivative."""
+class _Expansion(NamedTuple):
+    """f at x; g, with its graph; and H."""
 
     x: Tensor
     f: Tensor
     g: Tensor
-    differentiable: Tensor
+    curvature: Curvature
+
+    def times(self, v: Tensor) -> Tensor:
+        return self.curvature.times(v, v.any(1))
+
+    def length(self, v: Tensor) -> Tensor:
+        """The largest free entry of a step, in the scaled variables."""
+        return largest(v * self.curvature.weights * self.curvature.free)
+
+    def size(self) -> Tensor:
+        """The length of a step that changes x or f by as much as it is."""
+        size = self.length(self.x).maximum(self.f.abs().sqrt())
+        return size.where(size > 0, 1.0)
+
+    def direction(self) -> Tensor:
+        """Of about unit length."""
+        return probe(self.x) * self.curvature.scale
+
+    def is_regular(self) -> Tensor:
+        return is_finite(self.curvature.solve(probe(self.x) * self.curvature.weights))
 
 
 def check_setting(bounds: object) -> None:
@@ -60,24 +82,32 @@ def check_setting(bounds: object) -> None:
 class Differentiator:
     """``values(x, problems)`` is f at the rows x of those problems, with its graph.
 
-    ``lower`` and ``upper`` have a row for each problem, and ``eps`` is the precision of f.
+    ``state`` is where a solver ended, and ``eps`` the precision of f.
     """
 
     def __init__(
-        self, values: Callable[[Tensor, Tensor], Tensor], lower: Tensor, upper: Tensor, eps: float
+        self, values: Callable[[Tensor, Tensor], Tensor], state: State, eps: float
     ) -> None:
-        self.values, self.lower, self.upper, self.eps = values, lower, upper, eps
+        self._values, self.state, self.eps = values, state, eps
 
-    def attach(self, x: Tensor, f: Tensor, g: Tensor, converged: Tensor, piece: int) -> Solution:
-        """Refine what a solver found, ``piece`` problems at a time, and join it to the graph."""
+    def values(self, x: Tensor, problems: Tensor) -> Tensor:
+        with uncompiled():
+            return self._values(x, problems)
+
+    def attach(self, piece: int) -> Tensor:
+        """Refine the state, ``piece`` problems at a time, and join its x and f to the graph.
+
+        Return which problems' x has a derivative.
+        """
+        state, converged = self.state, has_converged(self.state.outcome)
         solved, steady = converged.nonzero().view(-1), torch.zeros_like(converged)
-        x, g, graphs = x.clone(), g.clone(), []
+        x, f, g, graphs = state.x.clone(), state.f, state.g.clone(), []
         for by_differences in (False, True) if x.shape[1] <= DENSE_N else (False,):
             left = (converged & ~steady).nonzero().view(-1)
             for problems in left.split(piece) if len(left) else ():
-                for kept, found in self._refine(x[problems], f[problems], problems, by_differences):
-                    x[kept], g[kept], steady[kept] = found.x.detach(), found.g.detach(), True
-                    graphs.append((kept, _Response.apply(found.g, found)))
+                for kept, found in self._refine(x[problems], problems, by_differences):
+                    x[kept], g[kept], steady[kept] = found.x, found.g.detach(), True
+                    graphs.append((kept, _Response.apply(found.g, found.curvature)))
         if len(solved):
             values = [self.values(x[problems], problems) for problems in solved.split(piece)]
             f = f.index_copy(0, solved, torch.cat(values).to(f.dtype))
@@ -89,81 +119,122 @@ class Differentiator:
         if graphs and link.requires_grad:
             x = x.index_add(0, *(torch.cat(parts) for parts in zip(*graphs, strict=True)))
         x = _Guard.apply(x, link, {_NOT_CONVERGED: converged, _SINGULAR: steady}, "differentiable")
-        return Solution(x, _Guard.apply(f, link, {_NOT_CONVERGED: converged}, "success"), g, steady)
+        state.x, state.f, state.g = (
+            x,
+            _Guard.apply(f, link, {_NOT_CONVERGED: converged}, "success"),
+            g,
+        )
+        return steady
 
     def _refine(
-        self, x: Tensor, f: Tensor, problems: Tensor, by_differences: bool
-    ) -> list[tuple[Tensor, Hessian]]:
+        self, x: Tensor, problems: Tensor, by_differences: bool
+    ) -> list[tuple[Tensor, _Expansion]]:
         """Take Newton steps until the Hessian stays as it is, and return it where it does.
 
         Near a degenerate minimum, such as that of x⁴, it is positive but shrinks at every step.
         At a kink it may stay, but the steps go to and fro and do not shrink.
         """
-        hessian = partial(self._hessian, by_differences=by_differences)
         refine = partial(self._refine, by_differences=by_differences)
-        values, project = partial(self._values, problems), partial(self._project, problems)
         try:
-            old = hessian(x, problems)
-            step, hopeful = old.solve(old.g.detach()), old.regular
+            old = self._expand(x, problems, by_differences)
+            step, hopeful = old.curvature.solve(old.g.detach()), old.is_regular()
             for _ in range(_NEWTON_STEPS):
-                hopeful = hopeful & step.isfinite().all(1)
-                x = project(x - step.where(hopeful[:, None], 0.0))
-                new, w = hessian(x, problems), old.probe() * old.scale
-                change = old.length(new.solve(old.times(w)) - w)
-                alike = (new.free == old.free).all(1)
-                hopeful &= new.regular & (~alike | (change < _HOPELESS))
-                last, step = step, new.solve(new.g.detach())
-                rounding = math.sqrt(self.eps) * new.length(x).maximum(f.abs().sqrt())
+                hopeful = hopeful & is_finite(step)
+                x = self._project(problems, x - step.where(hopeful[:, None], 0.0))
+                new, w = self._expand(x, problems, by_differences), old.direction()
+                change = old.length(new.curvature.solve(old.times(w)) - w)
+                alike = (new.curvature.free == old.curvature.free).all(1)
+                hopeful &= new.is_regular() & (~alike | (change < _HOPELESS))
+                last, step = step, new.curvature.solve(new.g.detach())
+                rounding = math.sqrt(self.eps) * new.size()
                 shrinks = new.length(step) <= rounding.maximum(_STEADY * new.length(last))
                 old, steady = new, hopeful & alike & shrinks & (change < _STEADY)
                 if steady.equal(hopeful):
                     break
             if steady.all():
-                steady = matches_differences(new, values, project, f)
+                steady = self._agrees_with_differences(new, problems)
             if steady.all():
-                is_sound = by_differences or not hides_parameters(new, values, project, f)
+                is_sound = by_differences or not self._hides_parameters(new, problems)
                 return [(problems, new)] if is_sound else []
         except Exception as error:  # if a step left the domain, find the problems at fault
             if not is_domain_error(error):
                 raise
-            halves = zip(x.chunk(2), f.chunk(2), problems.chunk(2), strict=True)
+            halves = zip(x.chunk(2), problems.chunk(2), strict=True)
             return [found for half in halves if len(x) > 1 for found in refine(*half)]
         # In the graph, a NaN of the others would reach shared parameters.
-        return refine(x[steady], f[steady], problems[steady]) if steady.any() else []
+        return refine(x[steady], problems[steady]) if steady.any() else []
 
-    def _values(self, problems: Tensor, x: Tensor) -> Tensor:
-        return self.values(x, problems)
+    def _agrees_with_differences(self, at: _Expansion, problems: Tensor) -> Tensor:
+        """Whether H foretells the change in g on both sides of x, and g and H that in f."""
+        g, scale, eps = at.g.detach(), at.curvature.scale, self.eps
+        step, project = at.size()[:, None] * at.direction(), partial(self._project, problems)
+        in_f = agrees(
+            lambda x: (self._evaluate(x, problems)[0].detach() - at.f)[:, None],
+            lambda s: dots(g + at.times(s) / 2, s)[:, None],
+            *(at.x, eps**0.3 * step, project, eps**0.1),
+        )
+        ahead, behind = (
+            agrees(
+                lambda x: (self._evaluate(x, problems)[1] - g) * scale,
+                lambda s: at.times(s) * scale,
+                *(at.x, side * math.sqrt(eps) * step, project, eps**0.25),
+            )
+            for side in (1, -1)
+        )
+        return in_f & ahead & behind
+
+    def _hides_parameters(self, at: _Expansion, problems: Tensor) -> bool:
+        """A bend in g explains less of a shorter step, and a hidden parameter as much."""
+        step = self.eps ** (1 / 3) * at.size()[:, None] * at.direction()
+        ends = ([self._project(problems, at.x + k * s) for k in (1, -1)] for s in (step, step / 30))
+        values = lambda x: self.values(x, problems)  # noqa: E731
+        return all(hides_parameters(values, at.g, a, b, self.eps) for a, b in ends)
 
     def _project(self, problems: Tensor, x: Tensor) -> Tensor:
-        return x.clamp(self.lower[problems], self.upper[problems])
+        return x.clamp(self.state.lower[problems], self.state.upper[problems])
 
     @torch.enable_grad()
-    def _hessian(self, x: Tensor, problems: Tensor, by_differences: bool) -> Hessian:
-        leaf, lower, upper = x.detach().requires_grad_(), self.lower[problems], self.upper[problems]
-        f = self.values(leaf, problems).sum()
-        (g,) = torch.autograd.grad(f, leaf, create_graph=not by_differences)
-        free = (free_gradient(x, g.detach(), lower, upper) == g) & (lower < upper)
-        if not by_differences:
-            return make_hessian(leaf, g, free, self.eps)
+    def _evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+        """f, with its graph, and g."""
+        f = self.values(leaf := x.detach().requires_grad_(), problems)
+        return f, torch.autograd.grad(f.sum(), leaf, retain_graph=True)[0]
 
-        def at(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            rows = self._project(problems, rows)
-            return rows, *value_and_gradient(partial(self._values, problems), rows)
+    @torch.enable_grad()
+    def _expand(self, x: Tensor, problems: Tensor, by_differences: bool) -> _Expansion:
+        """By differences, the graph of g is that of differences of f, and so gives ∂g/∂θ too."""
+        state, leaf = self.state.take(problems), x.detach().requires_grad_()
+        f = self.values(leaf, problems)
+        (g,) = torch.autograd.grad(f.sum(), leaf, create_graph=not by_differences)
+        free = free_gradient(x, g.detach(), state.lower, state.upper) == g
+        free &= state.lower < state.upper
+        times = gradient_products(g.reshape(-1), [leaf])
+        if by_differences:
 
-        return difference_hessian(at, x, free, self.eps)
+            def both(x: Tensor) -> Tensor:
+                f, g = self._evaluate(x, problems)
+                return torch.cat([g.where(free, 0.0), f[:, None]], 1)
+
+            box = state.lower.where(free, x), state.upper.where(free, x)
+            slopes = central_differences(both, x, state.extent, *box, self.eps).to(x)
+            g = g + (slopes[..., -1] - slopes[..., -1].detach())
+            times = partial(combine, rows=slopes[..., :-1].detach())
+        curvature = Curvature(lambda v, _: times(v), free.to(x), self.eps)
+        curvature.form() if x.shape[1] <= DENSE_N else curvature.equilibrate()
+        curvature.restrict(free)
+        return _Expansion(x, f.detach(), g, curvature)
 
 
 class _Response(torch.autograd.Function):
     """Zero, with the derivative of −H⁻¹g: how x responds to a change in g."""
 
     @staticmethod
-    def forward(ctx: Any, g: Tensor, hessian: Hessian) -> Tensor:
-        ctx.hessian = hessian
+    def forward(ctx: Any, g: Tensor, curvature: Curvature) -> Tensor:
+        ctx.curvature = curvature
         return torch.zeros_like(g)
 
     @staticmethod
     def backward(ctx: Any, v: Tensor) -> tuple[Tensor, None]:
-        u = ctx.hessian.solve(v)
+        u = ctx.curvature.solve(v)
         if (v.isfinite().all(1) & ~u.isfinite().all(1)).any():
             raise RuntimeError(f"The result has no gradient: {_SINGULAR}.")
         return -u, None

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from specgrad.solvers.parts.damped import norms, rank_tolerance
+from specgrad.solvers.parts.damped import norms
 
-_MARGIN = 8  # a doubtful rank counts as deficient
+MARGIN = 8  # a doubtful rank counts as deficient
 _ENTRIES_AT_ONCE = 2**18
 
 
@@ -15,7 +15,8 @@ _ENTRIES_AT_ONCE = 2**18
 class Errors:
     """A row for each fit: ``factor`` is an A with AᵀA = JᵀJ, and ``count`` is of the residuals.
 
-    ``scatter`` is their sum of squares, or None if they are in units of σ.
+    ``scatter`` is their sum of squares, or None if they are in units of σ. A singular
+    value of the scaled A counts as zero below ``tolerance`` times the largest.
     """
 
     factor: Tensor
@@ -23,7 +24,7 @@ class Errors:
     count: Tensor
     at_bound: Tensor
     success: Tensor
-    eps: float
+    tolerance: Tensor
 
     def covariance(self, diagonal: bool = False) -> tuple[Tensor, Tensor]:
         """The covariances, or their diagonals; and which parameters are undetermined."""
@@ -37,7 +38,7 @@ class Errors:
         is_finite = a.isfinite().all(1).all(1, keepdim=True)
         a = a.where(is_finite[..., None] & ~at_bound[:, None], 0.0)
         scale = norms(a).where(a.any(1), 1.0)
-        root, rank, lost = _inverse(a / scale[:, None], _MARGIN * rank_tolerance(self.eps))
+        root, rank, lost = _inverse(a / scale[:, None], self.tolerance[rows])
         root = root / scale[..., None]
         if self.scatter is not None:
             spare = self.count[rows] - rank
@@ -54,7 +55,7 @@ class Errors:
         return whole.diagonal_scatter(variances, 0, 1, 2), lost
 
 
-def _inverse(a: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
+def _inverse(a: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For a triangle with unit columns: W with WWᵀ = (AᵀA)⁺, the rank, and what is undetermined.
 
     That is each variable whose variance would come mostly from the directions that were left out.
@@ -65,7 +66,7 @@ def _inverse(a: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
     rank, lost = a.new_full((len(a),), n), torch.zeros_like(a[:, 0], dtype=torch.bool)
     if len(rows := (~(norms(root.flatten(1)) * tolerance * n < 1)).nonzero()[:, 0]):
         _, sizes, right = torch.linalg.svd(a[rows])
-        least = tolerance * sizes[:, :1].clamp(min=1)
+        least = tolerance[rows, None] * sizes[:, :1].clamp(min=1)
         kept, spread = (sizes > least)[:, None], right.mT / sizes.maximum(least)[:, None]
         root[rows], rank[rows] = spread * kept, kept.sum((1, 2), dtype=a.dtype)
         lost[rows] = (spread * ~kept).square().sum(2) > (spread * kept).square().sum(2)

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.result import RUNNING, Status, code
+from specgrad.solvers.core.result import Status
+from specgrad.solvers.core.state import State
 from specgrad.solvers.least_squares.residuals import value_and_gradient
+from specgrad.solvers.local.rows import dots
 from specgrad.solvers.parts.damped import norms, step_in_box, times
-from specgrad.solvers.verdict import Standing
-from specgrad.solvers.verdict.site import dots
 
 _REACH = 0.5  # of its extent: how far a variable may move, unless the model has proved exact
 _EXACT, _LEAP = 1e-3, 10.0  # a model that errs by less lets the steps grow so many times
@@ -19,8 +19,8 @@ _FAR = 0.01  # of f: a gain that is too much to put down to noise
 _SLOW, _PATIENCE = 1e-4, 20  # so many evaluations that each gain less of f go to the verdict too
 
 
-class Fits(Standing):
-    """``triangle`` and ``facts`` are what ``Linearised`` gave at x. ``squares`` is f in float64.
+class Fits(State):
+    """``Linearised`` gave ``triangle``, ``scatter`` and ``count``. ``squares`` is f in float64.
 
     A step s is held to ‖metric · s‖ ≤ ``radius``. The metric is the ``scale``, the largest norm
     that each column of J has had, so the units of x do not matter. It is raised to keep a variable
@@ -32,18 +32,18 @@ class Fits(Standing):
 
     def __init__(self, problems: Tensor, x: Tensor, lower: Tensor, upper: Tensor) -> None:
         x, nan = x.clamp(lower, upper), torch.full_like(x, math.nan)
-        super().__init__(problems, x, nan[:, 0], nan, lower, upper, x.abs())
-        self.nit = self.nfev = self.nhev = torch.zeros_like(problems)
+        super().__init__(problems, x, nan[:, 0], nan, lower, upper)
         self.is_settled = torch.zeros_like(problems, dtype=torch.bool)  # by the model's own test
-        self.has_far_to_go = self.is_settled
+        self.has_far_to_go = self.is_checked = self.is_settled
 
-    def stop(self, where: Tensor, status: Status) -> None:
-        """End those of the marked fits that are still running."""
-        self.outcome = self.outcome.masked_fill(where & (self.outcome == RUNNING), code(status))
-
-    def restart(self, triangle: Tensor, facts: Tensor) -> None:
+    def restart(self, triangle: Tensor, sums: Tensor) -> None:
         """Take the model at x, and forget the earlier ones."""
-        self.triangle, self.facts, self.squares = triangle, facts.T, _squares(triangle)
+        self.triangle, self.squares, (self.scatter, self.count, _) = (
+            triangle,
+            _squares(triangle),
+            sums,
+        )
+        self.is_checked = torch.zeros_like(self.is_checked)
         self.base, self.trial, self.base_triangle = self.x, self.x, triangle
         self.scale = self.metric = norms(triangle[..., :-1])
         self.best_gain = torch.zeros_like(self.squares)
@@ -51,7 +51,7 @@ class Fits(Standing):
         self.reach = torch.full_like(self.radius, _REACH)
         self.idle = self.corrections = torch.zeros_like(self.nit)
         self.stop(self.squares == math.inf, Status.NON_FINITE)
-        self._count_evaluation()
+        self._count(sums[2])
 
     def plan(self, eps: float) -> None:
         """Find the next ``trial``. A fit with little left to gain stalls, to go to the verdict."""
@@ -80,13 +80,13 @@ class Fits(Standing):
         pivots = self.triangle[..., :-1].diagonal(dim1=1, dim2=2).abs()
         if pivots.shape != self.scale.shape:
             return torch.zeros_like(self.is_settled)
-        return self.is_settled & (self.strikes == 0) & (pivots > 100 * eps * self.scale).all(1)
+        return self.is_settled & (self.effort == 0) & (pivots > 100 * eps * self.scale).all(1)
 
     def rounding(self, eps: float) -> Tensor:
         """The sum of squares that the rounding of x may cause."""
         return (self.triangle[..., :-1] * self.x[:, None]).square().sum((1, 2)) * (eps / 2) ** 2
 
-    def update(self, triangle: Tensor, facts: Tensor) -> None:
+    def update(self, triangle: Tensor, sums: Tensor) -> None:
         """Take the model at the trial, and move there if f is lower."""
         s, squares, is_new = self.trial.double() - self.x, _squares(triangle), self.corrections == 0
         change, n = times(self.triangle[..., :-1], s), s.shape[1]
@@ -102,14 +102,18 @@ class Fits(Standing):
         self.idle = (self.idle + 1).masked_fill(is_brisk, 0)
         self.best_gain = gained.where(is_brisk, self.best_gain)
 
-        self.x, self.facts = _pick(fell, self.trial, self.x), _pick(fell, facts.T, self.facts)
+        self.x, self.is_checked = _pick(fell, self.trial, self.x), self.is_checked & ~fell
+        self.scatter, self.count = (
+            sums[0].where(fell, self.scatter),
+            sums[1].where(fell, self.count),
+        )
         self.triangle = _pick(fell, triangle, self.triangle)
         self.base = _pick(correct, self.trial, self.x)
         self.base_triangle = _pick(correct, triangle, self.triangle)
         self.squares, self.nit = squares.minimum(self.squares), self.nit + fell
         self.extent = self.extent.maximum(self.x.abs())
         self.scale = self.scale.maximum(norms(self.triangle[..., :-1]))
-        self._count_evaluation()
+        self._count(sums[2])
 
     def _resize(self, gained: Tensor, squares: Tensor, undecided: Tensor) -> None:
         """Fit the trust region to how much of the promised gain came true."""
@@ -122,9 +126,9 @@ class Fits(Standing):
         reach = (self.reach * torch.where(holds, 2.0, 0.5)).clamp(max=_REACH)
         self.reach = (_LEAP * self.reach).where(is_exact, reach.where(~undecided, self.reach))
 
-    def _count_evaluation(self) -> None:
+    def _count(self, calls: Tensor) -> None:
         self.f, self.g = value_and_gradient(self.triangle, self.x.dtype)
-        self.nfev = self.nfev + 1
+        self.nfev = self.nfev + calls.long()
 
 
 def _squares(triangle: Tensor) -> Tensor:

@@ -3,22 +3,23 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import torch
 from torch import Tensor
 
 from specgrad.solvers.batch.subject import BatchSubject
+from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.result import RUNNING, Finding, Status, Stop, code
 from specgrad.solvers.least_squares.fits import Fits
-from specgrad.solvers.least_squares.residuals import Linearised, value_and_gradient
+from specgrad.solvers.least_squares.residuals import Linearised
+from specgrad.solvers.local.neighbourhood import Times
 from specgrad.solvers.parts.damped import times
-from specgrad.solvers.verdict import Standing, Times, affordable_falls, judge
+from specgrad.solvers.verdict.judge import affordable_decreases
 
 _MOVED = 1e-5  # of f: after a greater fall the Jacobian is taken again
-_COARSEST = 16  # beyond this the verdict must measure the noise itself
-_STRIKES = 75  # for each idle descent, so that a fit that creeps to infinity soon ends
+_IDLE_EFFORT = 75  # for each idle descent, so that a fit that creeps to infinity soon ends
 
 
 class FitLoop:
@@ -31,14 +32,21 @@ class FitLoop:
         self.deadline = time.perf_counter() + seconds
 
     def run(self, fits: Fits) -> None:
-        """Give each fit its outcome."""
+        """Give each fit its outcome. Float32 fits are left in float64, if that is to be had."""
+        may_widen = float64.can_widen(fits.x)
         try:
             while (running := fits.outcome == RUNNING).any():
                 with _part(fits, running) as part:
                     part.plan(self.model.eps)
                     self._descend(part)
-                stalled = fits.outcome == code(Status.STALLED)
-                will_do = fits.can_trust_model(self.model.eps)
+                fits.end(_is_stalled(fits) & (fits.nfev + 2 > self.max_eval), Status.MAX_EVAL)
+                if may_widen:
+                    may_widen = False
+                    self._widen(fits)
+                if (unchecked := _is_stalled(fits) & ~fits.is_checked).any():
+                    with _part(fits, unchecked) as part:
+                        self._check(part)
+                stalled, will_do = _is_stalled(fits), fits.can_trust_model(self.model.eps)
                 for gauss_newton in (True, False):
                     group = (stalled & (will_do == gauss_newton)).nonzero()[:, 0]
                     for index in group.split(self.model.most_at_once) if len(group) else ():
@@ -66,35 +74,34 @@ class FitLoop:
                 part.update(*self.model(part.trial.T, part.problems))
                 part.plan(self.model.eps)
 
+    def _widen(self, fits: Fits) -> None:
+        """Take the stalled fits' models again in float64, and put them back to running."""
+        wide, stalled = fits.map(float64.widened), _is_stalled(fits)
+        if stalled.any():
+            with suppress(*float64.REFUSALS):
+                with _part(wide, stalled) as part:
+                    part.outcome = torch.full_like(part.outcome, RUNNING)
+                    part.restart(*self.model.checked(part.x.T, part.problems))
+                    part.is_checked = ~part.is_checked
+                if (part.outcome == RUNNING).all():
+                    vars(fits).update(vars(wide))
+
+    def _check(self, fits: Fits) -> None:
+        """Hold J to a difference. A fit that gets differences in its place descends again."""
+        before = self.model.by_differences[fits.problems]
+        triangle, sums = self.model.checked(fits.x.T, fits.problems)
+        is_new = self.model.by_differences[fits.problems] & ~before
+        fits.nfev = fits.nfev + sums[2].long() * ~is_new
+        if is_new.any():
+            with _part(fits, is_new) as part:
+                part.outcome = torch.full_like(part.outcome, RUNNING)
+                part.restart(triangle[is_new], sums[:, is_new])
+
     def _examine(self, fits: Fits, gauss_newton: bool) -> None:
-        # Squares may leave the range of float32, so the verdict gets residuals of an ordinary size.
-        size = fits.squares.maximum(fits.rounding(self.model.eps)).sqrt()
-        is_odd = (size > 0) & (size.log().abs() > math.log(torch.finfo(fits.x.dtype).max) / 8)
-        factor = (-size.log2().round()).clamp(-100, 100).exp2().where(is_odd, 1.0)
-        triangle, factors = fits.triangle * factor[:, None, None], self.model.squares.factors
-        f, g = value_and_gradient(triangle, fits.x.dtype)
-        places = torch.arange(len(f), device=f.device)
-        at = Standing(places, fits.x, f, g, fits.lower, fits.upper, fits.extent)
-        at.strikes = fits.strikes + _STRIKES * fits.is_idle
-        if gauss_newton:  # a residual is rounded as the model is, which makes f coarser than eps·f
-            coarseness = 2 * (fits.rounding(1.0) / (fits.facts[:, 1] * fits.squares)).sqrt()
-            at.coarseness = coarseness.nan_to_num(1).clamp(1, _COARSEST).to(f)
-        subject = _Subject(self, fits, triangle if gauss_newton else None)
-        try:
-            factors[fits.problems, 0] = factor.to(f)
-            judge(subject, at, 1 if gauss_newton else affordable_falls(fits.nfev, g.shape[1]))
-        finally:
-            factors[fits.problems], fits.nfev = 1, fits.nfev + subject.nfev
-            fits.nhev = fits.nhev + subject.nhev
-        stale = (at.outcome == RUNNING) | ((f - at.f).abs() > _MOVED * f)
-        fits.nit = fits.nit + (at.x != fits.x).any(1)
-        fits.x, fits.extent, fits.strikes = at.x, at.extent, at.strikes
-        fits.g, back = (at.g / factor[:, None] ** 2).to(g), factor**-2
-        fits.f, fits.gain, fits.threshold = (
-            (v * back).to(f) for v in (at.f, at.gain, at.threshold)
-        )
-        fits.outcome = at.outcome.masked_fill(subject.starved, code(Status.MAX_EVAL))
-        if stale.any():
+        f, fits.effort = fits.f, fits.effort + _IDLE_EFFORT * fits.is_idle
+        subject = _Subject(self, fits, fits.triangle if gauss_newton else None)
+        subject.judge(fits, 1 if gauss_newton else affordable_decreases(fits), subject.coarse)
+        if (stale := (fits.outcome == RUNNING) | ((f - fits.f).abs() > _MOVED * f)).any():
             with _part(fits, stale) as part:
                 part.restart(*self.model(part.x.T, part.problems))
         # Finding no lower point is not enough where the model, in float64, still promises much.
@@ -104,13 +111,19 @@ class FitLoop:
                 part.end(part.has_far_to_go, Finding.SLOPE)
 
 
+def _is_stalled(fits: Fits) -> Tensor:
+    return fits.outcome == code(Status.STALLED)
+
+
 class _Subject(BatchSubject):
     """With a ``triangle`` the curvature is Gauss and Newton's, which costs no evaluation."""
 
+    takes_float64 = False  # the loop has seen to that
+
     def __init__(self, loop: FitLoop, fits: Fits, triangle: Tensor | None) -> None:
-        allowance = loop.max_eval - fits.nfev - 1
-        super().__init__(loop.model.squares, fits.problems, loop.model.eps, allowance)
-        self.loop, self.triangle = loop, triangle
+        model, is_wide = loop.model, fits.x.dtype is not loop.model.layout.start.dtype
+        super().__init__(model.squares, float64.EPS if is_wide else model.eps, loop.max_eval - 1)
+        self.loop, self.triangle, self.coarse = loop, triangle, float64.COARSE_EPS * is_wide
 
     def evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         self.loop.check_time()

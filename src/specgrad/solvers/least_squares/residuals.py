@@ -11,11 +11,16 @@ from torch.utils import _pytree as pytree
 
 from specgrad.errors import InputError
 from specgrad.solvers.batch.function import BatchFunction, _rows
+from specgrad.solvers.core.float64 import EPS
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.precision import Precision
+from specgrad.solvers.core.state import State
+from specgrad.solvers.core.tensors import plain, uncompiled
 from specgrad.solvers.least_squares.losses import Loss
+from specgrad.solvers.local.differences import Map, agrees, central_differences
+from specgrad.solvers.local.rows import combine, is_finite, largest, probe
 from specgrad.solvers.parts.damped import times
-from specgrad.solvers.parts.jacobian import by_rows, jacobian
+from specgrad.solvers.parts.jacobian import jacobian
 
 MOST_ENTRIES = 2**27  # of J and of the four n × n matrices beside it: a gibibyte in float64
 _INDEPENDENT = 1e-6  # the determinant of the scaled products, and so about their least eigenvalue
@@ -23,10 +28,11 @@ _UNTRACED = "Autograd cannot trace the residuals back to x. Compute them with to
 
 
 class Linearised(BatchFunction):
-    """A call gives each problem's *triangle*, and two rows of *facts*: its scatter and its count.
+    """A call gives each problem's *triangle*, and three rows: its scatter, count and calls.
 
     The triangle is the R of [J r] = QR, in float64. With A its first n columns and c its last,
     ‖Js + r‖ = ‖As + c‖. The count leaves out residuals that are zero for any x, as under a mask.
+    ``start`` is the state of the whole batch, for its bounds and the sizes of its variables.
     """
 
     def __init__(
@@ -34,14 +40,16 @@ class Linearised(BatchFunction):
         fun: Callable[..., Any],
         layout: Layout,
         args: tuple[object, ...],
-        count: int,
+        start: State,
         batched: bool,
         loss: Loss,
     ) -> None:
         if not callable(fun):
             raise InputError(f"residuals must be a function, not {type(fun).__name__}.")
+        count = len(start.f)
         super().__init__(partial(self._vector, fun), layout, args, count, batched, False)
-        self.loss, self.length, self.was_mended = loss, 0, False
+        self.loss, self.start, self.length, self._checks = loss, start, 0, False
+        self.by_differences = torch.zeros_like(start.f, dtype=torch.bool)
         self._declared, self._precision, self._looks = layout.eps, Precision(layout.eps), 0
         _check_size(0, len(layout.start))
         self.squares = _Squares(self, args, count)
@@ -91,13 +99,21 @@ class Linearised(BatchFunction):
         self.length = m
         return r
 
+    def checked(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+        """A call in which J is held to a difference. Where it fails, differences take over."""
+        self._checks = True
+        try:
+            return self(x, problems)
+        finally:
+            self._checks = False
+
     def _evaluate(
         self, mapped: Callable[..., Tensor], x: Tensor, problems: Tensor
     ) -> tuple[Tensor, Tensor]:
-        with torch.inference_mode(False), torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad(), uncompiled():
             leaf = x.T.clone(memory_format=torch.contiguous_format).requires_grad_()
             data = [_rows(self.leaves[k].detach(), problems) for k in self.own]
-            raw = mapped(leaf.clone(), *data)
+            raw, self._calls = mapped(leaf.clone(), *data), 1
             if not raw.requires_grad:
                 raise InputError(_UNTRACED)
             r = self.loss(raw)
@@ -105,53 +121,68 @@ class Linearised(BatchFunction):
                 (g,) = torch.autograd.grad(r, leaf, r, retain_graph=True, materialize_grads=True)
                 self._precision.see_gradient(g.flatten())
                 self._looks += 1
-            columns = torch.cat([self._jacobian(r, leaf).mT, r.detach()[:, None]], 1).double()
+
+            def residuals(rows: Tensor) -> Tensor:
+                self._calls += 1
+                return plain(self.loss(mapped(rows.clone().requires_grad_(), *data)).detach())
+
+            slopes, r = plain(jacobian(r, leaf).mT), plain(r.detach())
+            if self._checks or slopes.sum().isnan() or self.by_differences[problems].any():
+                slopes = self._sound(slopes, r, residuals, leaf.detach(), problems)
+            columns = torch.cat([slopes, r[:, None]], 1).double()
+        raw = plain(raw.detach())
         counted = (raw != 0) if raw.all() else columns.any(1)
-        scatter = self.loss.scatter(raw.detach().double(), counted, len(x))
-        return _triangle(columns), torch.stack([scatter, counted.sum(1)])
+        scatter = self.loss.scatter(raw.double(), counted, len(x))
+        calls = torch.full_like(scatter, self._calls)
+        return _triangle(columns), torch.stack([scatter, counted.sum(1), calls])
 
-    def _jacobian(self, r: Tensor, leaf: Tensor) -> Tensor:
-        """Autograd makes 0 · ∞ of a part that is constant, as (t/τ)^β is at t = 0.
+    def _sound(
+        self, slopes: Tensor, r: Tensor, residuals: Map, x: Tensor, problems: Tensor
+    ) -> Tensor:
+        """Jᵀ; from differences where autograd's is wrong, or NaN, as 0 · ∞ makes it."""
+        at, eps = self.start.take(problems), self.eps if x.dtype is self.layout.start.dtype else EPS
+        is_defined = is_finite(r)
+        wanted = self.by_differences[problems] | slopes.isnan().any(2).any(1)
 
-        By columns, that NaN fills its row of J. By rows, it reaches only τ, and stands for 0.
-        """
-        found = jacobian(r, leaf)
-        if not found.sum().isnan():
-            return found
-        spoilt = found.isnan().any(2) & r.isfinite().all(1, keepdim=True)
-        places = spoilt.any(0).nonzero()[:, 0]
-        if 0 < len(places) <= MOST_ENTRIES // r.numel():
-            again = by_rows(r[:, places], leaf).nan_to_num(0, math.inf, -math.inf)
-            found = found.index_copy(
-                1, places, again.where(spoilt[:, places, None], found[:, places])
-            )
-            self.was_mended = True
-        return found
+        def is_right(slopes: Tensor) -> Tensor:
+            columns, size = largest(slopes), x.abs().where(x != 0, 1.0)
+            length = largest(r).maximum(largest(columns * x))[:, None] / columns
+            step = math.sqrt(eps) * length.minimum(size * eps**-0.25).where(length > 0, size)
+            step = step.where(columns > 0, math.sqrt(eps) * size) * probe(x) * is_defined[:, None]
+            step = step.where((x + step).clamp(at.lower, at.upper) == x + step, -step)
+            within = partial(torch.clamp, min=at.lower, max=at.upper)
+            foretold = partial(combine, rows=slopes)
+            return agrees(lambda x: residuals(x) - r, foretold, x, step, within, eps**0.25)
+
+        doubted = ~wanted & ~is_right(slopes) if self._checks else torch.zeros_like(wanted)
+        if not ((wanted | doubted) & is_defined).any():
+            return slopes
+        found = central_differences(residuals, x, at.extent, at.lower, at.upper, eps).to(slopes)
+        if doubted.any():  # if these disagree too, the residuals are noisy, and the verdict says so
+            wanted = wanted | (doubted & is_right(found))
+        self.by_differences = self.by_differences.index_copy(0, problems, wanted & is_defined)
+        return found.where(wanted[:, None, None], slopes)
 
     def _undefined(self, x: Tensor) -> tuple[Tensor, Tensor]:
         nan = x.new_full((1, min(self.length, len(x) + 1), len(x) + 1), math.nan).double()
-        return nan, nan.new_full((2, 1), math.nan)
+        return nan, nan.new_tensor([[math.nan], [math.nan], [1]])
 
 
 class _Squares(BatchFunction):
-    """The sum of the losses, and its gradient, which costs far less than J.
-
-    Each problem's residuals are multiplied by its entry of ``factors`` before they are squared.
-    """
+    """The sum of the losses, and its gradient, which costs far less than J."""
 
     def __init__(self, model: Linearised, args: tuple[object, ...], count: int) -> None:
-        def total(x: object, factor: Tensor, *rest: object) -> Tensor:
-            return (model.loss(model.fun(x, *rest)) * factor).square().sum(-1)
+        def total(*arguments: object) -> Tensor:
+            return model.loss(model.fun(*arguments)).square().sum(-1)
 
-        self.model, self.factors = model, model.layout.start.new_ones(count, 1)
-        super().__init__(total, model.layout, (self.factors, *args), count, model.batched, False)
+        super().__init__(total, model.layout, args, count, model.batched, False)
+        self.model = model
 
     def __call__(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         self.piece = self.model.piece
-        if not self.model.was_mended:
+        if not self.model.by_differences[problems].any():
             return super().__call__(x, problems)
-        triangle = self.model(x, problems)[0] * self.factors[problems, None]
-        f, g = value_and_gradient(triangle, x.dtype)  # autograd's g is NaN
+        f, g = value_and_gradient(self.model(x, problems)[0], x.dtype)
         return f, g.T
 
 

@@ -1,13 +1,10 @@
 """The Jacobian of values that autograd has already recorded, in the mode that suits its shape."""
 
 import warnings
-from collections.abc import Iterator
 from contextlib import suppress
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
-from torch.autograd.graph import Node
 
 from specgrad.errors import is_out_of_memory
 
@@ -34,32 +31,17 @@ def jacobian(values: Tensor, leaf: Tensor) -> Tensor:
     return by_rows(values, leaf)
 
 
-def graph_nodes(values: Tensor, ends: frozenset[Node] = frozenset()) -> Iterator[Node]:
-    """The graph behind ``values``, as far as the ``ends``."""
-    seen, waiting = set(), [values.grad_fn]
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen and node not in ends:
-            seen.add(node)
-            yield node
-            waiting.extend(parent for parent, _ in node.next_functions)
-
-
-def has_custom_node(values: Tensor) -> bool:
-    """Whether the graph of ``values`` holds an ``autograd.Function``."""
-    return any(isinstance(node, BackwardCFunction) for node in graph_nodes(values))
-
-
 def _columns(values: Tensor, leaf: Tensor) -> Tensor | None:
     weights = torch.arange(values.shape[-1], device=values.device).to(values.dtype).cos()
     u = weights.expand_as(values).requires_grad_()
-    (pulled,) = torch.autograd.grad(values, leaf, u, create_graph=True, materialize_grads=True)
+    (pulled,) = torch.autograd.grad(values, leaf, u, create_graph=True, allow_unused=True)
+    if pulled is None:  # zeros in its place would crash vmap in torch 2.5
+        return values.new_zeros(*leaf.shape, values.shape[-1])
     columns = by_rows(pulled, u).to(leaf.dtype)
-    if has_custom_node(values):  # autograd takes what it cannot trace in a backward for a constant
-        terms = columns * weights
-        allowed = torch.finfo(values.dtype).eps ** 0.5 * terms.abs().sum(-1)
-        if ((terms.sum(-1) - pulled).abs() > allowed).any():
-            return None
-    return columns
+    # Autograd takes what it cannot trace in a backward for a constant. Then Jᵀu is not as pulled.
+    terms = columns * weights
+    allowed = torch.finfo(values.dtype).eps ** 0.5 * terms.abs().sum(-1)
+    return None if ((terms.sum(-1) - pulled).abs() > allowed).any() else columns
 
 
 def by_rows(outputs: Tensor, inputs: Tensor) -> Tensor:

@@ -3,106 +3,133 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from specgrad.solvers.verdict.model import Model, combine
-from specgrad.solvers.verdict.site import VISIBLE, Site, dots, largest
+from specgrad.solvers.local.model import LocalModel
+from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood
+from specgrad.solvers.local.rows import combine, dots, largest
 
-_HALVINGS, _DECADES, _MOST_ALONE = 10, 16, 6
-_STRIDE = 0.5  # of a variable
-_FAINT = 1e-3  # of |f|
+FAINT = 1e-3  # of |f|: an effect of all the variables together
+_HALVINGS, _DECADES, _MOST_ALONE, _ORTHANTS = 10, 16, 6, 4
+_NULL_STEP = 0.5  # of a variable
 
 
-def leave_saddle(site: Site, model: Model, wanted: Tensor) -> None:
-    """Try both ways along the doubtful direction, as far as f can show."""
-    start, step = site.at.x, model.doubtful * (2 * VISIBLE * site.noise).sqrt()[:, None]
-    wanted = wanted & ~site.fell & step.any(1)
+def effects(g: Any, root_diagonal: Any, size: Any) -> Any:
+    """By how much the model changes as each variable moves by its size. It takes arrays too."""
+    return abs(g) * size + (root_diagonal * size) ** 2
+
+
+def least_effect(f: Any, noise: Any) -> Any:
+    """The effect up to which a variable counts as lost."""
+    return VISIBLE * noise + FAINT**3 * abs(f)
+
+
+def leave_saddle(near: Neighbourhood, model: LocalModel, wanted: Tensor) -> None:
+    """Try both ways along the direction of negative curvature, as far as f can show."""
+    start, step = near.at.x, model.negative * (2 * VISIBLE * near.noise).sqrt()[:, None]
+    wanted = wanted & ~near.fell & step.any(1)
     if wanted.any():
         for side in (step, -step):
-            _hunt(site, partial(torch.mul, side), wanted & ~site.fell)
-        site.extend(site.at.x - start, wanted & site.fell)
+            _bisect(near, partial(torch.mul, side), wanted & ~near.fell)
+        near.extrapolate(near.at.x - start, wanted & near.fell)
 
 
-def is_on_plateau(site: Site, model: Model, wanted: Tensor) -> Tensor:
+def is_on_plateau(near: Neighbourhood, model: LocalModel, wanted: Tensor) -> Tensor:
     """Multiply and divide the variables that have lost their effect. Move if that lowers f.
 
     It is a plateau if f stays level however they grow, though it did depend on them. A variable
     that f never uses makes none, and nor does an f that has fallen to zero.
     """
-    x = site.at.x
-    effect = model.g.abs() * site.size + (site.stiffness * site.size).square()
-    f, noise = site.at.f.abs()[:, None], site.noise[:, None]
-    all_faint = (effect * model.free).sum(1) <= _FAINT * f[:, 0]
-    slight = (VISIBLE * noise + _FAINT**3 * f) * min(1, _MOST_ALONE / x.shape[1])
-    lost = model.free & ((effect <= slight) | all_faint[:, None])
-    wanted = wanted & (site.at.f.abs() > VISIBLE * site.noise)
-    lost = lost & wanted[:, None]
-    is_constant = wanted & (_rank(model, lost) == 1)
-    plateau, count = ~site.everyone, lost.sum(1, keepdim=True)
+    x, f, noise = near.at.x, near.at.f.abs()[:, None], near.noise[:, None]
+    effect, is_nonzero = effects(model.g, near.root_diagonal, near.size), f > VISIBLE * noise
+    all_faint = (effect * model.free).sum(1) <= FAINT * f[:, 0]
+    is_slight = effect <= least_effect(f, noise) * min(1, _MOST_ALONE / x.shape[1])
+    unseen = model.free & (effect == 0) & wanted[:, None]
+    lost = unseen | (model.free & (is_slight | all_faint[:, None]) & is_nonzero & wanted[:, None])
+    plateau, count = ~near.everyone, lost.sum(1, keepdim=True)
+    is_constant = wanted & is_nonzero[:, 0] & (_rank(model, lost) == 1)
+
+    def scaled(group: Tensor, side: Tensor | int, share: Tensor) -> Tensor:
+        from_zero = side * near.size * 10 ** (_DECADES * (2 * share - 1))
+        return (x * 10 ** (side * _DECADES * share) - x).where(x != 0, from_zero) * group
+
+    def look(group: Tensor, side: Tensor | int) -> tuple[Tensor, Tensor]:
+        return _bisect(near, partial(scaled, group, side), group.any(1) & ~near.fell)
+
     most = int(count.where(count <= _MOST_ALONE, 1).max())
     alone = [lost & (lost.cumsum(1) == k + 1) & (count <= _MOST_ALONE) for k in range(most)]
     for group in [lost, *(alone if most > 1 else [])] if most else []:
-
-        def scaled(side: int, share: Tensor, group: Tensor = group) -> Tensor:
-            from_zero = side * site.size * 10 ** (_DECADES * (2 * share - 1))
-            return (x * 10 ** (side * _DECADES * share) - x).where(x != 0, from_zero) * group
-
-        looking = group.any(1) & ~site.fell
-        rises_far, is_level_far = _hunt(site, partial(scaled, 1), looking)
-        rises_near, is_level_near = _hunt(site, partial(scaled, -1), looking & ~site.fell)
-        is_gone = (group & (effect <= site.eps * noise) & (x != 0)).any(1)
+        (rises_far, is_level_far), (rises_near, is_level_near) = look(group, 1), look(group, -1)
+        is_gone = (group & (effect <= near.eps * noise) & (x != 0)).any(1)
         is_telling = is_gone | all_faint | (is_constant & (count[:, 0] > 1))
         plateau |= (rises_near & is_level_far & is_telling) | (rises_far & is_level_near & is_gone)
-    is_constant = is_constant & (model.free.sum(1) > 3) & ~site.fell
+    # A product of three or more has no slope and no curvature at zero, and falls in some orthant.
+    if (unseen := unseen & (unseen.sum(1, keepdim=True) > 1)).any():
+        look(unseen, 1 - 2 * (unseen.cumsum(1) == 1).to(x))
+        for seed in range(_ORTHANTS):
+            look(unseen, near.probe(seed).sign())
+    is_constant = is_constant & (model.free.sum(1) > 3) & ~near.fell
     if is_constant.any():  # unless f is a function of one sum of the variables
-        level = site.chord(model.level_step(), is_constant).rise.abs() <= VISIBLE * site.noise
-        plateau |= is_constant & ((lost & model.used()).any(1) | ~level)
-    return plateau & ~site.fell
+        level = near.trial(_across(near, model), is_constant).rise.abs() <= VISIBLE * near.noise
+        # A NaN reaches each variable that autograd's graph reads, even where H is zero.
+        is_used = model.products(torch.full_like(x, math.nan), near.everyone).isnan()
+        plateau |= is_constant & ((lost & is_used).any(1) | ~level)
+    return plateau & is_nonzero[:, 0] & ~near.fell
 
 
-def stride(site: Site, model: Model) -> Tensor:
+def null_step(near: Neighbourhood, model: LocalModel) -> Tensor:
     """A level step that shrinks the variables, for large ones are what saturates a model."""
-    x = site.at.x
-    if model.level is None or x.shape[1] > _MOST_ALONE:
+    x, null = near.at.x, model.null_directions
+    if null is None or x.shape[1] > _MOST_ALONE:
         return torch.zeros_like(x)
     inverse = (1 / x).nan_to_num(0, 0, 0)
-    step = -combine(dots(model.level, inverse[:, None]), model.level)
-    step = step * (_STRIDE / largest(step * inverse))[:, None]
-    is_worth = (dots(step, inverse) < -_STRIDE / 4) & (site.at.f.abs() > VISIBLE * site.noise)
+    step = -combine(dots(null, inverse[:, None]), null)
+    step = step * (_NULL_STEP / largest(step * inverse))[:, None]
+    is_worth = (dots(step, inverse) < -_NULL_STEP / 4) & (near.at.f.abs() > VISIBLE * near.noise)
     return step.where(is_worth[:, None], 0.0)
 
 
-def _rank(model: Model, lost: Tensor) -> Tensor:
-    """The number of directions in which f bends. A fit that has collapsed to a constant has 1."""
+def _across(near: Neighbourhood, model: LocalModel) -> Tensor:
+    """A long step that the direction of greatest curvature has no part in."""
+    row, step = model.rows[:, 0], near.probe() * near.size * model.free / 4
+    share = dots(row * model.weights, step * model.weights) / model.lengths[:, 0]
+    return step - row * share.nan_to_num(0)[:, None]
+
+
+def _rank(model: LocalModel, lost: Tensor) -> Tensor:
+    """That of H, without the lost variables. A fit that has collapsed to a constant has 1."""
     felt = model.length(model.rows * ~lost[:, None])
-    is_bent = (felt > model.lengths / 2) & (model.lengths * model.least_bend < 1)
-    return is_bent.sum(1) * model.is_whole
+    is_curved = (felt > model.lengths / 2) & (model.lengths * model.least_curvature < 1)
+    return is_curved.sum(1) * model.is_formed
 
 
-def _hunt(site: Site, path: Callable[[Tensor], Tensor], wanted: Tensor) -> tuple[Tensor, Tensor]:
+def _bisect(
+    near: Neighbourhood, path: Callable[[Tensor], Tensor], wanted: Tensor
+) -> tuple[Tensor, Tensor]:
     """Halve the way to the end of ``path`` in search of the rim where f stops being level.
 
     Move if f falls there. Return where it rose by more than the model foresees, and where it
     stayed level as far as it was finite.
     """
-    level = torch.zeros_like(site.noise)
-    share, risen, has_risen = level + 1, level + 1, ~site.everyone
+    level = torch.zeros_like(near.noise)
+    share, risen, has_risen = level + 1, level + 1, ~near.everyone
     stays_level = wanted
     for _ in range(_HALVINGS):
         if not wanted.any():
             break
-        chord = site.chord(path(share[:, None]), wanted)
-        lower = site.is_lower(chord)
-        bend = (chord.s * site.stiffness).abs().sum(1).square()
-        is_level = chord.finite & (chord.rise <= site.threshold)
-        foreseen = chord.rise <= dots(site.at.g, chord.s).abs() + bend
-        has_risen = has_risen | (chord.finite & ~is_level & ~foreseen)
-        stays_level = stays_level & (is_level | ~chord.finite)
-        site.move(chord, lower)
+        trial = near.trial(path(share[:, None]), wanted)
+        lower = near.is_lower(trial)
+        curvature = (trial.s * near.root_diagonal).abs().sum(1).square()
+        is_level = trial.finite & (trial.rise <= near.threshold)
+        foreseen = trial.rise <= trial.slope.abs() + curvature
+        has_risen = has_risen | (trial.finite & ~is_level & ~foreseen)
+        stays_level = stays_level & (is_level | ~trial.finite)
+        near.move(trial, lower)
         wanted = wanted & ~lower & ~(is_level & (share == 1))
-        wanted = wanted & ~(chord.finite & ~is_level & foreseen & (bend < math.inf))
+        wanted = wanted & ~(trial.finite & ~is_level & foreseen & (curvature < math.inf))
         level, risen = share.where(is_level, level), risen.where(is_level, share)
         share = (level + risen) / 2
     return has_risen, stays_level

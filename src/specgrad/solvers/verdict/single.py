@@ -7,24 +7,32 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.bounds import read_bounds
-from specgrad.solvers.core.evaluator import hessian_products
 from specgrad.solvers.core.objective import Objective, Point
-from specgrad.solvers.core.regions import Box, ConvexSet
-from specgrad.solvers.core.result import OUTCOMES, RUNNING, Finding, InverseHessian, Status, Stop
+from specgrad.solvers.core.regions import ConvexSet
+from specgrad.solvers.core.result import (
+    OUTCOMES,
+    RUNNING,
+    Finding,
+    InverseHessian,
+    Status,
+    Stop,
+    Verdict,
+)
+from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import Array, as_array, as_tensor, library
-from specgrad.solvers.verdict.examination import affordable_falls, judge
-from specgrad.solvers.verdict.site import Site, Standing, Times
-from specgrad.solvers.verdict.survey import survey
+from specgrad.solvers.local.neighbourhood import Evidence, Neighbourhood, Times
+from specgrad.solvers.local.noise import check_derivatives
+from specgrad.solvers.verdict.judge import affordable_decreases, judge
 
 
 class Examiner:
     """Judges the points of a run that began at ``x0``, and pays for it from the run's budget."""
 
-    def __init__(self, objective: Objective, x0: Tensor) -> None:
-        self.objective, self.extent = objective, as_array(x0.abs())
-        self.strikes: Tensor | int = 0
-        self.figures = math.nan, math.nan  # the gain and the threshold of the last verdict
+    def __init__(self, objective: Objective, x0: Tensor, coarse: float = 0) -> None:
+        self.objective, self.extent, self.effort = objective, as_array(x0.abs()), 0
+        self.reserve, self.takes_float64 = 0, getattr(objective.evaluate, "takes_float64", False)
+        self.project = self._project if isinstance(objective.region, ConvexSet) else None
+        self.coarse = coarse
         self.values: dict[float, float] = {}
 
     @property
@@ -35,46 +43,54 @@ class Examiner:
         """Take an iterate into the sizes of the variables."""
         self.extent = library(x).maximum(self.extent, abs(x))
 
-    def judge(self, point: Point) -> tuple[Point, Finding | None, Status | None]:
-        """The best point; and what ends the run there: a finding, or the budget."""
-        objective, standing, status = self.objective, self._standing(point), None
+    def judge(self, point: Point, most_decreases: int = 0) -> tuple[Point, Verdict, Status | None]:
+        """The best point, what was found there, and the status if the run ends."""
+        objective, state, status = self.objective, self.state_at(point), None
         try:
-            model = judge(self, standing, affordable_falls(objective.nfev, len(point.x)))
-            if objective.hess_inv and model and model.is_inverse():
-                objective.hess_inv = _inverse_hessian(model.rows[0])
+            most_decreases = most_decreases or affordable_decreases(state)
+            rows = judge(self, state, most_decreases, self.project, self.coarse)
+            if objective.hess_inv and rows is not None and len(rows) == len(point.x):
+                objective.hess_inv = _inverse_hessian(rows)
         except Stop as stop:
             status = stop.status
-        self.strikes, self.extent = standing.strikes, as_array(standing.extent[0])
-        figures = standing.f, standing.gain, standing.threshold, standing.outcome.to(point.x.dtype)
-        f, gain, threshold, outcome = torch.cat(figures).tolist()
-        self.figures, finding = (gain, threshold), OUTCOMES[int(outcome)]
-        if not standing.x[0].equal(point.x):
-            point = Point(standing.x[0], self.values.get(f, f), standing.g[0])
-        self.values.clear()
-        return point, None if outcome == RUNNING else Finding(finding), status
+        self.extent = as_array(state.extent[0])
+        is_moved = (state.x != point.x).any(1)
+        figures = state.f, state.decrement, state.noise, state.outcome, state.effort, is_moved
+        f, decrement, noise, outcome, effort, is_moved = torch.cat(figures).tolist()
+        if is_moved:
+            point = Point(state.x[0], self.values.get(f, f), state.g[0])
+        self.effort, self.values = int(effort), {}
+        if outcome == RUNNING:
+            return point, Verdict(), status
+        finding = Finding(OUTCOMES[int(outcome)])
+        return point, Verdict(finding, decrement, noise), finding.status
 
     def gradient_is_wrong(self, point: Point) -> bool:
         """Whether differences of f contradict the gradient, as far as the budget can tell."""
         with suppress(Stop):
-            site = Site(self, self._standing(point))
-            return bool(survey(site).wrong_gradient)
+            near = Neighbourhood(self, Evidence(self.state_at(point), self.project))
+            return bool(check_derivatives(near).wrong_gradient)
         return False
 
     def evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+        self._check_budget()
         point = self.objective.at(x[0])
         f = x.new_tensor([point.f])
-        if math.isfinite(point.f):
-            self.objective.precision.see_gradient(point.g)
-        self.values[f.item()] = point.f  # which may have more digits than x
-        return f, point.g[None] if math.isfinite(point.f) else torch.full_like(x, math.nan)
+        if not math.isfinite(point.f):
+            return f, torch.full_like(x, math.nan)
+        self.objective.precision.see_gradient(point.g_array)
+        if x.dtype is torch.float32:
+            self.values[f.item()] = point.f  # which may have more digits than x
+        return f, point.g[None]
 
     def curvature(self, x: Tensor, problems: Tensor) -> Times | None:
-        objective, traced = self.objective, getattr(self.objective.evaluate, "traced", None)
-        if traced is None:
+        objective = self.objective
+        if (products := getattr(objective.evaluate, "products", None)) is None:
             return None
+        self._check_budget()
         objective.charge()
         objective.ngev += 1
-        times = hessian_products(partial(traced, x[0]))
+        times = objective.call(products, x[0])
 
         def counted(v: Tensor) -> Tensor:
             if objective.seconds >= objective.max_time:
@@ -84,21 +100,30 @@ class Examiner:
 
         return counted
 
-    def _standing(self, point: Point) -> Standing:
-        region, x = self.objective.region, point.x
-        sides = (region.lower, region.upper) if isinstance(region, Box) else read_bounds(None, x)
-        extent = as_tensor(self.extent)
-        rows = (part[None] for part in (x, x.new_tensor(point.f), point.g, *sides, extent))
-        standing = Standing(x.new_zeros(1, dtype=torch.int64), *rows)
-        standing.strikes += self.strikes
-        standing.first = x.new_tensor([self.objective.first])
-        if isinstance(region, ConvexSet):
-            standing.project = lambda x: region.project(x[0])[None]
-        return standing
+    def _check_budget(self) -> None:
+        if self.objective.nfev + self.reserve >= self.objective.max_eval:
+            raise Stop(Status.MAX_EVAL)
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self.objective.region.project(x[0])[None]
+
+    def state_at(self, point: Point) -> State:
+        """The run, as a batch of one."""
+        objective, x = self.objective, point.x[None]
+        counts = [[0], [objective.nfev], [objective.nhev], [self.effort]]
+        problems, *counted = torch.tensor(counts, device=x.device)
+        f, first = x.new_tensor([[point.f], [objective.first]])
+        lower, upper = (side[None] for side in objective.region.sides(point.x))
+        state = State(problems, x, f, point.g[None], lower, upper)
+        state.first, state.extent = first, as_tensor(self.extent)[None]
+        state.nfev, state.nhev, state.effort = counted
+        return state
 
 
 def _inverse_hessian(rows: Tensor) -> InverseHessian:
     """WᵀW, which is better than a method's estimate. The rows are conjugate steps."""
-    matrix = rows.T @ rows
-    secants = torch.stack([rows, torch.linalg.inv_ex(rows).inverse.T])
-    return InverseHessian(matrix.mv, rows[0], len(rows), secants.clone)
+    return InverseHessian((rows.T @ rows).mv, rows[0], len(rows), partial(_secants, rows))
+
+
+def _secants(rows: Tensor) -> Tensor:
+    return torch.stack([rows, torch.linalg.inv_ex(rows).inverse.T])

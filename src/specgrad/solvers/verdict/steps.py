@@ -6,71 +6,74 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.gains import wanted_residual
-from specgrad.solvers.verdict.model import Model
-from specgrad.solvers.verdict.site import VISIBLE, Site, dots, largest
+from specgrad.solvers.local.model import LocalModel
+from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood
+from specgrad.solvers.local.rows import dots, largest
 
 _MOST_STEPS, _MOST_TRIALS = 8, 24
 
 
-def try_zeros(site: Site) -> None:
+def try_zeros(near: Neighbourhood) -> None:
     """At a minimum of 0 at x = 0 no rounding ever ends the fall, so try that point itself."""
-    at = site.at
-    has_vanished = at.x.abs() < math.sqrt(site.eps) * at.extent * 100
+    at = near.at
+    has_vanished = at.x.abs() < math.sqrt(near.eps) * at.extent * 100
     wanted = dots(at.g * at.x, has_vanished.to(at.x.dtype)) >= at.f.abs()
-    chord = site.chord(-at.x * has_vanished, wanted & (at.f > 0))
-    site.move(chord, site.is_lower(chord))
+    trial = near.trial(-at.x * has_vanished, wanted & (at.f > 0))
+    near.move(trial, near.is_lower(trial))
 
 
-def follow(site: Site, model: Model, step: Tensor, gain: Tensor, wanted: Tensor) -> Tensor:
-    """Take Newton steps while the model holds, and return what the next would gain.
+def take_newton_steps(
+    near: Neighbourhood, model: LocalModel, step: Tensor, decrement: Tensor, wanted: Tensor
+) -> Tensor:
+    """Take Newton steps while the model holds, and return the decrement that is left.
 
-    A step that f is too coarse to judge is taken if the gradient shows the gain.
+    A step that f is too coarse to judge is taken if the gradient shows a smaller decrement.
     """
-    at = site.at
-    for _ in range(_MOST_STEPS if model.is_whole else 1):
-        chord = site.chord(step, wanted)
-        next_step, next_gain = model.step(chord.x, chord.g)
-        lower, was_last = site.is_lower(chord), gain <= site.threshold
-        flatter = chord.finite & (chord.rise <= site.threshold) & (next_gain < gain / 4)
+    at = near.at
+    for _ in range(_MOST_STEPS if model.is_formed else 1):
+        trial = near.trial(step, wanted)
+        next_step, next_decrement = model.step(trial.x, trial.g)
+        lower, was_last = near.is_lower(trial), decrement <= near.threshold
+        flatter = trial.finite & (trial.rise <= near.threshold) & (next_decrement < decrement / 4)
         taken = lower | flatter
-        site.move(chord, taken)
-        is_steep = lower & (chord.bend < -0.75 * chord.before)
-        site.extend(chord.s, is_steep)
-        converges = (next_gain < gain / 20) | (next_gain <= site.threshold)
+        near.move(trial, taken)
+        is_steep = lower & (trial.curvature < -0.75 * trial.slope)
+        near.extrapolate(trial.s, is_steep)
+        converges = (next_decrement < decrement / 20) | (next_decrement <= near.threshold)
         step = next_step.where(taken[:, None], step)
-        gain = next_gain.where(taken & ~is_steep, gain)
-        is_unmet = largest(at.g * ~site.held) > wanted_residual(site.eps)
+        decrement = next_decrement.where(taken & ~is_steep, decrement)
+        is_unmet = largest(at.g * ~near.held) > wanted_residual(near.eps * at.least_noise)
         goes_on = ~was_last | lower | (is_unmet & (at.project is None))
         if not (wanted := taken & ~is_steep & converges & goes_on).any():
             break
-    return gain
+    return decrement
 
 
-def search(
-    site: Site, model: Model, step: Tensor, gain: Tensor, wanted: Tensor
+def backtrack(
+    near: Neighbourhood, model: LocalModel, step: Tensor, decrement: Tensor, wanted: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Damp the step until f falls. Where it never does: is it an edge, and is it a kink?"""
-    at = site.at
-    at_edge = at_kink = ~site.everyone
-    damping = torch.zeros_like(gain)
+    at = near.at
+    at_edge = at_kink = ~near.everyone
+    damping = torch.zeros_like(decrement)
     for count in range(_MOST_TRIALS):
-        if not (wanted := wanted & (gain > 2 * site.threshold)).any():
+        if not (wanted := wanted & (decrement > 2 * near.threshold)).any():
             break
-        shrink = (gain / (2 * site.threshold)).clamp(2, min(4.0 ** (count + 1), 1e3))
-        more = (shrink - 1) * 2 * gain / model.length(step)
-        damping = damping + more.nan_to_num(site.eps**2, site.eps**2).clamp(min=site.eps**2)
-        step, gain = model.step(at.x, at.g, damping)
-        chord = site.chord(step, wanted)
-        at_edge = (~chord.finite).where(wanted, at_edge)
-        is_visible = wanted & (chord.before < -8 * site.threshold)
-        turned = chord.is_kinked(site.noise) & (chord.before + chord.bend > 0)
+        shrink = (decrement / (2 * near.threshold)).clamp(2, min(4.0 ** (count + 1), 1e3))
+        more = (shrink - 1) * 2 * decrement / model.length(step)
+        damping = damping + more.nan_to_num(near.eps**2, near.eps**2).clamp(min=near.eps**2)
+        step, decrement = model.step(at.x, at.g, damping)
+        trial = near.trial(step, wanted)
+        at_edge = (~trial.finite).where(wanted, at_edge)
+        is_visible = wanted & (trial.slope < -8 * near.threshold)
+        turned = trial.is_kinked(near.noise) & (trial.slope + trial.curvature > 0)
         at_kink = turned.where(is_visible, at_kink)
-        site.move(chord, lower := site.is_lower(chord))
-        site.extend(chord.s, lower & (chord.bend < -0.5 * chord.before))
+        near.move(trial, lower := near.is_lower(trial))
+        near.extrapolate(trial.s, lower & (trial.curvature < -0.5 * trial.slope))
         # A straight step leaves a curved valley, and a second one returns to its floor.
-        back, regained = model.step(chord.x, chord.g, damping.clamp(min=1e-3))
-        is_worth = chord.finite & ~lower & ((regained / chord.rise - 1).abs() < 0.5)
-        chord = site.chord(chord.s + back, is_worth & (gain > VISIBLE * site.threshold))
-        site.move(chord, returned := site.is_lower(chord))
+        back, regained = model.step(trial.x, trial.g, damping.clamp(min=1e-3))
+        is_worth = trial.finite & ~lower & ((regained / trial.rise - 1).abs() < 0.5)
+        trial = near.trial(trial.s + back, is_worth & (decrement > VISIBLE * near.threshold))
+        near.move(trial, returned := near.is_lower(trial))
         wanted = wanted & ~lower & ~returned
     return at_edge, at_kink

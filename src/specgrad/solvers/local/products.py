@@ -1,39 +1,38 @@
 """Products with the Hessian: from differences of the gradient, and within a convex set."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from specgrad.solvers.verdict.site import VISIBLE, Site, Times, dots, is_finite, largest
-
-Products = Callable[[Tensor, Tensor], Tensor]  # v and the rows that want it, to Hv
+from specgrad.solvers.local.curvature import Products
+from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood, Times
+from specgrad.solvers.local.rows import dots, is_finite, largest
 
 _MOST_TRIES = 6
 _OUTSIDE = 0.01  # of ‖x‖∞: how far along −g the projection is asked about the set
 
 
-def by_differences(site: Site, v: Tensor, wanted: Tensor) -> Tensor:
+def by_differences(near: Neighbourhood, v: Tensor, wanted: Tensor) -> Tensor:
     """Hv from a step that f can show, and that is short enough for f to be quadratic."""
-    at, product = site.at, torch.zeros_like(v)
-    local = at.x.abs().maximum(1e-4 * site.size)
-    length = 8 * math.sqrt(site.eps) / largest(v / local)
+    at, product = near.at, torch.zeros_like(v)
+    local = at.x.abs().maximum(1e-4 * near.size)
+    length = 8 * math.sqrt(near.eps) / largest(v / local)
     most = ((at.upper - at.lower) / (2 * v.abs())).where(v != 0, math.inf).amin(1)
-    wanted, has_grown = wanted & (length < math.inf), ~site.everyone
+    wanted, has_grown = wanted & (length < math.inf), ~near.everyone
     for _ in range(_MOST_TRIES):
         length = length.minimum(most)
         step = v * length[:, None]
         # What a bound blocks is stepped the other way.
-        forward = step.where(site.inward(step), 0.0)
-        ahead, behind = site.chord(forward, wanted), site.chord(forward - step, wanted)
+        forward = step.where(near.has_room(step), 0.0)
+        ahead, behind = near.trial(forward, wanted), near.trial(forward - step, wanted)
         found, y = ahead.finite & behind.finite, ahead.g - behind.g
-        bend = dots(step, y).abs()
-        is_jump = ahead.is_kinked(site.noise) | behind.is_kinked(site.noise)
+        curvature = dots(step, y).abs()
+        is_jump = ahead.is_kinked(near.noise) | behind.is_kinked(near.noise)
         product = (y * (~is_jump / length)[:, None]).where(found[:, None], product)
-        seen = bend / (VISIBLE * site.noise)
+        seen = curvature / (VISIBLE * near.noise)
         faint = found & (seen < 1) & (length < most)
-        is_bent = (seen > 1e4) & ((ahead.mismatch + behind.mismatch).abs() > bend / 16)
+        is_bent = (seen > 1e4) & ((ahead.mismatch + behind.mismatch).abs() > curvature / 16)
         wanted = wanted & (faint | (~has_grown & (~found | is_bent)))
         if not wanted.any():
             break
@@ -49,12 +48,12 @@ class ConvexFace:
     face is g + N/t, and its Hessian JHJ + (I − J)/t: the last term is the set's own curvature.
     """
 
-    def __init__(self, site: Site, project: Times) -> None:
-        x, g = site.at.x, site.at.g
+    def __init__(self, near: Neighbourhood, project: Times) -> None:
+        x, g = near.at.x, near.at.g
         self.project, self.width = project, largest(x).where(x.any(1), 1.0)[:, None]
         t = _OUTSIDE * self.width / largest(g)[:, None]
         self.t = t.where(is_finite(t)[:, None], 1.0)
-        self.z, self.share = x - self.t * g, site.eps ** (1 / 3) / 10
+        self.z, self.share = x - self.t * g, near.eps ** (1 / 3) / 10
         self.normal = self._normal(self.z)
 
     def slope(self, x: Tensor, g: Tensor) -> Tensor:

@@ -1,0 +1,110 @@
+"""The augmented Lagrangian f + μᵀr + ½ Σ wᵢrᵢ², where r is c's distance from its shifted limits.
+
+At a solution and its multipliers, it has a minimum within the bounds alone once the weights w are
+large enough (Nocedal and Wright, Theorem 17.5). So the verdict can judge it as it judges any f.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from specgrad.solvers.constrained.run import Run
+from specgrad.solvers.core.evaluator import Evaluation, hessian_products
+from specgrad.solvers.core.objective import Budget, Objective, Point
+from specgrad.solvers.core.result import Stop, Verdict
+from specgrad.solvers.verdict.single import Examiner
+
+_MARGIN = 1e-5  # of its terms: how far a probe may cross a constraint that is not active
+_MOST_DECREASES = 50
+
+
+@dataclass
+class Lagrangian:
+    """Without ``mu`` it leaves f out, and so measures the violation alone.
+
+    x counts as outside the domain beyond a penalty of ``ceiling``, or where some |r| is over its
+    entry of ``margins``.
+    """
+
+    run: Run
+    weights: Tensor
+    sides: tuple[Tensor, Tensor]
+    mu: Tensor | None = None
+    ceiling: float = math.inf
+    margins: Tensor | None = None
+    last: tuple[Tensor, Point, Tensor, Tensor] | None = None  # x, its point, c and r
+
+    def __post_init__(self) -> None:
+        self.shift = torch.zeros_like(self.weights) if self.mu is None else self.mu / self.weights
+        has_jac = any(constraint.jac for constraint in self.run.rows.constraints)
+        self._products_of_f = getattr(self.run.objective.evaluate, "products", None)
+        self.products = self._products if self._products_of_f and not has_jac else None
+        self.takes_float64 = self.run.takes_float64
+
+    def __call__(self, x: Tensor) -> Evaluation:
+        if (found := self.run.at(x)) is None:
+            return math.nan, torch.full_like(x, math.nan)
+        point, values = found
+        r, penalty = self._penalty(values.c)
+        self.last, y = (x, point, values.c, r), self.multipliers(r)
+        is_beyond = self.margins is not None and (r.abs() > self.margins).any()
+        if is_beyond or (self.ceiling < math.inf and penalty > self.ceiling):
+            return math.nan, torch.full_like(x, math.nan)
+        if self.mu is None:
+            return penalty, partial(values.pull, y)
+        return penalty + point.f, lambda: values.pull(y).add_(point.g)
+
+    def multipliers(self, r: Tensor) -> Tensor:
+        return self.weights * (self.shift + r)
+
+    def behind(self, point: Point) -> tuple[Point, Tensor, Tensor]:
+        """The objective's own point, c and r, at a point of the Lagrangian's."""
+        x, last = point.x, self.last and self.last[0]
+        if last is None or not (last is x or (last.dtype is x.dtype and last.equal(x))):
+            self(x)
+        assert self.last is not None
+        return self.last[1:]
+
+    def _penalty(self, c: Tensor) -> tuple[Tensor, Tensor]:
+        # Expanded, since ‖r + shift‖² − ‖shift‖² would lose the digits that matter.
+        inside = (c + self.shift).clamp(*self.sides).detach()
+        r = torch.where(inside == c + self.shift, -self.shift, c - inside)
+        r = torch.where(self.sides[0] == self.sides[1], c - inside, r)
+        return r, (self.weights * r * (self.shift + r / 2)).sum()
+
+    @torch.enable_grad()
+    def _products(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        assert self._products_of_f is not None
+        self.run.objective.charge()
+        values = self.run.rows(x)
+        of_penalty = hessian_products(self._penalty(torch.cat(values.parts))[1], [values.leaf])
+        if self.mu is None:
+            return of_penalty
+        of_f = self.run.objective.call(self._products_of_f, x)
+        return lambda v: of_f(v) + of_penalty(v)
+
+
+def judge_iterate(run: Run, weights: Tensor, sizes: Tensor) -> tuple[Verdict, Point, Lagrangian]:
+    """The verdict on the run's iterate, and the Lagrangian's point at which it was given.
+
+    ``sizes`` are those of the terms of c. An inactive constraint only ends the domain, since a
+    rise in its penalty says nothing about f.
+    """
+    rows, x = run.rows, run.point.x
+    margins = (_MARGIN * sizes).where((run.y == 0) & (rows.lower < rows.upper), math.inf)
+    function = Lagrangian(run, weights, (rows.lower, rows.upper), run.y, margins=margins)
+    objective = Objective(function, run.objective.region, Budget(), x, run.eps)
+    examiner, start = Examiner(objective, run.extent.to(x), run.coarse), objective.start(x)
+    if not start.finite:
+        return Verdict(), start, function
+    objective.first, objective.nfev = run.objective.first, run.objective.nfev
+    objective.max_time = run.objective.max_time - run.objective.seconds
+    point, verdict, status = examiner.judge(start, _MOST_DECREASES)
+    run.objective.nhev += objective.nhev
+    if status and not verdict.finding:
+        raise Stop(status)
+    return verdict, point, function

@@ -1,0 +1,87 @@
+"""Autograd can be silently wrong. Differences check a derivative, and stand in for it."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from specgrad.solvers.local.rows import largest
+
+Map = Callable[[Tensor], Tensor]  # from rows to rows
+
+_LENGTHS = (
+    1,
+    30,
+    1 / 30,
+    1e3,
+    1e-3,
+    1e-5,
+)  # noise asks for a longer step, and a bend for a shorter
+_PASSES = 6
+
+
+def agrees(
+    change: Map, foretold: Map, x: Tensor, step: Tensor, project: Map, share: float
+) -> Tensor:
+    """Whether ‖change(x + s) − foretold(s)‖ ≤ ``share`` · ‖foretold(s)‖, for an s along ``step``.
+
+    A wrong derivative errs by the same share at every length.
+    """
+    is_wrong = (project(x + step) != x).any(1)
+    for length in _LENGTHS:
+        if not is_wrong.any():
+            break
+        expected = foretold(s := (there := project(x + length * step)) - x)
+        is_close = largest(change(there) - expected) <= share * largest(expected)
+        is_wrong = is_wrong & ~(is_close & s.any(1))
+    return ~is_wrong
+
+
+def central_differences(
+    function: Map, x: Tensor, extent: Tensor, lower: Tensor, upper: Tensor, eps: float
+) -> Tensor:
+    """The Jacobian's transpose, to second order, from points within the bounds.
+
+    Each step is lengthened until it changes the first half of some value's digits, and shortened
+    while the values bend within it (after Gill, Murray, Saunders and Wright, 1983).
+    """
+    extent = extent.maximum(x.abs())
+    size = x.abs().maximum(1e-4 * extent).where(extent > eps, 1.0)
+    longest = (extent.clamp(min=1) / 10).minimum((upper - x).maximum(x - lower) / 2)
+    value, steps = function(x), (eps ** (1 / 3) * size).minimum(longest)
+    found: dict[int, tuple[Tensor, Tensor]] = {}
+    stale = torch.ones_like(x, dtype=torch.bool)
+    for _ in range(_PASSES):
+        for i in stale.any(0).nonzero().view(-1).tolist():
+            found[i] = _stencil(function, x, value, i, steps[:, i], lower, upper)
+        slopes, bends = (torch.stack(part, 1) for part in zip(*found.values(), strict=True))
+        sizes = slopes.detach().abs()
+        noise = eps * (value.detach().abs() + (sizes * size[..., None]).nansum(1))[:, None]
+        change, bend = (
+            largest((part / noise).where(part != 0, 0.0))
+            for part in (sizes * steps[..., None], bends)
+        )
+        seen = change.maximum(bend) * math.sqrt(eps)
+        shorter = (eps**0.25 * change / bend / 3).maximum(10 / seen).clamp(1e-3, 1)
+        factor = shorter.where((bend > eps**0.25 * change) & (seen > 100), 1.0)
+        factor = (10 / seen).clamp(max=1e4).where(seen < 1, factor).where(~seen.isnan(), 0.01)
+        steps, last = (steps * factor).minimum(longest), steps
+        if not (stale := (steps != last) & value.isfinite().all(1, keepdim=True)).any():
+            break
+    return slopes
+
+
+def _stencil(
+    function: Map, x: Tensor, value: Tensor, i: int, h: Tensor, lower: Tensor, upper: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The slope along xᵢ and the second difference: from both sides, or from one at a bound."""
+    below, above = (x - lower)[:, i], (upper - x)[:, i]
+    inward, unit = h.where(above >= below, -h), torch.arange(x.shape[1], device=x.device) == i
+    moves = inward, (-inward).where(below.minimum(above) >= h, 2 * inward)
+    ends = [(x + move[:, None] * unit).clamp(lower, upper) for move in moves]
+    a, b = ((end - x)[:, i, None].where(h[:, None] > 0, k) for k, end in enumerate(ends, 1))
+    first, second = (function(ends[0]) - value) / a, (function(ends[1]) - value) / b
+    return (first * b - second * a) / (b - a), (
+        2 * (second - first) / (b - a) * a * a
+    ).detach().abs()

@@ -1,0 +1,169 @@
+"""The quadratic model of f on its face, and its Newton steps within the bounds."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from specgrad.solvers.core.gains import SMALL_N
+from specgrad.solvers.local.curvature import Curvature, Products
+from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood, Times
+from specgrad.solvers.local.products import ConvexFace, by_differences
+from specgrad.solvers.local.rows import combine, dots, largest
+
+WELL_CONDITIONED = 1e4
+FEW_PRODUCTS = 100  # conjugate gradients may take these, or as many as the whole run has cost
+_AFFORDABLE_N = 512  # up to here H is formed if conjugate gradients do not converge
+_MOST_PINS = 30
+_FAINT_CURVATURE = 1e-7  # a level valley may show as much, where rounding keeps x off its floor
+_SLOPE_NOISE = 64  # times eps · noise: the square of a scaled slope that rounding explains
+
+
+class LocalModel(Curvature):
+    """|H|⁻¹ = WᵀW on the free variables, for the Hessian with its eigenvalues made positive.
+
+    The ``rows`` W are conjugate directions of unit curvature: a whole set if H is formed, or else
+    only the step that conjugate gradients find. A model that ``is_regular`` is so well conditioned
+    that it holds nearby too. ``negative`` is a direction of negative curvature, or else of almost
+    none, or zero. Without ``times``, H comes from differences, whose ``accuracy`` is less.
+    """
+
+    def __init__(self, near: Neighbourhood, times: Times | None) -> None:
+        at, n = near.at, near.at.x.shape[1]
+        products: Products = (
+            partial(by_differences, near) if times is None else lambda v, _: times(v)
+        )
+        self.near, self.face = near, None if at.project is None else ConvexFace(near, at.project)
+        products = products if self.face is None else self.face.restricted(products)
+        super().__init__(products, near.size * near.movable, near.eps)
+        self.accuracy = near.eps**0.25 if times is None else 100 * near.eps
+        self.least_curvature = max(self.accuracy, _FAINT_CURVATURE)
+        self.g, self.iterations = self._slope(at.x, at.g), 0
+        self.null_directions: Tensor | None = None
+        self.out_of_reach = torch.zeros_like(at.f)  # a decrease that a coarse x cannot realise
+        self.is_bounded = bool((at.lower.isfinite() | at.upper.isfinite()).any())
+        if n > SMALL_N:
+            self._iterate(n)
+        if n <= SMALL_N or (n <= _AFFORDABLE_N and not self.is_solved.all()):
+            self._factorise()
+        self.is_formed, self.lengths = self.matrix is not None, self.length(self.rows)
+
+    def step(self, x: Tensor, g: Tensor, damping: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The step from ``x``, and its decrement. ``damping`` is Levenberg and Marquardt's.
+
+        It stops at each bound that it meets, pins that variable, and goes on with the others.
+        """
+        at, rows = self.near.at, self.rows
+        if damping is not None:
+            rows = rows * (1 + damping[:, None] * self.lengths).rsqrt()[..., None]
+        left = whole = -dots(rows, self._slope(x, g)[:, None])
+        step, taken = torch.zeros_like(x), torch.zeros_like(left)
+        rest = combine(left, rows)
+        for _ in range(_MOST_PINS if self.is_bounded and self.is_formed else 0):
+            room = torch.where(rest > 0, at.upper, at.lower) - x - step
+            share, first = (room / rest).where(rest != 0, 1.0).clamp(0, 1).min(1, keepdim=True)
+            if not (crosses := share < 1).any():
+                break
+            step, taken = step + share * crosses * rest, taken + share * crosses * left
+            column = rows.gather(2, first[:, None].expand(-1, rows.shape[1], 1))[..., 0]
+            column = (column / largest(column)[:, None]).where(crosses, 0.0)
+            column = torch.nn.functional.normalize(column, dim=1)
+            left = (1 - share * crosses) * (left - column * dots(column, left)[:, None])
+            pinned = torch.zeros_like(x).scatter_(1, first, crosses.to(x.dtype))
+            rows = rows - column[..., None] * combine(column, rows)[:, None]
+            rows = rows * (1 - pinned[:, None])
+            rest = combine(left, rows)
+        taken = taken + left
+        decrement = dots(taken, whole - taken / 2).abs()  # below zero, it is all rounding
+        return step + rest, decrement.nan_to_num(math.inf, math.inf)
+
+    def is_inverse(self) -> bool:
+        """Whether WᵀW is the inverse of the whole Hessian."""
+        return self.face is None and bool(self.is_regular.all() & self.free.all())
+
+    def _slope(self, x: Tensor, g: Tensor) -> Tensor:
+        return g if self.face is None else self.face.slope(x, g)
+
+    def _find_face(self) -> None:
+        near, slope = self.near, self.g.abs()
+        near.root_diagonal = self.root_diagonal
+        near.measure()
+        visible = VISIBLE * near.noise[:, None]
+        # A bound that holds with a slope lost in noise may let go when the others move.
+        least = 0 if self.matrix is None else self.root_diagonal * visible.sqrt()
+        # A variable in which f is linear gets a step that is long, but ends.
+        stand_in = slope / (slope * near.size / self.eps).maximum(visible).sqrt()
+        self.restrict(near.movable & ~(near.held & (slope > least)), stand_in)
+
+    def _factorise(self) -> None:
+        self.form()
+        self._find_face()
+        self.negative, self.is_solved = torch.zeros_like(self.g), self.near.everyone
+        self.is_regular = self.condition < min(WELL_CONDITIONED, 1 / self.accuracy)
+        if len(index := (~self.is_regular).nonzero().view(-1)):
+            H = self.scaled[index]
+            found = torch.linalg.eigh(H.cpu() if H.is_mps else H)  # Apple's GPUs have no eigh
+            values, vectors = (part.to(H.device) for part in found)
+            order = values.abs().argsort(1, descending=True)
+            values = values.gather(1, order)
+            rows = vectors.mT.gather(1, order[..., None].expand_as(vectors))
+            rows = rows * values.abs().clamp(min=self.eps).rsqrt()[..., None]
+            self.rows[index] = rows * self.scale[index, None]
+            self._resolve(torch.ones_like(self.g).index_copy(0, index, values))
+
+    def _resolve(self, values: Tensor) -> None:
+        """Measure again each eigenvalue that was lost in the error of the large ones.
+
+        A product along that direction itself is far more exact. One with no slope is dropped.
+        """
+        near, rows, eps = self.near, self.rows, self.eps
+        known, sign = values.abs() > self.accuracy, values.sign()
+        is_null = (values.abs() <= self.least_curvature)[..., None]
+        self.null_directions = (rows * self.length(rows).rsqrt()[..., None]).where(is_null, 0.0)
+        slopes = dots(rows, self.g[:, None]).square() / self.length(rows)
+        again = ~known & (slopes > _SLOPE_NOISE / 4 * eps**2 * near.at.f.abs()[:, None])
+        for i in again.any(0).nonzero().view(-1).tolist():
+            row, wanted, curvature = rows[:, i], again[:, i], sign[:, i]
+            for _ in range(3):
+                image = self.times(row, wanted)
+                shared = dots(rows, image[:, None]) * known * wanted[:, None]
+                whole = dots(row, image)
+                curvature = (whole - dots(shared * sign, shared)).where(wanted, curvature)
+                row = row - combine(shared * sign, rows)
+                if not (wanted := wanted & (curvature.abs() < whole.abs() / 10)).any():
+                    break
+            size = curvature.abs().maximum(eps**2 * self.length(row)).sqrt()
+            # A faint slope over no curvature at all is rounding, and would carry x far off.
+            is_real = curvature.abs() > 1e3 * eps**2 * self.length(row)
+            is_real |= slopes[:, i] > _SLOPE_NOISE * eps * near.noise
+            # So flat a valley is the rounding of float32 data, and x could not hold its floor.
+            gain = slopes[:, i] * self.length(row) / curvature.abs() / 2
+            is_flat = (curvature > 0) & (curvature < near.at.coarse**2 * self.length(row))
+            is_beyond = again[:, i] & is_flat & (gain < near.at.f.abs())
+            self.out_of_reach = self.out_of_reach + gain.where(is_beyond, 0.0)
+            is_real &= ~is_beyond
+            rows[:, i] = (row / size[:, None]).where(again[:, i, None], row)
+            sign[:, i], known[:, i] = curvature.sign(), known[:, i] | (again[:, i] & is_real)
+        self.rows = rows = rows.where(known[..., None], 0.0)
+        lengths = self.length(rows)
+        doubt = (1 + 1 / lengths).where(known & (sign < 0), (lengths / (1 + lengths)) * again)
+        most, which = doubt.nan_to_num(0).max(1)
+        row = rows.gather(1, which[:, None, None].expand_as(rows[:, :1]))[:, 0]
+        self.negative = row.where(most[:, None] > 0, 0.0)
+
+    def _iterate(self, n: int) -> None:
+        near, at = self.near, self.near.at
+        self.equilibrate()
+        self._find_face()
+        # A saddle may hide among the variables that symmetry leaves with no slope.
+        nudge = near.probe() * (near.noise / (100 * n)).sqrt()[:, None] * (self.scale > 0)
+        b = (-self.scale * self.g).where(self.g != 0, nudge)
+        # Where there is much to gain, a rough step will do.
+        noise = max(1e-6, _SLOPE_NOISE * self.eps) * near.noise
+        spent = int((at.nfev + at.nhev).max())
+        most = max(FEW_PRODUCTS, spent) if n > _AFFORDABLE_N else n // 2
+        found = self.iterate(b, noise.maximum(1e-10 * dots(b, b)), most, self.accuracy)
+        self.rows = (found.step * found.curvature.rsqrt()[:, None]).nan_to_num(0, 0, 0)[:, None]
+        self.negative, self.is_solved = found.negative, found.is_solved
+        self.is_regular, self.iterations = ~near.everyone, found.products

@@ -1,0 +1,128 @@
+"""The way into the verdict. A run descends in its own dtype, and is judged in float64."""
+
+import math
+from contextlib import suppress
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from specgrad.solvers.core import float64
+from specgrad.solvers.core.gains import SMALL_N
+from specgrad.solvers.core.result import Finding, Stop, code
+from specgrad.solvers.core.state import State
+from specgrad.solvers.local.neighbourhood import VISIBLE, Evidence, Subject, Times, least_noise
+from specgrad.solvers.local.rows import is_finite, largest
+from specgrad.solvers.verdict.regular import confirm
+from specgrad.solvers.verdict.rounds import examine
+
+_LARGEST = torch.finfo(torch.float32).max
+
+
+class Budgeted(Subject, Protocol):
+    """A subject that leaves ``reserve`` evaluations of its budget unspent."""
+
+    reserve: int
+    takes_float64: bool
+
+
+def affordable_decreases(state: State) -> Any:
+    """Newton's steps may cost as much as the run has, before the method gets its turn again."""
+    return 2 + state.nfev // (state.x.shape[1] + 10)
+
+
+def judge(
+    subject: Budgeted,
+    state: State,
+    most_decreases: Any,
+    project: Times | None = None,
+    coarse: float = 0,
+) -> Tensor | None:
+    """Give each problem an outcome, or move it to a lower point to go on from.
+
+    It goes on by itself until f has fallen in ``most_decreases`` rounds. Where the first problem
+    ends at a regular minimum, it returns a W with H⁻¹ = WᵀW on the free variables.
+    ``project`` and ``coarse`` are as in ``Evidence``.
+    """
+    if subject.takes_float64 and float64.can_widen(state.x):
+        with suppress(float64.NoFloat64):
+            return _judge_in_float64(subject, state, most_decreases, project)
+    return _judge(subject, state, most_decreases, project, coarse)
+
+
+def is_rounded(f: Any, least: Any, noise: Any) -> Any:
+    """Whether float32, which gave f, cannot hold a minimum whose value in float64 is ``least``."""
+    return (f - least > abs(least) / 100) & (abs(least) > VISIBLE * noise)
+
+
+def mark_rounded(state: State, least: Tensor) -> None:
+    """Give that finding to a state that has been rounded."""
+    is_higher = is_rounded(state.f, least, state.noise)
+    state.end(is_higher & (state.outcome == code(Finding.MINIMUM)), Finding.ROUNDED)
+
+
+def _judge(
+    subject: Subject, state: State, most_decreases: Any, project: Times | None, coarse: float
+) -> Tensor | None:
+    count, n = state.x.shape
+    is_usual = count == 1 and n <= SMALL_N and project is None and subject.eps < 1e-10
+    if (
+        is_usual
+        and not state.effort
+        and (rows := confirm(subject, state, least_noise(coarse))) is not None
+    ):
+        return rows
+    at = Evidence(state, project, coarse)
+    try:
+        model = examine(subject, at, most_decreases)
+    finally:
+        for name in ("x", "f", "g", "extent", "effort", "outcome", "decrement", "noise"):
+            setattr(state, name, getattr(at, name))
+    return model.rows[0] if model and model.is_inverse() else None
+
+
+class _InFloat64:
+    """What float32 cannot hold counts as outside the domain."""
+
+    eps = float64.EPS
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject, self.curvature = subject, subject.curvature
+
+    def evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+        f, g = self.subject.evaluate(x, problems)
+        return f.where(largest(x).maximum(f.abs()) < _LARGEST, math.nan), g
+
+
+def _judge_in_float64(
+    subject: Budgeted, state: State, most_decreases: Any, project: Times | None
+) -> Tensor | None:
+    wide, stop, rows = state.map(float64.widened), None, None
+    subject.reserve = 1  # for the rounded x
+    try:
+        try:
+            wide.f, wide.g = subject.evaluate(wide.x, wide.problems)
+        except float64.REFUSALS as error:
+            raise float64.NoFloat64 from error
+        if not (wide.f.isfinite() & is_finite(wide.g)).all():
+            raise float64.NoFloat64
+        rows = _judge(_InFloat64(subject), wide, most_decreases, project, float64.COARSE_EPS)
+    except Stop as spent:
+        stop = spent
+    finally:
+        subject.reserve = 0
+    narrow = wide.map(lambda t: t.float() if t.is_floating_point() else t)
+    is_moved = (narrow.x != state.x).any(1)
+    part = narrow.take(index := is_moved.nonzero().view(-1))
+    if len(index):
+        part.x = part.x if project is None else project(part.x)
+        f, g = subject.evaluate(part.x, part.problems)
+        has_values = f.isfinite() & is_finite(g)  # a term may overflow in float32 alone
+        part.f, part.g = f.where(has_values, part.f), g.where(has_values[:, None], part.g)
+    narrow.f, narrow.g = state.f, state.g
+    narrow.put(index, part)
+    vars(state).update(vars(narrow))
+    mark_rounded(state, wide.f)
+    if stop is not None:
+        raise stop
+    return None if rows is None else rows.float()

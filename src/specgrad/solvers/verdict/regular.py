@@ -1,0 +1,110 @@
+"""The usual case, for one small problem: a well-conditioned minimum, next to x.
+
+It asks more than a round of the verdict does, and so needs few tests. They run on the host, where
+they cost less than one evaluation. What they cannot confirm is left as it was.
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from specgrad.solvers.core.gains import wanted_residual
+from specgrad.solvers.core.result import Finding, code
+from specgrad.solvers.core.state import State
+from specgrad.solvers.core.tensors import quietly, signs
+from specgrad.solvers.local.model import WELL_CONDITIONED
+from specgrad.solvers.local.neighbourhood import LOST, Subject, rounding_error
+from specgrad.solvers.verdict.plateau import FAINT, effects, least_effect
+from specgrad.solvers.verdict.rounds import NEAR
+
+_MOST_STEPS = 4
+_PROBE, _ERROR = 2**16, 2**10  # times the rounding: sᵀHs of the probe, and the error of f
+
+
+class _Irregular(Exception):
+    pass
+
+
+def _require(holds: object) -> None:
+    if not holds:
+        raise _Irregular
+
+
+@quietly
+def confirm(subject: Subject, at: State, least_noise: float) -> Tensor | None:
+    """End the run at its minimum, and return a W with H⁻¹ = WᵀW on the free variables; or None."""
+    with suppress(_Irregular):
+        return _confirm(subject, at, least_noise)
+    return None
+
+
+def _confirm(subject: Subject, at: State, least_noise: float) -> Tensor:
+    rows = at.x, at.g, at.lower, at.upper, at.extent, at.f.expand_as(at.x)
+    x, g, lower, upper, extent, (f, *_) = np.array(torch.cat(rows).tolist())
+    held = (x == lower) & (g > 0) | (x == upper) & (g < 0) | (lower == upper)
+    free, size, eps = ~held, np.maximum(abs(x), extent), subject.eps
+    size[size == 0] = 1
+
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        _require(((lower <= x) & (x <= upper)).all())
+        f, g = subject.evaluate(at.x.new_tensor(x[None]), at.problems)
+        value, *slopes = torch.cat([f, g[0]]).tolist()
+        return value, np.array(slopes)
+
+    def inward(step: np.ndarray) -> np.ndarray:
+        return np.where((lower <= x + step) & (x + step <= upper), step, -step)
+
+    _require(free.any())
+    if (times := subject.curvature(at.x, at.problems)) is None:
+        steps = np.diag(inward(eps ** (1 / 3) * size))[free]
+        H = np.array([(evaluate(x + s)[1] - g) / s.sum() for s in steps])
+    else:
+        units = at.x.new_tensor(np.eye(len(x))[free, None])
+        H = np.array(torch.cat([times(unit) for unit in units]).tolist())
+    root_diagonal = np.zeros_like(x)
+    root_diagonal[free] = root = np.sqrt(H[:, free].diagonal())
+    scaled = H[:, free] / root / root[:, None]
+    _require(np.isfinite(scaled).all())
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky((scaled + scaled.T) / 2))
+    except np.linalg.LinAlgError:
+        raise _Irregular from None
+    _require((condition := (inverse**2).sum()) < WELL_CONDITIONED)
+    W = np.zeros((len(H), len(x)))
+    W[:, free] = inverse / root
+
+    start, first, decrement = x, f, ((W @ g) ** 2).sum() / 2
+    for _ in range(_MOST_STEPS):
+        x, before, promised = x - W @ g @ W, f, decrement
+        f, g = evaluate(x)
+        rounding = rounding_error(f, g, root_diagonal, x * free, eps)
+        decrement, noise = ((W @ g) ** 2).sum() / 2, rounding * least_noise
+        _require(f <= before + _ERROR * rounding and decrement <= max(promised / 20, LOST * noise))
+        if decrement <= LOST * noise and abs(g[free]).max() <= wanted_residual(eps * least_noise):
+            break
+    change = np.fmin(np.sqrt(abs((first - f) / np.float64(f))), abs((x - start) / size).max())
+    _require(decrement <= LOST * noise and change * condition < NEAR)
+    effect = effects(g, root_diagonal, size)[free]
+    _require(effect.min() > least_effect(f, noise) and effect.sum() > FAINT * abs(f))
+
+    # The derivatives must foretell a step that f can show, and the bounds must hold firmly.
+    step = np.zeros_like(x)
+    step[free] = math.sqrt(_PROBE * rounding / len(H)) / root
+    step = inward(step * signs(len(x), 0).numpy())
+    firm = held & (lower < upper)
+    _require((g * np.where(x == lower, 1, -1) * size > least_effect(f, noise))[firm].all())
+    step[firm] = (-np.sign(g) * _PROBE * rounding / abs(g) / len(x))[firm]
+    s = x + step - x
+    there, slopes = evaluate(x + s)
+    error, y = (slopes - g)[free] - H @ s, slopes - g
+    _require(abs(error / root).max() * max(8, condition) < abs(y[free] / root).max())
+    _require(abs(there - f - (g + y / 2) @ s) <= _ERROR * rounding)
+
+    found = at.x.new_tensor(np.concatenate([x, g, [f, decrement, LOST * noise]])[None])
+    at.x, at.g, figures = found.split([len(x), len(x), 3], 1)
+    at.f, at.decrement, at.noise = figures.T
+    at.outcome = torch.full_like(at.outcome, code(Finding.MINIMUM))
+    return at.x.new_tensor(W)

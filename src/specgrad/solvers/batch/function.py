@@ -2,7 +2,6 @@
 
 import copy
 import math
-import operator
 from collections.abc import Callable, Iterator
 from dataclasses import fields, is_dataclass
 from types import SimpleNamespace
@@ -40,7 +39,7 @@ class BatchFunction:
         if not callable(fun):
             raise InputError(f"fun must be a function, not {type(fun).__name__}.")
         self.fun, self.layout, self.batched = fun, layout, batched
-        self.first_dtype = pytree.tree_leaves(layout.unflatten(layout.start))[0].dtype
+        self.is_wide = False  # whether the present x is in float64, though x0 is not
         self.leaves, self.rebuild = _flatten(args)
         self.own = [k for k, leaf in enumerate(self.leaves) if getattr(leaf, "ndim", 0)]
         for k in self.own:
@@ -59,6 +58,7 @@ class BatchFunction:
 
     def __call__(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         """f and g at the columns of ``x``. Where ``fun`` raises a domain error, they are NaN."""
+        self.is_wide = x.dtype is not self.layout.start.dtype
         if self.piece is None:
             return self._first_call(x, problems)
         pieces = math.ceil(len(problems) / self.piece)
@@ -69,6 +69,7 @@ class BatchFunction:
 
     def values(self, rows: Tensor, problems: Tensor) -> Tensor:
         """f at the ``rows``, in a graph that reaches them, the args and all else that f uses."""
+        self.is_wide = rows.dtype is not self.layout.start.dtype
         data = [self.leaves[k].index_select(0, problems) for k in self.own]
         return self.mapped(rows.clone(), *data)
 
@@ -105,7 +106,7 @@ class BatchFunction:
         """Halve a piece that raises, until only the problems at fault are left out."""
         try:
             # A batch of one would be compiled afresh, and so would one in float64.
-            is_usual = len(problems) > 1 and x.dtype is self.layout.start.dtype
+            is_usual = len(problems) > 1 and not self.is_wide
             return self._evaluate(self.fast if is_usual else self.mapped, x, problems)
         except Exception as error:
             may_hide_one = type(error) is RuntimeError and not is_out_of_memory(error)
@@ -180,10 +181,8 @@ class BatchFunction:
         leaves = list(self.leaves)
         for k, rows in zip(self.own, data, strict=True):
             leaves[k] = rows
-        is_wide = pytree.tree_leaves(x)[0].dtype is not self.first_dtype
-        f = (call_in_float64 if is_wide else operator.call)(
-            self.fun, x, *self.rebuild(iter(leaves))
-        )
+        given = self.fun, x, *self.rebuild(iter(leaves))
+        f = call_in_float64(*given) if self.is_wide else self.fun(*given[1:])
         if not isinstance(f, Tensor) or not f.is_floating_point():
             found = f.dtype if isinstance(f, Tensor) else type(f).__name__
             raise InputError(f"fun must return a real floating-point tensor, not {found}.")

@@ -212,11 +212,11 @@ class Differentiator:
 
             def both(x: Tensor) -> Tensor:
                 f, g = self._evaluate(x, problems)
-                return torch.cat([g.where(free, 0.0), f[:, None]], 1)
+                return torch.cat([g.where(free, 0.0), (f - f.detach())[:, None]], 1)
 
             box = state.lower.where(free, x), state.upper.where(free, x)
             slopes = central_differences(both, x, state.extent, *box, self.eps).to(x)
-            g = g + (slopes[..., -1] - slopes[..., -1].detach())
+            g = g + slopes[..., -1]
             times = partial(combine, rows=slopes[..., :-1].detach())
         curvature = Curvature(lambda v, _: times(v), free.to(x), self.eps)
         curvature.form() if x.shape[1] <= DENSE_N else curvature.equilibrate()

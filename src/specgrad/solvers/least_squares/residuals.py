@@ -140,7 +140,7 @@ class Linearised(BatchFunction):
         self, slopes: Tensor, r: Tensor, residuals: Map, x: Tensor, problems: Tensor
     ) -> Tensor:
         """Jᵀ; from differences where autograd's is wrong, or NaN, as 0 · ∞ makes it."""
-        at, eps = self.start.take(problems), self.eps if x.dtype is self.layout.start.dtype else EPS
+        at, eps = self.start.take(problems), EPS if self.is_wide else self.eps
         is_defined = is_finite(r)
         wanted = self.by_differences[problems] | slopes.isnan().any(2).any(1)
 

@@ -59,14 +59,14 @@ def central_differences(
         sizes = slopes.detach().abs()
         noise = eps * (value.detach().abs() + (sizes * size[..., None]).nansum(1))[:, None]
         change, bend = (
-            largest((part / noise).where(part != 0, 0.0))
+            largest((part / noise).where(noise != 0, 0.0))
             for part in (sizes * steps[..., None], bends)
         )
         seen = change.maximum(bend) * math.sqrt(eps)
         shorter = (eps**0.25 * change / bend / 3).maximum(10 / seen).clamp(1e-3, 1)
         factor = shorter.where((bend > eps**0.25 * change) & (seen > 100), 1.0)
         factor = (10 / seen).clamp(max=1e4).where(seen < 1, factor).where(~seen.isnan(), 0.01)
-        steps, last = (steps * factor).minimum(longest), steps
+        steps, last = (steps * factor).clamp(1000 * eps * size, longest), steps
         if not (stale := (steps != last) & value.isfinite().all(1, keepdim=True)).any():
             break
     return slopes

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from specgrad.solvers.core.gains import SMALL_N
 from specgrad.solvers.local.curvature import Curvature, Products
-from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood, Times
+from specgrad.solvers.local.neighbourhood import LOST, VISIBLE, Neighbourhood, Times
 from specgrad.solvers.local.products import ConvexFace, by_differences
 from specgrad.solvers.local.rows import combine, dots, largest
 
@@ -157,10 +157,10 @@ class LocalModel(Curvature):
         self.equilibrate()
         self._find_face()
         # A saddle may hide among the variables that symmetry leaves with no slope.
-        nudge = near.probe() * (near.noise / (100 * n)).sqrt()[:, None] * (self.scale > 0)
+        nudge = near.probe() * (near.threshold / (400 * n)).sqrt()[:, None] * (self.scale > 0)
         b = (-self.scale * self.g).where(self.g != 0, nudge)
         # Where there is much to gain, a rough step will do.
-        noise = max(1e-6, _SLOPE_NOISE * self.eps) * near.noise
+        noise = max(1e-6, _SLOPE_NOISE * self.eps) * near.threshold / LOST
         spent = int((at.nfev + at.nhev).max())
         most = max(FEW_PRODUCTS, spent) if n > _AFFORDABLE_N else n // 2
         found = self.iterate(b, noise.maximum(1e-10 * dots(b, b)), most, self.accuracy)

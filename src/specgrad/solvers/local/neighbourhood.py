@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core import float64
+from specgrad.solvers.core.gains import SMALL_N
 from specgrad.solvers.core.regions import is_held
 from specgrad.solvers.core.state import State
 from specgrad.solvers.local.rows import dots, is_finite, largest, probe
@@ -41,8 +41,8 @@ class Evidence(State):
 
     def __init__(self, state: State, project: Times | None = None, coarse: float = 0) -> None:
         vars(self).update(vars(state))
-        self.project, self.coarse, self.least_noise = project, coarse, least_noise(coarse)
-        self.relative_noise = torch.full_like(self.f, self.least_noise)
+        self.project, self.coarse = project, coarse
+        self.relative_noise = torch.ones_like(self.f)
         self.decreases, self.null_step = torch.zeros_like(self.nit), torch.zeros_like(self.x)
         self.by_differences = self.was_wrong = torch.zeros_like(self.f, dtype=torch.bool)
 
@@ -70,11 +70,6 @@ class Trial(NamedTuple):
         return (self.curvature > VISIBLE / LOST * noise) & (share > 0.3) & (share < 0.55)
 
 
-def least_noise(coarse: float) -> float:
-    """Over the rounding of f: it is asked for only two digits more than a ``coarse`` x has."""
-    return max(1.0, coarse / 100 / float64.EPS)
-
-
 def rounding_error(f: Any, g: Any, root_diagonal: Any, x: Any, eps: float) -> Any:
     """That of f itself, and what rounding the free variables ``x`` causes. It takes arrays too."""
     dx = eps * abs(x)
@@ -94,13 +89,15 @@ class Neighbourhood:
         self.measure()
 
     def measure(self) -> None:
-        """Find the bounds that hold x, and the noise of f."""
+        """Find the bounds that hold x, and the noise of f. A change over ``threshold`` counts."""
         at, limits = self.at, torch.finfo(self.at.f.dtype)
         self.held = is_held(at.x, at.g, at.lower, at.upper)
         rounding = rounding_error(at.f, at.g, self.root_diagonal, at.x * ~self.held, self.eps)
         self.rounding = rounding.clamp(min=limits.tiny / limits.eps)
         self.noise = self.rounding * at.relative_noise
         self.threshold = LOST * self.noise
+        if at.coarse and at.x.shape[1] > SMALL_N:  # products are dear, and x would not show more
+            self.threshold = self.threshold.maximum(at.coarse / 25 * at.f.abs())
 
     def trial(self, step: Tensor, wanted: Tensor) -> Trial:
         """Evaluate the ``wanted`` rows after ``step``, within the region. No other is finite."""

@@ -11,7 +11,7 @@ from specgrad.solvers.core import float64
 from specgrad.solvers.core.gains import SMALL_N
 from specgrad.solvers.core.result import Finding, Stop, code
 from specgrad.solvers.core.state import State
-from specgrad.solvers.local.neighbourhood import VISIBLE, Evidence, Subject, Times, least_noise
+from specgrad.solvers.local.neighbourhood import VISIBLE, Evidence, Subject, Times
 from specgrad.solvers.local.rows import is_finite, largest
 from specgrad.solvers.verdict.regular import confirm
 from specgrad.solvers.verdict.rounds import examine
@@ -66,11 +66,7 @@ def _judge(
 ) -> Tensor | None:
     count, n = state.x.shape
     is_usual = count == 1 and n <= SMALL_N and project is None and subject.eps < 1e-10
-    if (
-        is_usual
-        and not state.effort
-        and (rows := confirm(subject, state, least_noise(coarse))) is not None
-    ):
+    if is_usual and not state.effort and (rows := confirm(subject, state)) is not None:
         return rows
     at = Evidence(state, project, coarse)
     try:

@@ -29,7 +29,7 @@ def least_effect(f: Any, noise: Any) -> Any:
 
 def leave_saddle(near: Neighbourhood, model: LocalModel, wanted: Tensor) -> None:
     """Try both ways along the direction of negative curvature, as far as f can show."""
-    start, step = near.at.x, model.negative * (2 * VISIBLE * near.noise).sqrt()[:, None]
+    start, step = near.at.x, model.negative * (VISIBLE / 2 * near.threshold).sqrt()[:, None]
     wanted = wanted & ~near.fell & step.any(1)
     if wanted.any():
         for side in (step, -step):

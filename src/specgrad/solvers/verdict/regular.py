@@ -21,7 +21,7 @@ from specgrad.solvers.verdict.plateau import FAINT, effects, least_effect
 from specgrad.solvers.verdict.rounds import NEAR
 
 _MOST_STEPS = 4
-_PROBE, _ERROR = 2**16, 2**10  # times the rounding: sᵀHs of the probe, and the error of f
+_PROBE, _ERROR = 2**16, 2**10  # times the noise: sᵀHs of the probe, and the error of f
 
 
 class _Irregular(Exception):
@@ -34,14 +34,14 @@ def _require(holds: object) -> None:
 
 
 @quietly
-def confirm(subject: Subject, at: State, least_noise: float) -> Tensor | None:
+def confirm(subject: Subject, at: State) -> Tensor | None:
     """End the run at its minimum, and return a W with H⁻¹ = WᵀW on the free variables; or None."""
     with suppress(_Irregular):
-        return _confirm(subject, at, least_noise)
+        return _confirm(subject, at)
     return None
 
 
-def _confirm(subject: Subject, at: State, least_noise: float) -> Tensor:
+def _confirm(subject: Subject, at: State) -> Tensor:
     rows = at.x, at.g, at.lower, at.upper, at.extent, at.f.expand_as(at.x)
     x, g, lower, upper, extent, (f, *_) = np.array(torch.cat(rows).tolist())
     held = (x == lower) & (g > 0) | (x == upper) & (g < 0) | (lower == upper)
@@ -80,10 +80,10 @@ def _confirm(subject: Subject, at: State, least_noise: float) -> Tensor:
     for _ in range(_MOST_STEPS):
         x, before, promised = x - W @ g @ W, f, decrement
         f, g = evaluate(x)
-        rounding = rounding_error(f, g, root_diagonal, x * free, eps)
-        decrement, noise = ((W @ g) ** 2).sum() / 2, rounding * least_noise
-        _require(f <= before + _ERROR * rounding and decrement <= max(promised / 20, LOST * noise))
-        if decrement <= LOST * noise and abs(g[free]).max() <= wanted_residual(eps * least_noise):
+        noise = rounding_error(f, g, root_diagonal, x * free, eps)
+        decrement = ((W @ g) ** 2).sum() / 2
+        _require(f <= before + _ERROR * noise and decrement <= max(promised / 20, LOST * noise))
+        if decrement <= LOST * noise and abs(g[free]).max() <= wanted_residual(eps):
             break
     change = np.fmin(np.sqrt(abs((first - f) / np.float64(f))), abs((x - start) / size).max())
     _require(decrement <= LOST * noise and change * condition < NEAR)
@@ -92,16 +92,16 @@ def _confirm(subject: Subject, at: State, least_noise: float) -> Tensor:
 
     # The derivatives must foretell a step that f can show, and the bounds must hold firmly.
     step = np.zeros_like(x)
-    step[free] = math.sqrt(_PROBE * rounding / len(H)) / root
+    step[free] = math.sqrt(_PROBE * noise / len(H)) / root
     step = inward(step * signs(len(x), 0).numpy())
     firm = held & (lower < upper)
     _require((g * np.where(x == lower, 1, -1) * size > least_effect(f, noise))[firm].all())
-    step[firm] = (-np.sign(g) * _PROBE * rounding / abs(g) / len(x))[firm]
+    step[firm] = (-np.sign(g) * _PROBE * noise / abs(g) / len(x))[firm]
     s = x + step - x
     there, slopes = evaluate(x + s)
     error, y = (slopes - g)[free] - H @ s, slopes - g
     _require(abs(error / root).max() * max(8, condition) < abs(y[free] / root).max())
-    _require(abs(there - f - (g + y / 2) @ s) <= _ERROR * rounding)
+    _require(abs(there - f - (g + y / 2) @ s) <= _ERROR * noise)
 
     found = at.x.new_tensor(np.concatenate([x, g, [f, decrement, LOST * noise]])[None])
     at.x, at.g, figures = found.split([len(x), len(x), 3], 1)

@@ -113,7 +113,7 @@ def _round(near: Neighbourhood, by_differences: bool) -> LocalModel:
     }
     _conclude(near, model, ends & ~near.fell, stuck, faults)
     at.decreases = at.decreases + near.fell
-    at.relative_noise = at.relative_noise.where(~near.fell, at.least_noise)
+    at.relative_noise = at.relative_noise.where(~near.fell, 1.0)
     at.null_step = null_step(near, model).where(has_converged(at.outcome)[:, None], 0.0)
     return model
 

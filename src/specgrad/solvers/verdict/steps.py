@@ -42,7 +42,7 @@ def take_newton_steps(
         converges = (next_decrement < decrement / 20) | (next_decrement <= near.threshold)
         step = next_step.where(taken[:, None], step)
         decrement = next_decrement.where(taken & ~is_steep, decrement)
-        is_unmet = largest(at.g * ~near.held) > wanted_residual(near.eps * at.least_noise)
+        is_unmet = largest(at.g * ~near.held) > wanted_residual(max(near.eps, at.coarse))
         goes_on = ~was_last | lower | (is_unmet & (at.project is None))
         if not (wanted := taken & ~is_steep & converges & goes_on).any():
             break

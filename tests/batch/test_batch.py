@@ -437,3 +437,16 @@ def test_an_invalid_argument_of_a_distribution_harms_no_other_problem():
     r = minimize_batch(fun, y.new_ones(6, 2), args=y)
     assert r.success.equal(y.isfinite().all(1))
     torch.testing.assert_close(r.x[r.success, 1], y[r.success].std(1, correction=0))
+
+
+@pytest.mark.parametrize(
+    ("missing", "fill"), [(slice(0, None, 8), math.nan), (slice(0, -1), math.nan), (slice(50), -1)]
+)
+def test_the_first_call_finds_a_problem_inside_the_domain(missing, fill):
+    def fun(p, y):
+        return -torch.distributions.Exponential(p.exp(), validate_args=True).log_prob(y).sum(1)
+
+    image = draw(64, 30).exp()
+    image[missing] = fill
+    result = minimize_batch(fun, image.new_zeros(64, 1), args=(image,), batched=True)
+    assert result.success.equal((image > 0).all(1))

@@ -219,3 +219,15 @@ def test_a_step_leaves_the_gradient_of_the_point_that_it_leaves():
     for _ in range(8):
         optimizer.step(closure_of(optimizer, loss))
         torch.testing.assert_close(x.grad, torch.autograd.grad(loss(), x)[0])
+
+
+@pytest.mark.parametrize("beside", [[], [torch.zeros(1, requires_grad=True)]])
+def test_a_gradient_that_is_set_by_hand_is_used(beside):
+    x = torch.zeros(3)
+
+    def closure():
+        x.grad = 2 * (x - 1)
+        return (x - 1).square().sum()
+
+    LBFGS([x, *beside]).step(closure)
+    torch.testing.assert_close(x, torch.ones(3))

@@ -7,7 +7,15 @@ import pytest
 import torch
 
 from helpers import f64
-from specgrad.deterministic import ball, fit_module, minimize, minimize_sum
+from specgrad.deterministic import (
+    Constraint,
+    ball,
+    fit_module,
+    least_squares,
+    minimize,
+    minimize_batch,
+    minimize_sum,
+)
 from specgrad.errors import InputError
 
 
@@ -147,3 +155,56 @@ def test_an_epoch_of_minibatches_draws_only_the_rows_that_it_uses():
     assert len(drawn) == 300 and all(len(rows.unique()) == 10 for rows in drawn)
     held = {rows.untyped_storage().data_ptr(): rows.untyped_storage().nbytes() for rows in drawn}
     assert sum(held.values()) <= 8 * size and len(torch.cat(drawn).unique()) > size / 2
+
+
+LIMIT = Constraint(torch.sum, upper=9)
+each_solver = pytest.mark.parametrize(
+    "options", [{}, {"constraints": LIMIT}, {"constraints": LIMIT, "memory": 20}]
+)
+
+
+@each_solver
+def test_it_works_in_inference_mode(options):
+    with torch.inference_mode():
+        result = minimize(lambda x: (x - 1).square().sum(), torch.zeros(2), **options)
+    assert result.success and result.x.tolist() == pytest.approx([1, 1])
+
+
+@each_solver
+def test_the_function_keeps_the_callers_errstate_to_the_end(options):
+    seen = set()
+
+    def fun(x):
+        seen.add(np.geterr()["over"])
+        return (x - 1).pow(4).sum()
+
+    with np.errstate(over="raise"):
+        minimize(fun, torch.zeros(5), **options)
+    assert seen == {"raise"}
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_data_of_a_tensor_subclass(dtype):
+    class Tagged(torch.Tensor):
+        pass
+
+    data, x0 = (
+        torch.tensor([1.0, 2, 3], dtype=dtype).as_subclass(Tagged),
+        torch.zeros(3, dtype=dtype),
+    )
+
+    def residuals(x):
+        return torch.cat([x - data, x * x])
+
+    def fun(x):
+        return residuals(x).square().sum()
+
+    results = [
+        minimize(fun, x0),
+        minimize(fun, x0, constraints=Constraint(lambda x: x @ data, upper=2)),
+        minimize(fun, x0, differentiable=True),
+        minimize(fun, x0.as_subclass(Tagged)),
+        least_squares(residuals, x0),
+        minimize_batch(fun, x0[None]),
+    ]
+    assert all(result.success for result in results)

@@ -342,3 +342,9 @@ def test_on_a_gpu():
     )
     expected = least_squares_batch(decay, ONES.expand(5, 3), args=(y,))
     assert result.stderr.is_cuda and torch.allclose(result.stderr.cpu(), expected.stderr, 1e-3)
+
+
+def test_residuals_that_autograd_cannot_follow_from_x_get_differences():
+    weight = ONES.clone().requires_grad_()  # so that they have a graph
+    result = least_squares(lambda p: decay(p.detach() * weight, readings()), ONES)
+    assert result.success and np.allclose(result.x, by_scipy(readings()).x, 1e-5)

@@ -178,3 +178,11 @@ def test_stop_iteration_from_the_function_is_passed_on(jac):
 
     with pytest.raises(StopIteration):
         solve(fun, jac=jac)
+
+
+def test_nan_is_no_bound():
+    bounds = np.array([(0, None), (None, None)], dtype=float)
+    result = scipy.optimize.minimize(
+        lambda x: np.sum((x - 1) ** 2), np.zeros(2), bounds=bounds, method=scipy_method()
+    )
+    assert result.success and result.x == pytest.approx(1)

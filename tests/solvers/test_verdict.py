@@ -13,7 +13,15 @@ import torch
 from torch import distributions
 
 from helpers import ROOT, f64
-from specgrad.deterministic import Status, minimize, minimize_batch, scipy_method, simplex
+from specgrad.deterministic import (
+    Constraint,
+    Finding,
+    Status,
+    minimize,
+    minimize_batch,
+    scipy_method,
+    simplex,
+)
 
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 
@@ -232,3 +240,42 @@ def test_a_valley_that_falls_on_towards_infinity_is_no_success():
 
     result = minimize(fun, f64([-1.3e8, -4.9e-7, 1.3e8 + 240]), max_eval=600)
     assert not result.success or result.fun < 1e-6
+
+
+@both_doors
+@pytest.mark.parametrize(
+    "product", [torch.prod, lambda x: -x.prod(), lambda x: x[:3].prod(), lambda x: -x[1:].prod()]
+)
+def test_a_point_with_no_slope_and_no_curvature_is_no_evidence(solve, product):
+    x, success, _ = solve(lambda x: product(x) + x.pow(6).sum() / 6, f64([0] * 4))
+    assert success and product(x) == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("options", [{}, {"memory": 20}], ids=["dense", "classic"])
+def test_the_largest_box_from_zeros(options):
+    girth = Constraint(torch.sum, upper=6)
+    r = minimize(lambda x: -x.prod(), f64([0] * 3), bounds=(0, None), constraints=girth, **options)
+    assert r.success and r.fun == pytest.approx(-8)
+
+
+def test_where_nothing_was_seen_the_message_claims_no_minimum():
+    result = minimize(lambda x: (x - 1).relu().square().sum(), f64([0, 0]))
+    assert result.finding is Finding.NO_GAIN and "minimum" not in result.message
+
+
+def test_a_peak_that_has_left_the_data_is_a_plateau():
+    t = torch.linspace(300, 304, 24, dtype=torch.float64)
+    y = 3 * (-((t - 302) ** 2)).exp() + 1
+
+    def fun(p):
+        return (p[0] * (-((t - p[1]) ** 2)).exp() + p[2] - y).square().sum()
+
+    assert minimize(fun, f64([1, 1, 0])).finding is Finding.PLATEAU
+
+
+def test_the_usual_verdict_is_one_hessian_and_a_few_evaluations(monkeypatch):
+    monkeypatch.setattr("specgrad.solvers.verdict.judge.examine", pytest.fail)
+    A = torch.randn(40, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    result = minimize(lambda x: (A @ x - 1).cosh().sum(), A[0] * 0, bounds=(-0.1, None))
+    assert result.finding is Finding.MINIMUM and result.decrement <= result.noise
+    assert result.nhev == (result.x > -0.1).sum() < 5

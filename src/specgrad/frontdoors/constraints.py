@@ -7,7 +7,7 @@ from typing import Any
 
 from specgrad.errors import InputError, RuleWarning
 from specgrad.rules import rule_name
-from specgrad.solvers.constrained.judged import solve_and_judge
+from specgrad.solvers.constrained.judged import solve_large, solve_small
 from specgrad.solvers.constrained.matrix_free import MatrixFree
 from specgrad.solvers.constrained.rows import Rows, Values
 from specgrad.solvers.constrained.run import Run
@@ -59,8 +59,8 @@ def minimize_constrained(
     def solver(run: Run, point: Point, values: Values) -> Status:
         n, m = len(point.x), len(values.c)
         if is_auto and not options and n <= DENSE_VARIABLES and n * m <= DENSE_ENTRIES:
-            return solve_and_judge(run, point, values)
-        return MatrixFree(partial(method, **options), is_auto)(run, point, values)
+            return solve_small(run, point, values)
+        return solve_large(MatrixFree(partial(method, **options), is_auto), run, point, values)
 
     rows, tol = Rows(constraints, loop.layout), test.tol
     assert not isinstance(tol, tuple)

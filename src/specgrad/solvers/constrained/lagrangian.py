@@ -19,7 +19,8 @@ from specgrad.solvers.core.result import Stop, Verdict
 from specgrad.solvers.verdict.single import Examiner
 
 _MARGIN = 1e-5  # of its terms: how far a probe may cross a constraint that is not active
-_MOST_DECREASES = 50
+_NEAR = 1e-2  # and how far it may leave an active one, beyond which f may outrun the penalty
+_MOST_DECREASES = 50, 3  # with no active constraint; and with one, where the solver does better
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Lagrangian:
     mu: Tensor | None = None
     ceiling: float = math.inf
     margins: Tensor | None = None
+    offset: float = 0.0  # so that the value is as large as its terms, whose rounding it has
     last: tuple[Tensor, Point, Tensor, Tensor] | None = None  # x, its point, c and r
 
     def __post_init__(self) -> None:
@@ -56,7 +58,7 @@ class Lagrangian:
             return math.nan, torch.full_like(x, math.nan)
         if self.mu is None:
             return penalty, partial(values.pull, y)
-        return penalty + point.f, lambda: values.pull(y).add_(point.g)
+        return penalty + (point.f + self.offset), lambda: values.pull(y).add_(point.g)
 
     def multipliers(self, r: Tensor) -> Tensor:
         return self.weights * (self.shift + r)
@@ -95,15 +97,18 @@ def judge_iterate(run: Run, weights: Tensor, sizes: Tensor) -> tuple[Verdict, Po
     rise in its penalty says nothing about f.
     """
     rows, x = run.rows, run.point.x
-    margins = (_MARGIN * sizes).where((run.y == 0) & (rows.lower < rows.upper), math.inf)
+    is_active = (run.y != 0) | (rows.lower == rows.upper)
+    margins = sizes * torch.where(is_active, _NEAR, _MARGIN)
     function = Lagrangian(run, weights, (rows.lower, rows.upper), run.y, margins=margins)
+    has_active = bool(is_active.any())
+    function.offset = 2 * run.terms(sizes) * has_active
     objective = Objective(function, run.objective.region, Budget(), x, run.eps)
     examiner, start = Examiner(objective, run.extent.to(x), run.coarse), objective.start(x)
     if not start.finite:
         return Verdict(), start, function
     objective.first, objective.nfev = run.objective.first, run.objective.nfev
     objective.max_time = run.objective.max_time - run.objective.seconds
-    point, verdict, status = examiner.judge(start, _MOST_DECREASES)
+    point, verdict, status = examiner.judge(start, _MOST_DECREASES[has_active])
     run.objective.nhev += objective.nhev
     if status and not verdict.finding:
         raise Stop(status)

@@ -12,7 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from specgrad.solvers.constrained.lagrangian import Lagrangian, judge_iterate
+from specgrad.solvers.constrained.lagrangian import Lagrangian
 from specgrad.solvers.constrained.rows import Values
 from specgrad.solvers.constrained.run import Run
 from specgrad.solvers.core.gains import LONG, MONOTONE
@@ -20,7 +20,7 @@ from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.monitor import Monitor
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.regions import Box, Region, is_held
-from specgrad.solvers.core.result import Finding, Status, Stop
+from specgrad.solvers.core.result import Finding, Status, Stop, Verdict
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import max_abs, norm2
 from specgrad.solvers.loop import Loop
@@ -140,7 +140,7 @@ class MatrixFree:
             run.newton_gain += loop.newton_gain
         if stops or status in (Status.MAX_EVAL, Status.MAX_TIME):
             raise stops[0] if stops else Stop(status)
-        # An inactive constraint's penalty can feign a plateau, so ``_finish`` asks again.
+        # The function may well ignore a variable that only the inactive constraints use.
         return Status.CONVERGED if loop.verdict.finding is Finding.PLATEAU else status, loop
 
     def _finish(self, status: Status) -> Status:
@@ -154,12 +154,7 @@ class MatrixFree:
         is_feasible = self._restore(active, face, 0.0) or self._restore(self.sides, region, 0.0)
         point, values = run.at(run.point.x) or (run.point, run.rows(run.point.x))
         run.stand(point, values.c, y, point.g + values.pull(y))
-        verdict = self.loop.verdict
-        if is_feasible and verdict.finding is Finding.PLATEAU:
-            verdict = judge_iterate(run, self.rho / self.scale**2, self._sizes())[0]
-            status = run.conclude(verdict)
-        if is_feasible:
-            run.verdict = verdict
+        run.verdict = self.loop.verdict if is_feasible else Verdict()
         if is_feasible and status is Status.CONVERGED:
             return run.settle()
         return Status.NON_FINITE if status is Status.NON_FINITE else Status.STALLED
@@ -179,7 +174,7 @@ class MatrixFree:
         self.is_least = status is Status.CONVERGED  # the violation, by the verdict
         own, c, r = function.behind(loop.point)
         run.stand(own, c, torch.zeros_like(c), own.g)
-        return self._meets(r, run.least_violation)
+        return self._meets(r, max(16 * run.eps, 1e-11))
 
     def _is_infeasible(self) -> bool:
         run, self.is_least = self.run, False
@@ -207,7 +202,7 @@ class MatrixFree:
 
     def _sizes(self) -> Tensor:
         """Of the terms in each row of c, to which its rounding is relative."""
-        return self._probe(self.run.point.x.abs() + self.extent / 1000)[0] + self.run.c.abs()
+        return self.probe(self.run.point.x.abs() + self.extent / 1000)[0] + self.run.c.abs()
 
     def _is_stale(self) -> bool:
         """Whether x has gone far since the rows were scaled, or long: one row may have changed."""
@@ -220,14 +215,14 @@ class MatrixFree:
         """Estimate the length of each row's gradient, and f's curvature, which ρ follows."""
         run, x = self.run, self.run.point.x
         typical = max_abs(x) + max_abs(self.extent) / 100 or 1.0
-        slopes, bend = self._probe(torch.full_like(x, typical))
+        slopes, bend = self.probe(torch.full_like(x, typical))
         gap = torch.minimum(*((run.c - side).abs() for side in self.sides)).nan_to_num(posinf=0)
         scale = (slopes + gap / 100) / typical
         self.scale, self.scaled_at, self.scaled_nit = scale.where(scale > 0, 1.0), x, run.nit
         curvature = max(bend, norm2(run.point.g)) / (typical * len(x) ** 0.5) or self.curvature
         self.rho, self.curvature = self.rho * curvature / self.curvature, curvature
 
-    def _probe(self, lengths: Tensor) -> tuple[Tensor, float]:
+    def probe(self, lengths: Tensor) -> tuple[Tensor, float]:
         """The root mean square change in each row of c, and in g, for random moves of x."""
         run, x, h = self.run, self.run.point.x, self.run.eps ** (1 / 3)
         slopes, bend = torch.zeros_like(run.c), 0.0

@@ -48,14 +48,14 @@ class Run:
         return float64.EPS if self.coarse else max(self.objective.eps, self.rows.eps)
 
     @property
-    def least_violation(self) -> float:
-        """The share of a constraint's terms that counts as none."""
-        return max(16 * self.eps, 1e-11)
-
-    @property
     def standing(self) -> tuple[Point, Tensor, Tensor, Tensor]:
         """What ``stand`` needs to come back here."""
         return self.point, self.c, self.y, self.gradient
+
+    def terms(self, sizes: Tensor) -> float:
+        """The size of the Lagrangian's terms, given those of c. f may end at zero."""
+        f, fall = self.point.f, abs(self.objective.first - self.point.f)
+        return abs(f) + self.eps**0.5 * fall + float(self.y.abs() @ sizes)
 
     def solve(self, solver: Callable[["Run", Point, Values], Status]) -> Result:
         """Solve from the layout's start. Ctrl-C is raised again, with the ``result`` so far."""

@@ -45,7 +45,7 @@ class LocalModel(Curvature):
         self.is_bounded = bool((at.lower.isfinite() | at.upper.isfinite()).any())
         if n > SMALL_N:
             self._iterate(n)
-        if n <= SMALL_N or (n <= _AFFORDABLE_N and not self.is_solved.all()):
+        if n <= SMALL_N or (n <= _AFFORDABLE_N and self.iterations >= n // 2):
             self._factorise()
         self.is_formed, self.lengths = self.matrix is not None, self.length(self.rows)
 

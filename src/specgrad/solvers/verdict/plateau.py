@@ -71,12 +71,14 @@ def is_on_plateau(near: Neighbourhood, model: LocalModel, wanted: Tensor) -> Ten
         look(unseen, 1 - 2 * (unseen.cumsum(1) == 1).to(x))
         for seed in range(_ORTHANTS):
             look(unseen, near.probe(seed).sign())
-    is_constant = is_constant & (model.free.sum(1) > 3) & ~near.fell
-    if is_constant.any():  # unless f is a function of one sum of the variables
-        level = near.trial(_across(near, model), is_constant).rise.abs() <= VISIBLE * near.noise
+    if (is_constant := is_constant & ~near.fell).any():
+        has_many = model.free.sum(1) > 3
         # A NaN reaches each variable that autograd's graph reads, even where H is zero.
         is_used = model.products(torch.full_like(x, math.nan), near.everyone).isnan()
-        plateau |= is_constant & ((lost & is_used).any(1) | ~level)
+        plateau |= is_constant & ((lost & is_used).sum(1) > 1 - has_many.int())
+        across = near.trial(_across(near, model), is_constant & has_many)
+        # Level across means that f is a function of one sum of the variables.
+        plateau |= is_constant & has_many & ~(across.rise.abs() <= VISIBLE * near.noise)
     return plateau & is_nonzero[:, 0] & ~near.fell
 
 

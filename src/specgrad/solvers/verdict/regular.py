@@ -44,8 +44,9 @@ def confirm(subject: Subject, at: State) -> Tensor | None:
 def _confirm(subject: Subject, at: State) -> Tensor:
     rows = at.x, at.g, at.lower, at.upper, at.extent, at.f.expand_as(at.x)
     x, g, lower, upper, extent, (f, *_) = np.array(torch.cat(rows).tolist())
-    held = (x == lower) & (g > 0) | (x == upper) & (g < 0) | (lower == upper)
-    free, size, eps = ~held, np.maximum(abs(x), extent), subject.eps
+    size, eps = np.maximum(abs(x), extent), subject.eps
+    held = (np.where(g > 0, x - lower, upper - x) <= 2 * eps * abs(x)) & (g != 0)
+    free, outward = ~held & (lower < upper), -np.sign(g)
     size[size == 0] = 1
 
     def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -95,8 +96,8 @@ def _confirm(subject: Subject, at: State) -> Tensor:
     step[free] = math.sqrt(_PROBE * noise / len(H)) / root
     step = inward(step * signs(len(x), 0).numpy())
     firm = held & (lower < upper)
-    _require((g * np.where(x == lower, 1, -1) * size > least_effect(f, noise))[firm].all())
-    step[firm] = (-np.sign(g) * _PROBE * noise / abs(g) / len(x))[firm]
+    _require((-g * outward * size > least_effect(f, noise))[firm].all())
+    step[firm] = (-outward * _PROBE * noise / abs(g) / len(x))[firm]
     s = x + step - x
     there, slopes = evaluate(x + s)
     error, y = (slopes - g)[free] - H @ s, slopes - g

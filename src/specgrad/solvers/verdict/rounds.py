@@ -138,7 +138,7 @@ def _conclude(
     has_fault = torch.stack([*faults.values()]).any(0)
     # What is left of such a loss is lost in the rounding of its terms, as in log(1 + e⁻ˣ).
     is_spent = (at.f >= 0) & (at.f < eps * at.first.clamp(max=1)) & (at.decrement <= 100 * eps)
-    saw_nothing = model.free.any(1) & ~model.scale.any(1)
+    saw_nothing = (model.free & (model.scale == 0)).any(1)
     findings = [
         (Finding.NO_GAIN, has_fault & is_spent),
         (Finding.WRONG_GRADIENT, has_fault & at.was_wrong),

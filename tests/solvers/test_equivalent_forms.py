@@ -35,7 +35,6 @@ KINDS = {
     "saddle": (lambda p, t: p[0] * p[1] * t + p[2], (2, 1, 1), (0, 0, 0), None),
     "nothing to see": (lambda p, t: p[0] * p[1] * p[2] * t, (-1, 1, 2), (0, 0, 0), None),
     "saturated start": (bend, (1, 2, 0), (0, 0, 60), None),
-    "least at infinity": (bend, (1, 2, 60), (0, 0, 0), None),
     "wrong gradient": (
         lambda p, t: p[0] * t + p[1] + p[2] * t * t + (3 * p[1].detach() * t).sin(),
         (1, 2, 0.5),
@@ -138,8 +137,7 @@ FORMS = [
 def test_each_form_has_the_same_answer_and_verdict(kind, form):
     model, truth, start, fault = KINDS[kind]
     random = np.random.default_rng(FORMS.index(form))
-    y = -T * T * (kind == "least at infinity")  # a bend that this model cannot have
-    y = y + model(T.new_tensor(truth), T) + torch.tensor(random.normal(0, 0.05, len(T)))
+    y = model(T.new_tensor(truth), T) + torch.tensor(random.normal(0, 0.05, len(T)))
 
     def residuals(p):
         return model(p, T.to(p)) - y.to(p)

@@ -13,7 +13,7 @@ from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.monitor import Monitor, kept_on_interrupt, progress_bar
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.result import RUNNING, Iterate, Status, Stop, Verdict
+from specgrad.solvers.core.result import RUNNING, Iterate, Status, Stop
 from specgrad.solvers.core.state import State
 from specgrad.solvers.implicit.solution import check_setting
 from specgrad.solvers.least_squares.fits import Fits
@@ -133,10 +133,11 @@ def _first(nest: Any) -> Any:
 
 
 def _single(batch: BatchFitResult) -> FitResult:
-    x, grad = _first((batch.x, batch.grad))
-    fun: Any = batch.fun.item() if batch.differentiable is None else batch.fun[0]
-    counts = int(batch.nit), int(batch.nfev), int(batch.nfev)
-    state = x, fun, grad, batch.residual.item(), *counts, batch.seconds, batch.status[0]
-    verdict = Verdict(batch.finding[0], batch.decrement.item(), batch.noise.item())
-    more = {"nhev": int(batch.nhev), "_errors": batch._errors, "_layout": batch._layout}
-    return FitResult(*state, detail=batch.message[0], **verdict._asdict(), **more)
+    names = "residual", "nit", "nfev", "nhev", "decrement", "noise"
+    entries = {name: getattr(batch, name).item() for name in names}
+    entries |= _first({"x": batch.x, "grad": batch.grad, "fun": batch.fun})
+    if batch.differentiable is None:
+        entries["fun"] = batch.fun.item()
+    entries |= {"status": batch.status[0], "finding": batch.finding[0], "detail": batch.message[0]}
+    shared = {name: getattr(batch, name) for name in ("seconds", "_errors", "_layout")}
+    return FitResult(ngev=entries["nfev"], **entries, **shared)

@@ -224,7 +224,9 @@ class AutoBB(SpectralOptimizer):
                 products[kind] = found + products[kind].to(found) if kind in products else found
         run["products"] = products.pop(Origin.FRESH)
         for kind, found in products.items():
-            self._climbs[kind].steer(found, self._measured_guide(kind, moving), moving[kind])
+            # Under a new head the gradients grow in any case, and so show no harm.
+            watched = [] if moving.get(Origin.HEAD) else moving[kind]
+            self._climbs[kind].steer(found, self._measured_guide(kind, moving), watched)
         if rate.pace(run).measures and run["steps"] % rate.window(run["steps"]) == 0:
             (with_next, with_itself), run["products"] = run["products"].tolist(), torch.zeros(2)
             if with_itself > 0 and math.isfinite(with_next) and (size := self._size(fresh)):

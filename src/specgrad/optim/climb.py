@@ -63,7 +63,10 @@ class Climb:
         return rate.Pace(self.peak * share, 0.0, self.steps < EVERY_STEP or rate.pace(run).measures)
 
     def steer(self, products: Tensor, measured: float, params: list[Tensor]) -> None:
-        """Move the peak, given the products of a step and the guide that the gradients suggest."""
+        """Move the peak, given the products of a step and the guide that the gradients suggest.
+
+        The slope gets an allowance while the gradients of ``params``, if any, have not grown.
+        """
         self.steps += 1
         window = 1 if self.steps <= EVERY_STEP else rate.window(self.steps)
         if self.steps % window == 0:

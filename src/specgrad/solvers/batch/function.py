@@ -181,8 +181,8 @@ class BatchFunction:
         leaves = list(self.leaves)
         for k, rows in zip(self.own, data, strict=True):
             leaves[k] = rows
-        given = self.fun, x, *self.rebuild(iter(leaves))
-        f = call_in_float64(*given) if self.is_wide else self.fun(*given[1:])
+        args = self.rebuild(iter(leaves))
+        f = call_in_float64(self.fun, x, *args) if self.is_wide else self.fun(x, *args)
         if not isinstance(f, Tensor) or not f.is_floating_point():
             found = f.dtype if isinstance(f, Tensor) else type(f).__name__
             raise InputError(f"fun must return a real floating-point tensor, not {found}.")

@@ -43,9 +43,9 @@ def solve_small(run: Run, point: Point, values: Values) -> Status:
 
 
 def solve_large(solver: MatrixFree, run: Run, point: Point, values: Values) -> Status:
-    """Its last inner solve has had the verdict. But an inactive penalty can feign a plateau."""
+    """Its last inner solve has had the verdict. But its penalty can feign a plateau or a slope."""
     status = solver(run, point, values)
-    if run.verdict.finding is not Finding.PLATEAU:
+    if run.verdict.finding not in (Finding.PLATEAU, Finding.SLOPE):
         return status
     return _judge(run, solver, status)
 
@@ -77,8 +77,6 @@ def _judge(run: Run, solver: Solver, status: Status) -> Status:
         is_within = (r.abs() <= 16 * run.eps * sizes).all()
         has_fallen = point.f - function.offset < f - run.eps**0.5 * terms
         finding = verdict.finding
-        if finding is Finding.WRONG_GRADIENT and not count:
-            continue  # a penalty that sets in within the probe can feign it, but not twice
         if finding and is_within:
             run.stand(own, c, y, point.g)
             return run.conclude(verdict)

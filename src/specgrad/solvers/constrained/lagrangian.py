@@ -99,7 +99,7 @@ def judge_iterate(run: Run, weights: Tensor, sizes: Tensor) -> tuple[Verdict, Po
     rows, x = run.rows, run.point.x
     is_active = (run.y != 0) | (rows.lower == rows.upper)
     margins = sizes * torch.where(is_active, _NEAR, _MARGIN)
-    function = Lagrangian(run, weights, (rows.lower, rows.upper), run.y, margins=margins)
+    function = Lagrangian(run, weights, run.active_sides, run.y, margins=margins)
     has_active = bool(is_active.any())
     function.offset = 2 * run.terms(sizes) * has_active
     objective = Objective(function, run.objective.region, Budget(), x, run.eps)

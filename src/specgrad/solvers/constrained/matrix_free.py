@@ -145,12 +145,12 @@ class MatrixFree:
 
     def _finish(self, status: Status) -> Status:
         """Put x on the active constraints, which changes the Lagrangian only to second order."""
-        run, region, (lower, upper) = self.run, self.run.objective.region, self.sides
+        run, region = self.run, self.run.objective.region
         x, y, face = run.point.x, run.y, region
         if isinstance(region, Box):
             held = is_held(x, run.gradient, region.lower, region.upper)
             face = Box(x.where(held, region.lower), x.where(held, region.upper))
-        active = upper.where(y > 0, lower), lower.where(y < 0, upper)
+        active = run.active_sides
         is_feasible = self._restore(active, face, 0.0) or self._restore(self.sides, region, 0.0)
         point, values = run.at(run.point.x) or (run.point, run.rows(run.point.x))
         run.stand(point, values.c, y, point.g + values.pull(y))

@@ -52,6 +52,12 @@ class Run:
         """What ``stand`` needs to come back here."""
         return self.point, self.c, self.y, self.gradient
 
+    @property
+    def active_sides(self) -> tuple[Tensor, Tensor]:
+        """The limits of c, with each constraint that has a multiplier made an equality."""
+        lower, upper = self.rows.lower, self.rows.upper
+        return upper.where(self.y > 0, lower), lower.where(self.y < 0, upper)
+
     def terms(self, sizes: Tensor) -> float:
         """The size of the Lagrangian's terms, given those of c. f may end at zero."""
         f, fall = self.point.f, abs(self.objective.first - self.point.f)

@@ -43,8 +43,8 @@ def central_differences(
 ) -> Tensor:
     """The Jacobian's transpose, to second order, from points within the bounds.
 
-    Each step is lengthened until it changes the first half of some value's digits, and shortened
-    while the values bend within it (after Gill, Murray, Saunders and Wright, 1983).
+    Each variable's step is changed until it gives half of the digits, or balances the errors of
+    rounding and truncation (after Gill, Murray, Saunders and Wright, 1983).
     """
     extent = extent.maximum(x.abs())
     size = x.abs().maximum(1e-4 * extent).where(extent > eps, 1.0)
@@ -62,10 +62,12 @@ def central_differences(
             largest((part / noise).where(noise != 0, 0.0))
             for part in (sizes * steps[..., None], bends)
         )
-        seen = change.maximum(bend) * math.sqrt(eps)
-        shorter = (eps**0.25 * change / bend / 3).maximum(10 / seen).clamp(1e-3, 1)
-        factor = shorter.where((bend > eps**0.25 * change) & (seen > 100), 1.0)
-        factor = (10 / seen).clamp(max=1e4).where(seen < 1, factor).where(~seen.isnan(), 0.01)
+        # Rounding errs by 1 / change, and truncation by (bend / change)².
+        change, bend = change.maximum(bend), (bend - 4).clamp(min=0)
+        longer = (10 / change / math.sqrt(eps)).clamp(1, 1e4)
+        factor = (change / bend**2).pow(1 / 3).fmin(longer).clamp(min=1e-3)
+        is_good = (change > eps**-0.5) & (bend < eps**0.25 * change) | (factor.log().abs() < 1)
+        factor = factor.where(~is_good, 1.0).where(~change.isnan(), 0.01)
         steps, last = (steps * factor).clamp(1000 * eps * size, longest), steps
         if not (stale := (steps != last) & value.isfinite().all(1, keepdim=True)).any():
             break

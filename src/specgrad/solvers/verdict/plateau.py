@@ -91,6 +91,7 @@ def null_step(near: Neighbourhood, model: LocalModel) -> Tensor:
     step = -combine(dots(null, inverse[:, None]), null)
     step = step * (_NULL_STEP / largest(step * inverse))[:, None]
     is_worth = (dots(step, inverse) < -_NULL_STEP / 4) & (near.at.f.abs() > VISIBLE * near.noise)
+    is_worth &= model.out_of_reach <= VISIBLE * near.noise
     return step.where(is_worth[:, None], 0.0)
 
 

@@ -80,7 +80,7 @@ def _judge(run: Run, solver: Solver, status: Status) -> Status:
         if finding and is_within:
             run.stand(own, c, y, point.g)
             return run.conclude(verdict)
-        if has_fallen:
+        if has_fallen and finding is not Finding.WRONG_GRADIENT:
             status = _solve_again(run, solver, point.x, status, True)
         elif finding and (finding in _FAULTS or finding.status is status):
             return run.conclude(verdict)

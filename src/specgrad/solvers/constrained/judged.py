@@ -33,11 +33,8 @@ def solve_small(run: Run, point: Point, values: Values) -> Status:
         with suppress(*float64.REFUSALS):
             if found := run.at(run.point.x.double()):
                 run.stand(found[0], found[1].c, run.y.double(), run.gradient.double())
-                return run.rounded(
-                    _judge(
-                        run, solve_dense, _solve_again(run, solve_dense, run.point.x, status, False)
-                    )
-                )
+                status = _solve_again(run, solve_dense, run.point.x, status, must_fall=False)
+                return run.rounded(_judge(run, solve_dense, status))
         run.stand(*narrow)
     return _judge(run, solve_dense, status)
 
@@ -59,16 +56,13 @@ def _judge(run: Run, solver: Solver, status: Status) -> Status:
         size = x.abs().maximum(run.extent / 100).where(run.extent > 0, 1.0)
         if _is_constant(run, size):
             break
-        slopes = (
-            solver.probe(size)[0]
-            if isinstance(solver, MatrixFree)
-            else run.rows(x).jacobian().abs() @ size
-        )
+        if isinstance(solver, MatrixFree):
+            slopes = solver.probe(size)[0]
+        else:
+            slopes = run.rows(x).jacobian().abs() @ size
         sizes = (slopes + run.c.abs()).where((slopes != 0) | (run.c != 0), 1.0)
         terms = run.terms(sizes) + float(run.point.g.abs() @ size)
-        weights = (_STIFF ** (count + 1) * (terms or 1.0) / sizes**2).clamp(
-            max=torch.finfo(x.dtype).max
-        )
+        weights = (_STIFF ** (count + 1) * (terms or 1.0) / sizes**2).nan_to_num()
         verdict, point, function = judge_iterate(run, weights, sizes)
         own, c, r = function.behind(point)
         if point.f < run.objective.floor and not run.rows.outside(c).any():
@@ -81,7 +75,7 @@ def _judge(run: Run, solver: Solver, status: Status) -> Status:
             run.stand(own, c, y, point.g)
             return run.conclude(verdict)
         if has_fallen and finding is not Finding.WRONG_GRADIENT:
-            status = _solve_again(run, solver, point.x, status, True)
+            status = _solve_again(run, solver, point.x, status, must_fall=True)
         elif finding and (finding in _FAULTS or finding.status is status):
             return run.conclude(verdict)
         else:

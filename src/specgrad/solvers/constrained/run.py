@@ -147,6 +147,8 @@ class Run:
         objective, layout = self.objective, self.rows.layout
         if status is Status.INFEASIBLE and self.was_feasible:
             status = Status.STALLED
+        if self.verdict.finding and self.verdict.finding.status is not status:
+            self.verdict = Verdict()  # the run went on after it
         result = Result(
             **self._fields(),
             **self.verdict._asdict(),

@@ -91,10 +91,9 @@ def _follow_mismatch(
         last, trial = trial, near.trial(_GROWTH * trial.s, doubted)
         growth = largest(trial.s / near.size) / largest(last.s / near.size)
         expected, jump, (error, curvature) = error * growth, curvature * growth, both_ways(trial)
-        doubted = doubted & (
-            (curvature > 2 * jump) | (error.abs() > curvature / 2)
-        )  # or it is a kink
-        doubted = doubted & trial.finite & (growth > 2) & ((error / expected - 1).abs() < _SPREAD)
+        is_no_kink = (curvature > 2 * jump) | (error.abs() > curvature / 2)
+        in_proportion = trial.finite & (growth > 2) & ((error / expected - 1).abs() < _SPREAD)
+        doubted = doubted & is_no_kink & in_proportion
         shift = (error / trial.curvature).abs()  # of the minimum, in steps
         moves = (trial.s / near.size).abs()
         is_far = moves.where(moves > 0, math.nan).nanmedian(1).values > far

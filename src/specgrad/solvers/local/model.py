@@ -122,6 +122,8 @@ class LocalModel(Curvature):
         is_null = (values.abs() <= self.least_curvature)[..., None]
         self.null_directions = (rows * self.length(rows).rsqrt()[..., None]).where(is_null, 0.0)
         slopes = dots(rows, self.g[:, None]).square() / self.length(rows)
+        # An eigenvector is inexact, and so picks up some of the slopes along the others.
+        picked_up = eps**2 * (slopes / values**2).where(known, 0.0).sum(1)
         again = ~known & (slopes > _SLOPE_NOISE / 4 * eps**2 * near.at.f.abs()[:, None])
         for i in again.any(0).nonzero().view(-1).tolist():
             row, wanted, curvature = rows[:, i], again[:, i], sign[:, i]
@@ -136,7 +138,7 @@ class LocalModel(Curvature):
             size = curvature.abs().maximum(eps**2 * self.length(row)).sqrt()
             # A faint slope over no curvature at all is rounding, and would carry x far off.
             is_real = curvature.abs() > 1e3 * eps**2 * self.length(row)
-            is_real |= slopes[:, i] > _SLOPE_NOISE * eps * near.noise
+            is_real |= slopes[:, i] > _SLOPE_NOISE * (eps * near.noise + picked_up)
             # So flat a valley is the rounding of float32 data, and x could not hold its floor.
             gain = slopes[:, i] * self.length(row) / curvature.abs() / 2
             is_flat = (curvature > 0) & (curvature < near.at.coarse**2 * self.length(row))

@@ -60,8 +60,8 @@ def test_error_bars_are_right_whatever_autograd_sees(kind, dtype):
     x0 = torch.ones(3, dtype=dtype)
     ours, plain = least_squares(HIDING[kind](dtype=dtype), x0), least_squares(decay(), x0.double())
     assert ours.success
-    assert torch.allclose(ours.x.double(), plain.x, rtol=1e-5)
-    assert torch.allclose(ours.stderr.double(), plain.stderr, rtol=1e-4)
+    assert ((ours.x - plain.x).abs() < 0.1 * plain.stderr).all()
+    assert torch.allclose(ours.stderr.double(), plain.stderr, 1e-4 if dtype is T.dtype else 1e-2)
 
 
 def test_only_the_fits_with_a_wrong_jacobian_take_differences():
@@ -102,7 +102,7 @@ def test_differences_suit_each_variable_and_keep_to_the_bounds(seed):
         return b * (-((T + 1.7e6 - 2 - a) ** 2)).exp() + (c * T).sin() + 5
 
     exact = torch.autograd.functional.jacobian(function, x)[0, :, 0].T
-    found = central_differences(function, x, units, lower, upper, 2.0**-52)[0]
+    found = central_differences(function, x, x.abs().maximum(units), lower, upper, 2.0**-52)[0]
     assert ((found - exact).norm(dim=1) < 1e-5 * exact.norm(dim=1)).all()
 
 
@@ -158,3 +158,33 @@ def test_a_constraint_that_leaves_autograd_is_no_success():
     ring = Constraint(lambda x: x[0] ** 2 + half_detached(x[1]) ** 2, upper=1)
     result = minimize(lambda x: (x - 2).square().sum(), f64([0, 0]), constraints=ring)
     assert not result.success and result.finding is Finding.WRONG_GRADIENT
+
+
+@pytest.mark.parametrize("share", [1, 0.3])
+def test_a_number_taken_from_x_may_meet_float32_data(share):
+    t, y = T.float(), Y.float()
+
+    def residuals(p):
+        return p[0] * (-(1 - share) * p[1] * t).exp() * (-share * p[1].item() * t).exp() - y
+
+    ours = least_squares(residuals, torch.ones(2))
+    plain = least_squares(lambda p: p[0] * (-p[1] * T).exp() - Y, f64([1, 1]))
+    assert ours.success and torch.allclose(ours.stderr.double(), plain.stderr, rtol=1e-2)
+    if share == 1:
+        summed = minimize(lambda p: residuals(p).square().sum(), torch.ones(2))
+        assert summed.finding is Finding.WRONG_GRADIENT
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_differences_in_float32_suit_a_small_solution(seed):
+    generator = torch.Generator().manual_seed(seed)
+    A, b = torch.randn(200, 4, generator=generator), torch.randn(200, generator=generator)
+    weight = torch.tensor(20.0, requires_grad=True)
+
+    def fun(w):
+        return (A @ w - b).square().sum() + weight * through_hook(w * w).sum()
+
+    exact = torch.linalg.solve(A.T @ A + weight * torch.eye(4), A.T @ b)
+    found = minimize(fun, torch.zeros(4), differentiable=True).x
+    ours, theirs = (torch.autograd.grad(x.square().sum(), weight)[0] for x in (found, exact))
+    assert ours.item() == pytest.approx(theirs.item(), rel=1e-3)

@@ -279,3 +279,23 @@ def test_the_command_line_and_a_study(cli, tmp_path, monkeypatch, undrawn, no_wo
     rows = read_rows(tmp_path / "out" / "results.csv")
     solved = {(row["problem"], row["method"]) for row in rows if row["solved"] == "true"}
     assert solved == {("HS71", "auto"), ("HS71", "scipy_slsqp")}
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("n", "way"), [(3, WAYS["auto"]), (20, WAYS["spg"]), (600, {})])
+def test_the_last_move_onto_a_ball_stays_on_its_near_side(n, way, seed):
+    centre = f64(np.random.default_rng(seed).normal(size=n)) + 1
+    r = minimize(
+        lambda x: squares(x - centre),
+        0 * centre,
+        constraints=Constraint(squares, upper=0.25),
+        **way,
+    )
+    assert r.success and torch.allclose(r.x, centre / centre.norm() / 2, atol=1e-5)
+
+
+def test_many_bounds_as_one_constraint_in_float32():
+    torch.manual_seed(80)
+    A, b = torch.randn(160, 80) / 80**0.5, torch.randn(160)
+    r = minimize(lambda x: squares(A @ x - b), 0 * A[0], constraints=Constraint(torch.clone, 0))
+    assert r.success and np.allclose(r.x, scipy.optimize.nnls(A, b)[0], atol=1e-3)

@@ -182,3 +182,34 @@ def test_the_rounded_point_is_paid_for_within_the_budget(most):
 
     result = minimize(fun, A[0] * 0, max_eval=most)
     assert len(calls) == result.nfev <= most and result.fun == fun(result.x).item()
+
+
+@pytest.mark.parametrize("door", ["sum", "sums", "fit", "constrained"])
+@pytest.mark.parametrize(
+    "weights",
+    [lambda d: d != -999.9, lambda d: (d > 0) + (torch.finfo(d.dtype).eps < 1e-10) * (d < 0)],
+    ids=["marker", "by dtype"],
+)
+def test_a_threshold_that_depends_on_the_dtype_is_kept(weights, door):
+    def residuals(x):
+        data = torch.tensor([1, 2, 3, -999.9]).to(x)
+        return (x - data) * weights(data)
+
+    far = {"constraints": Constraint(torch.sum, upper=9)} if door == "constrained" else {}
+    if door == "sums":
+        result = minimize_batch(lambda x: residuals(x).square().sum(), torch.zeros(2, 1))
+    else:
+        result = (least_squares if door == "fit" else by_sum)(
+            residuals, torch.zeros(1), args=(), **far
+        )
+    assert torch.as_tensor(result.success).all() and (result.x - 2).abs().max() < 1e-3
+
+
+def test_logging_the_value_does_not_rule_out_float64():
+    log = []
+
+    def fun(x):
+        log.append((f := (x - 1).cosh().sum()).item())
+        return f
+
+    assert minimize(fun, torch.zeros(2)).noise < 1e-12

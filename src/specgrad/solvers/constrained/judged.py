@@ -31,7 +31,7 @@ def solve_small(run: Run, point: Point, values: Values) -> Status:
     if run.takes_float64 and float64.can_widen(point.x):
         narrow = run.standing
         with suppress(*float64.REFUSALS):
-            if found := run.at(run.point.x.double()):
+            if (found := run.at(run.point.x.double())) and _is_same(run, *found):
                 run.stand(found[0], found[1].c, run.y.double(), run.gradient.double())
                 status = _solve_again(run, solve_dense, run.point.x, status, must_fall=False)
                 return run.rounded(_judge(run, solve_dense, status))
@@ -81,6 +81,20 @@ def _judge(run: Run, solver: Solver, status: Status) -> Status:
         else:
             break
     return run.conclude(Verdict(Finding.NO_GAIN)) if status is Status.CONVERGED else status
+
+
+def _is_same(run: Run, point: Point, values: Values) -> bool:
+    """Whether f and c in float64 are those at the run's iterate, but for rounding."""
+
+    def both(f: float, c: Tensor) -> Tensor:
+        return torch.cat([c.new_tensor([f]), c])[None]
+
+    def nearby(x: Tensor, _: Tensor) -> Tensor:
+        found = run.at(x[0])
+        return both(found[0].f, found[1].c) if found else narrow
+
+    narrow = both(run.point.f, run.c)
+    return bool(float64.is_same(narrow, both(point.f, values.c), nearby, run.point.x[None]))
 
 
 def _is_constant(run: Run, size: Tensor) -> bool:

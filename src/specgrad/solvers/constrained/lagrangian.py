@@ -15,7 +15,7 @@ from torch import Tensor
 from specgrad.solvers.constrained.run import Run
 from specgrad.solvers.core.evaluator import Evaluation, hessian_products
 from specgrad.solvers.core.objective import Budget, Objective, Point
-from specgrad.solvers.core.result import Stop, Verdict
+from specgrad.solvers.core.result import Finding, Stop, Verdict
 from specgrad.solvers.verdict.single import Examiner
 
 _MARGIN = 1e-5  # of its terms: how far a probe may cross a constraint that is not active
@@ -27,16 +27,15 @@ _MOST_DECREASES = 50, 3  # with no active constraint; and with one, where the so
 class Lagrangian:
     """Without ``mu`` it leaves f out, and so measures the violation alone.
 
-    x counts as outside the domain beyond a penalty of ``ceiling``, or where some |r| is over its
-    entry of ``margins``.
+    A point counts as outside the domain unless ``allows(x, r, penalty)``.
     """
 
     run: Run
     weights: Tensor
     sides: tuple[Tensor, Tensor]
     mu: Tensor | None = None
-    ceiling: float = math.inf
-    margins: Tensor | None = None
+    allows: Callable[[Tensor, Tensor, Tensor], object] | None = None
+    has_refused: bool = False
     offset: float = 0.0  # so that the value is as large as its terms, whose rounding it has
     last: tuple[Tensor, Point, Tensor, Tensor] | None = None  # x, its point, c and r
 
@@ -53,8 +52,8 @@ class Lagrangian:
         point, values = found
         r, penalty = self._penalty(values.c)
         self.last, y = (x, point, values.c, r), self.multipliers(r)
-        is_beyond = self.margins is not None and (r.abs() > self.margins).any()
-        if is_beyond or (self.ceiling < math.inf and penalty > self.ceiling):
+        if self.allows is not None and not self.allows(x, r, penalty):
+            self.has_refused = True
             return math.nan, torch.full_like(x, math.nan)
         if self.mu is None:
             return penalty, partial(values.pull, y)
@@ -99,7 +98,8 @@ def judge_iterate(run: Run, weights: Tensor, sizes: Tensor) -> tuple[Verdict, Po
     rows, x = run.rows, run.point.x
     is_active = (run.y != 0) | (rows.lower == rows.upper)
     margins = sizes * torch.where(is_active, _NEAR, _MARGIN)
-    function = Lagrangian(run, weights, run.active_sides, run.y, margins=margins)
+    function = Lagrangian(run, weights, run.active_sides, run.y)
+    function.allows = lambda x, r, penalty: (r.abs() <= margins).all()
     has_active = bool(is_active.any())
     function.offset = 2 * run.terms(sizes) * has_active
     objective = Objective(function, run.objective.region, Budget(), x, run.eps)
@@ -112,4 +112,6 @@ def judge_iterate(run: Run, weights: Tensor, sizes: Tensor) -> tuple[Verdict, Po
     run.objective.nhev += objective.nhev
     if status and not verdict.finding:
         raise Stop(status)
+    if verdict.finding is Finding.EDGE and function.has_refused:  # the edge is our own
+        verdict = Verdict()
     return verdict, point, function

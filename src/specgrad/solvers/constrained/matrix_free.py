@@ -30,6 +30,7 @@ Inner = Callable[[Objective, Point], Iterator[Point]]
 
 _PROBES, _FEW_STEPS, _MANY_STEPS = 8, 10, 100
 _INEXACT = 0.1  # an inner solve ends when its error in x is this share of r
+_LOCAL = 1e3  # times the distance to the constraints: how far the last move onto them may go
 _FIRST_RHO, _GROWTH = 10.0, 5.0
 _SUSPECT, _HOPELESS = 5, 16  # growths of ρ that did not halve r
 
@@ -93,7 +94,8 @@ class MatrixFree:
         """One inner problem. CALLBACK says that it was solved as exactly as r deserves."""
         run, weights = self.run, self.rho / self.scale**2
         function, first = Lagrangian(run, weights, self.sides, mu), run.nit
-        function.ceiling = self.rho * self.reach**2
+        if (ceiling := self.rho * self.reach**2) < math.inf:
+            function.allows = lambda x, r, penalty: penalty <= ceiling
 
         def is_enough(point: Point, is_new: bool = True) -> bool:
             own, c, self.r = function.behind(point)
@@ -155,7 +157,7 @@ class MatrixFree:
         point, values = run.at(run.point.x) or (run.point, run.rows(run.point.x))
         run.stand(point, values.c, y, point.g + values.pull(y))
         run.verdict = self.loop.verdict if is_feasible else Verdict()
-        if is_feasible and status is Status.CONVERGED:
+        if is_feasible and status is Status.CONVERGED and self._is_level():
             return run.settle()
         return Status.NON_FINITE if status is Status.NON_FINITE else Status.STALLED
 
@@ -166,6 +168,9 @@ class MatrixFree:
         if (r.abs() <= run.eps * sizes).all():
             return True
         function = Lagrangian(run, (self.scale * norm2(r / self.scale)) ** -2, sides)
+        if tol is not None:  # a long step could end on the far side of a curved constraint
+            start, radius = run.point.x, _LOCAL * norm2(r / self.scale)
+            function.allows = lambda x, r, penalty: norm2(x - start) <= radius
 
         def is_enough(point: Point) -> bool:
             return bool((function.behind(point)[2].abs() <= max(run.eps, 1e-13) * sizes).all())

@@ -11,12 +11,13 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import TensorWeakRef
 
-from specgrad.solvers.core.tensors import uncompiled
+from specgrad.solvers.core.tensors import signs, uncompiled
 
 EPS, COARSE_EPS = torch.finfo(torch.float64).eps, torch.finfo(torch.float32).eps
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _COARSE = (*_WIDER, torch.float16, torch.bfloat16)
 _BLANKS = ("zeros", "ones", "empty", "full", "eye", "zeros_like", "empty_like", "new_zeros")
+_EXTRACTS = ("item", "__float__", "tolist", "numpy", "__array__")
 _WRITES = ("__setitem__", "__set__", "__iadd__", "__isub__", "__imul__", "__itruediv__")
 
 
@@ -47,9 +48,28 @@ def call_in_float64(function: Callable[..., Any], x: Any, *args: Any) -> Any:
         returned = _tensors(tree_leaves(result))
     finally:
         mode.demote_all_but(given + returned)
-    if not mode.is_faithful or any(t.dtype in _COARSE for t in returned):
+    numbers = [t for t in returned if t.numel() == 1]
+    is_logged = all(any(t.numel() == 1 and t == f for f in numbers) for t in mode.extracted)
+    if not (mode.is_faithful and is_logged) or any(t.dtype in _COARSE for t in returned):
         raise NoFloat64
     return result
+
+
+def is_same(
+    narrow: Tensor, wide: Tensor, values: Callable[[Tensor, Tensor], Tensor], x: Tensor
+) -> Tensor:
+    """For each row of ``x``, whether rounding explains how its values in the two dtypes differ.
+
+    A threshold or a clamp may depend on the dtype. Rounding is measured by moving x a few ulps:
+    ``values(rows, index)`` evaluates those problems in float32.
+    """
+    gap = (narrow - wide).abs() - 64 * COARSE_EPS * wide.abs()
+    for seed in range(2):
+        index = ((gap > 0).any(1) & gap.isfinite().all(1)).nonzero().view(-1)
+        if len(index):
+            moved = x[index] * (1 + 8 * COARSE_EPS * signs(x.shape[1], seed).to(x))
+            gap[index] -= 30 * (values(moved, index) - narrow[index]).abs()
+    return (gap <= 0).all(1)
 
 
 class _Promotion(TorchFunctionMode):
@@ -58,6 +78,7 @@ class _Promotion(TorchFunctionMode):
     def __init__(self, given: list[Tensor]) -> None:
         super().__init__()
         self.is_faithful = True
+        self.extracted: list[Tensor] = []  # as numbers, which may meet float32 data unseen
         self.made = {id(t): TensorWeakRef(t) for t in given}  # float64 only by our doing
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -65,6 +86,8 @@ class _Promotion(TorchFunctionMode):
         wide = [t for t in _tensors([*args, *kwargs.values()]) if t.dtype in _WIDER.values()]
         if name in ("grad", "backward"):  # a copy of an input is not in the graph
             return func(*args, **kwargs)
+        if name in _EXTRACTS and wide and id(wide[0]) in self.made:
+            self.extracted.append(wide[0].detach())
         if not wide:
             result = func(*args, **kwargs)
             result = _promoted(result) if name in _BLANKS else result

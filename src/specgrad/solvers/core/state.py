@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import ClassVar, Self
 
 import torch
@@ -90,6 +91,16 @@ class State(Record):
         if len(index) < len(self.f):
             return super().put(index, part)
         vars(self).update((k, v) for k, v in vars(part).items() if k in vars(self))
+
+    @contextmanager
+    def part(self, which: Tensor) -> Iterator[Self]:
+        """Work on some of the problems, given by a mask or by their places."""
+        index = which.nonzero()[:, 0] if which.dtype == torch.bool else which
+        part = self.take(index)
+        try:
+            yield part
+        finally:  # a spent budget keeps what was gained
+            self.put(index, part)
 
     def end(self, where: Tensor, outcome: Status | Finding) -> None:
         """End the runs that ``where`` marks."""

@@ -24,7 +24,7 @@ from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import uncompiled
 from specgrad.solvers.implicit.check import hides_parameters
 from specgrad.solvers.local.curvature import Curvature
-from specgrad.solvers.local.differences import agrees, central_differences
+from specgrad.solvers.local.differences import agrees, central_differences, typical_size
 from specgrad.solvers.local.rows import combine, dots, is_finite, largest, probe
 
 DENSE_N = 128
@@ -141,7 +141,7 @@ class Differentiator:
             for _ in range(_NEWTON_STEPS):
                 hopeful = hopeful & is_finite(step)
                 x = self._project(problems, x - step.where(hopeful[:, None], 0.0))
-                new, w = self._expand(x, problems, by_differences), old.direction()
+                new, w = self._expand(x, problems, by_differences, old), old.direction()
                 change = old.length(new.curvature.solve(old.times(w)) - w)
                 alike = (new.curvature.free == old.curvature.free).all(1)
                 hopeful &= new.is_regular() & (~alike | (change < _HOPELESS))
@@ -200,7 +200,9 @@ class Differentiator:
         return f, torch.autograd.grad(f.sum(), leaf, retain_graph=True)[0]
 
     @torch.enable_grad()
-    def _expand(self, x: Tensor, problems: Tensor, by_differences: bool) -> _Expansion:
+    def _expand(
+        self, x: Tensor, problems: Tensor, by_differences: bool, last: _Expansion | None = None
+    ) -> _Expansion:
         """By differences, the graph of g is that of differences of f, and so gives ∂g/∂θ too."""
         state, leaf = self.state.take(problems), x.detach().requires_grad_()
         f = self.values(leaf, problems)
@@ -214,8 +216,12 @@ class Differentiator:
                 f, g = self._evaluate(x, problems)
                 return torch.cat([g.where(free, 0.0), (f - f.detach())[:, None]], 1)
 
+            size = typical_size(x, state.extent, self.eps)
+            if last is not None:  # which has found the units of x
+                known = last.size()[:, None] * last.curvature.scale
+                size = known.where(known > 0, size)
             box = state.lower.where(free, x), state.upper.where(free, x)
-            slopes = central_differences(both, x, state.extent, *box, self.eps).to(x)
+            slopes = central_differences(both, x, size, *box, self.eps).to(x)
             g = g + slopes[..., -1]
             times = partial(combine, rows=slopes[..., :-1].detach())
         curvature = Curvature(lambda v, _: times(v), free.to(x), self.eps)

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -36,7 +36,7 @@ class FitLoop:
         may_widen = float64.can_widen(fits.x)
         try:
             while (running := fits.outcome == RUNNING).any():
-                with _part(fits, running) as part:
+                with fits.part(running) as part:
                     part.plan(self.model.eps)
                     self._descend(part)
                 fits.end(_is_stalled(fits) & (fits.nfev + 2 > self.max_eval), Status.MAX_EVAL)
@@ -44,13 +44,13 @@ class FitLoop:
                     may_widen = False
                     self._widen(fits)
                 if (unchecked := _is_stalled(fits) & ~fits.is_checked).any():
-                    with _part(fits, unchecked) as part:
+                    with fits.part(unchecked) as part:
                         self._check(part)
                 stalled, will_do = _is_stalled(fits), fits.can_trust_model(self.model.eps)
                 for gauss_newton in (True, False):
                     group = (stalled & (will_do == gauss_newton)).nonzero()[:, 0]
                     for index in group.split(self.model.most_at_once) if len(group) else ():
-                        with _part(fits, index) as part:
+                        with fits.part(index) as part:
                             self._examine(part, gauss_newton)
         except Stop as stop:
             fits.outcome = torch.full_like(fits.outcome, code(stop.status))
@@ -67,7 +67,7 @@ class FitLoop:
             self.watch(fits)
             if not (count := int((running := fits.outcome == RUNNING).sum())):
                 return
-            with _part(fits, running) as part:
+            with fits.part(running) as part:
                 if 2 * count <= len(running):  # lest a few slow fits pay for copying the rest
                     return self._descend(part)
                 self.check_time()
@@ -79,11 +79,14 @@ class FitLoop:
         wide, stalled = fits.map(float64.widened), _is_stalled(fits)
         if stalled.any():
             with suppress(*float64.REFUSALS):
-                with _part(wide, stalled) as part:
+                with wide.part(stalled) as part:
                     part.outcome = torch.full_like(part.outcome, RUNNING)
                     part.restart(*self.model.checked(part.x.T, part.problems))
                     part.is_checked = ~part.is_checked
-                if (part.outcome == RUNNING).all():
+                # A threshold or a clamp may depend on the dtype, and make it another function.
+                length, rounding = fits.squares.sqrt(), fits.rounding(self.model.eps).sqrt()
+                is_same = (wide.squares.sqrt() - length).abs() <= length / 1000 + 30 * rounding
+                if is_same[stalled].all():
                     vars(fits).update(vars(wide))
 
     def _check(self, fits: Fits) -> None:
@@ -93,7 +96,7 @@ class FitLoop:
         is_new = self.model.by_differences[fits.problems] & ~before
         fits.nfev = fits.nfev + sums[2].long() * ~is_new
         if is_new.any():
-            with _part(fits, is_new) as part:
+            with fits.part(is_new) as part:
                 part.outcome = torch.full_like(part.outcome, RUNNING)
                 part.restart(triangle[is_new], sums[:, is_new])
 
@@ -102,11 +105,11 @@ class FitLoop:
         subject = _Subject(self, fits, fits.triangle if gauss_newton else None)
         subject.judge(fits, 1 if gauss_newton else affordable_decreases(fits), subject.coarse)
         if (stale := (fits.outcome == RUNNING) | ((f - fits.f).abs() > _MOVED * f)).any():
-            with _part(fits, stale) as part:
+            with fits.part(stale) as part:
                 part.restart(*self.model(part.x.T, part.problems))
         # Finding no lower point is not enough where the model, in float64, still promises much.
         if (doubted := fits.outcome == code(Finding.NO_GAIN)).any():
-            with _part(fits, doubted) as part:
+            with fits.part(doubted) as part:
                 part.plan(self.model.eps)
                 part.end(part.has_far_to_go, Finding.SLOPE)
 
@@ -134,14 +137,3 @@ class _Subject(BatchSubject):
             return super().curvature(x, problems)
         a = self.triangle[problems, :, :-1]
         return lambda v: 2 * times(a.mT, times(a, v.double())).to(v.dtype)
-
-
-@contextmanager
-def _part(fits: Fits, which: Tensor) -> Iterator[Fits]:
-    """Work on some of the fits, given by a mask or by their places."""
-    index = which.nonzero()[:, 0] if which.dtype == torch.bool else which
-    part = fits.take(index)
-    try:
-        yield part
-    finally:
-        fits.put(index, part)

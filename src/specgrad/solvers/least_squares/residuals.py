@@ -17,7 +17,7 @@ from specgrad.solvers.core.precision import Precision
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import plain, uncompiled
 from specgrad.solvers.least_squares.losses import Loss
-from specgrad.solvers.local.differences import Map, agrees, central_differences
+from specgrad.solvers.local.differences import Map, agrees, central_differences, typical_size
 from specgrad.solvers.local.rows import combine, is_finite, largest, probe
 from specgrad.solvers.parts.damped import times
 from specgrad.solvers.parts.jacobian import jacobian
@@ -157,7 +157,8 @@ class Linearised(BatchFunction):
         doubted = ~wanted & ~is_right(slopes) if self._checks else torch.zeros_like(wanted)
         if not ((wanted | doubted) & is_defined).any():
             return slopes
-        found = central_differences(residuals, x, at.extent, at.lower, at.upper, eps).to(slopes)
+        size = typical_size(x, at.extent, eps)
+        found = central_differences(residuals, x, size, at.lower, at.upper, eps).to(slopes)
         if doubted.any():  # if these disagree too, the residuals are noisy, and the verdict says so
             wanted = wanted | (doubted & is_right(found))
         self.by_differences = self.by_differences.index_copy(0, problems, wanted & is_defined)

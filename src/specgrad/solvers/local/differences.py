@@ -38,17 +38,20 @@ def agrees(
     return ~is_wrong
 
 
+def typical_size(x: Tensor, extent: Tensor, eps: float) -> Tensor:
+    """|x|, unless that has all but vanished."""
+    return x.abs().maximum(1e-4 * extent).where(x.abs().maximum(extent) > eps, 1.0)
+
+
 def central_differences(
-    function: Map, x: Tensor, extent: Tensor, lower: Tensor, upper: Tensor, eps: float
+    function: Map, x: Tensor, size: Tensor, lower: Tensor, upper: Tensor, eps: float
 ) -> Tensor:
     """The Jacobian's transpose, to second order, from points within the bounds.
 
     Each variable's step is changed until it gives half of the digits, or balances the errors of
     rounding and truncation (after Gill, Murray, Saunders and Wright, 1983).
     """
-    extent = extent.maximum(x.abs())
-    size = x.abs().maximum(1e-4 * extent).where(extent > eps, 1.0)
-    longest = (extent.clamp(min=1) / 10).minimum((upper - x).maximum(x - lower) / 2)
+    longest = (size.clamp(min=1) / 10).minimum((upper - x).maximum(x - lower) / 2)
     value, steps = function(x), (eps ** (1 / 3) * size).minimum(longest)
     found: dict[int, tuple[Tensor, Tensor]] = {}
     stale = torch.ones_like(x, dtype=torch.bool)

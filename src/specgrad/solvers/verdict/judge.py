@@ -44,10 +44,21 @@ def judge(
     ends at a regular minimum, it returns a W with H⁻¹ = WᵀW on the free variables.
     ``project`` and ``coarse`` are as in ``Evidence``.
     """
+    rest, rows = torch.arange(len(state.f), device=state.f.device), None
+    most_decreases = torch.zeros_like(rest) + most_decreases
     if subject.takes_float64 and float64.can_widen(state.x):
         with suppress(float64.NoFloat64):
-            return _judge_in_float64(subject, state, most_decreases, project)
-    return _judge(subject, state, most_decreases, project, coarse)
+            wide, is_same = _widened(subject, state)
+            if len(index := rest[is_same]):
+                with state.part(index) as part:
+                    rows = _judge_in_float64(
+                        subject, part, wide.take(index), most_decreases[index], project
+                    )
+                rest = rest[~is_same]
+    if len(rest):
+        with state.part(rest) as part:
+            rows = _judge(subject, part, most_decreases[rest], project, coarse)
+    return rows
 
 
 def is_rounded(f: Any, least: Any, noise: Any) -> Any:
@@ -90,18 +101,28 @@ class _InFloat64:
         return f.where(largest(x).maximum(f.abs()) < _LARGEST, math.nan), g
 
 
-def _judge_in_float64(
-    subject: Budgeted, state: State, most_decreases: Any, project: Times | None
-) -> Tensor | None:
-    wide, stop, rows = state.map(float64.widened), None, None
-    subject.reserve = 1  # for the rounded x
+def _widened(subject: Budgeted, state: State) -> tuple[State, Tensor]:
+    """The state in float64, and the problems whose function is the same there."""
+
+    def values(x: Tensor, index: Tensor) -> Tensor:
+        return subject.evaluate(
+            x.clamp(state.lower[index], state.upper[index]), state.problems[index]
+        )[0][:, None]
+
+    wide = state.map(float64.widened)
     try:
-        try:
-            wide.f, wide.g = subject.evaluate(wide.x, wide.problems)
-        except float64.REFUSALS as error:
-            raise float64.NoFloat64 from error
-        if not (wide.f.isfinite() & is_finite(wide.g)).all():
-            raise float64.NoFloat64
+        wide.f, wide.g = subject.evaluate(wide.x, wide.problems)
+    except float64.REFUSALS as error:
+        raise float64.NoFloat64 from error
+    is_same = float64.is_same(state.f[:, None], wide.f[:, None], values, state.x)
+    return wide, is_same & is_finite(wide.g)
+
+
+def _judge_in_float64(
+    subject: Budgeted, state: State, wide: State, most_decreases: Tensor, project: Times | None
+) -> Tensor | None:
+    stop, rows, subject.reserve = None, None, 1  # for the rounded x
+    try:
         rows = _judge(_InFloat64(subject), wide, most_decreases, project, float64.COARSE_EPS)
     except Stop as spent:
         stop = spent

@@ -1,5 +1,7 @@
 """The verdict in general: try the Newton step, and say what kind of place this is."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -64,11 +66,8 @@ def _settle(subject: Subject, at: Evidence, most_decreases: Tensor | int) -> Loc
         index = (plain | (going & ~plain.any())).nonzero().view(-1)
         if not len(index):
             return model
-        part = at.take(index)
-        try:
+        with at.part(index) as part:
             model = _round(Neighbourhood(subject, part), bool(part.by_differences[0]))
-        finally:  # a spent budget keeps what was gained
-            at.put(index, part)
 
 
 def _round(near: Neighbourhood, by_differences: bool) -> LocalModel:
@@ -95,6 +94,9 @@ def _round(near: Neighbourhood, by_differences: bool) -> LocalModel:
     unmoved = (at.x == x).all(1)
     stuck, near.fell = is_sound & unmoved & ~settled, near.fell & ~settled
     at_edge, at_kink = backtrack(near, model, step, decrement, stuck)
+    # Up against a kink, ever shorter steps gain ever less.
+    is_slight = stuck & (f - at.f < math.sqrt(near.eps) * f.abs())
+    near.fell = near.fell & ~(is_slight & at_kink)
     ends = is_sound & (stuck | settled & (unmoved | ~check.wrong_gradient)) & ~near.fell
     leave_saddle(near, model, ends & ~check.wrong_gradient)
     on_plateau = is_on_plateau(near, model, ends & ~check.wrong_gradient & ~near.fell)

@@ -68,7 +68,8 @@ def by_the_bridge(residuals, x0):
 
     box = [(LOWER, None)] * 3
     result = scipy.optimize.minimize(pair, x0, jac=True, bounds=box, method=scipy_method())
-    return torch.tensor(result.x), result.success, result.finding
+    finding = Finding.WRONG_GRADIENT if "gradient is wrong" in result.message else None
+    return torch.tensor(result.x), result.success, finding
 
 
 def as_least_squares(residuals, x0):

@@ -279,3 +279,13 @@ def test_the_usual_verdict_is_one_hessian_and_a_few_evaluations(monkeypatch):
     result = minimize(lambda x: (A @ x - 1).cosh().sum(), A[0] * 0, bounds=(-0.1, None))
     assert result.finding is Finding.MINIMUM and result.decrement <= result.noise
     assert result.nhev == (result.x > -0.1).sum() < 5
+
+
+@both_doors
+@both_dtypes
+@pytest.mark.parametrize("start", [1e-33, 1e-14])
+def test_a_maximum_with_a_slope_below_the_noise_is_left(solve, dtype, start):
+    x, success, _ = solve(
+        lambda x: (x * x - 1).square().sum(), torch.full((100,), start, dtype=dtype)
+    )
+    assert success and (x.abs() - 1).abs().max() < 1e-3

@@ -277,7 +277,6 @@ def _in_scipys_form(
         success=status is Status.CONVERGED,
         status=_SCIPY_STATUS.get(status, 2),
         message=message,
-        finding=result.finding,
         nit=result.nit,
         nfev=function.nfev,
         njev=function.njev,

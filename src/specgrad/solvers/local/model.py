@@ -160,11 +160,12 @@ class LocalModel(Curvature):
         self._find_face()
         # A saddle may hide among the variables that symmetry leaves with no slope.
         nudge = near.probe() * (near.threshold / (400 * n)).sqrt()[:, None] * (self.scale > 0)
-        b = (-self.scale * self.g).where(self.g != 0, nudge)
-        # Where there is much to gain, a rough step will do.
         noise = max(1e-6, _SLOPE_NOISE * self.eps) * near.threshold / LOST
+        b = -self.scale * self.g
+        b = b.where((self.g != 0) & (dots(b, b) > noise)[:, None], nudge)
         spent = int((at.nfev + at.nhev).max())
         most = max(FEW_PRODUCTS, spent) if n > _AFFORDABLE_N else n // 2
+        # Where there is much to gain, a rough step will do.
         found = self.iterate(b, noise.maximum(1e-10 * dots(b, b)), most, self.accuracy)
         self.rows = (found.step * found.curvature.rsqrt()[:, None]).nan_to_num(0, 0, 0)[:, None]
         self.negative, self.is_solved = found.negative, found.is_solved

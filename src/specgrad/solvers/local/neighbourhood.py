@@ -90,7 +90,7 @@ class Neighbourhood:
 
     def measure(self) -> None:
         """Find the bounds that hold x, and the noise of f. A change over ``threshold`` counts."""
-        at, limits = self.at, torch.finfo(self.at.f.dtype)
+        at, limits = self.at, torch.finfo(torch.float32 if self.at.coarse else self.at.f.dtype)
         self.held = is_held(at.x, at.g, at.lower, at.upper)
         rounding = rounding_error(at.f, at.g, self.root_diagonal, at.x * ~self.held, self.eps)
         self.rounding = rounding.clamp(min=limits.tiny / limits.eps)

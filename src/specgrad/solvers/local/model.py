@@ -126,15 +126,11 @@ class LocalModel(Curvature):
         picked_up = eps**2 * (slopes / values**2).where(known, 0.0).sum(1)
         again = ~known & (slopes > _SLOPE_NOISE / 4 * eps**2 * near.at.f.abs()[:, None])
         for i in again.any(0).nonzero().view(-1).tolist():
-            row, wanted, curvature = rows[:, i], again[:, i], sign[:, i]
-            for _ in range(3):
-                image = self.times(row, wanted)
-                shared = dots(rows, image[:, None]) * known * wanted[:, None]
-                whole = dots(row, image)
-                curvature = (whole - dots(shared * sign, shared)).where(wanted, curvature)
-                row = row - combine(shared * sign, rows)
-                if not (wanted := wanted & (curvature.abs() < whole.abs() / 10)).any():
-                    break
+            row, wanted = rows[:, i], again[:, i]
+            image = self.times(row, wanted)
+            shared = dots(rows, image[:, None]) * known * wanted[:, None]
+            curvature = (dots(row, image) - dots(shared * sign, shared)).where(wanted, sign[:, i])
+            row = row - combine(shared * sign, rows)
             size = curvature.abs().maximum(eps**2 * self.length(row)).sqrt()
             # A faint slope over no curvature at all is rounding, and would carry x far off.
             is_real = curvature.abs() > 1e3 * eps**2 * self.length(row)

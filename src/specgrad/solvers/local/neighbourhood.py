@@ -116,9 +116,8 @@ class Neighbourhood:
         return Trial(x, f, g, s, f - at.f, dots(at.g, s), dots(g - at.g, s), finite)
 
     def is_lower(self, trial: Trial) -> Tensor:
-        """Whether f fell by more than noise, also that of terms which cancel after a long step."""
-        cancelled = self.eps * largest(trial.s * self.root_diagonal) * self.at.f.abs().sqrt()
-        return trial.finite & (trial.rise < -self.threshold - cancelled)
+        """Whether f fell by more than noise."""
+        return trial.finite & (trial.rise < -self.threshold)
 
     def move(self, trial: Trial, where: Tensor) -> None:
         """Go to the trial's point."""

@@ -72,13 +72,9 @@ def is_on_plateau(near: Neighbourhood, model: LocalModel, wanted: Tensor) -> Ten
         for seed in range(_ORTHANTS):
             look(unseen, near.probe(seed).sign())
     if (is_constant := is_constant & ~near.fell).any():
-        has_many = model.free.sum(1) > 3
         # A NaN reaches each variable that autograd's graph reads, even where H is zero.
         is_used = model.products(torch.full_like(x, math.nan), near.everyone).isnan()
-        plateau |= is_constant & ((lost & is_used).sum(1) > 1 - has_many.int())
-        across = near.trial(_across(near, model), is_constant & has_many)
-        # Level across means that f is a function of one sum of the variables.
-        plateau |= is_constant & has_many & ~(across.rise.abs() <= VISIBLE * near.noise)
+        plateau |= is_constant & ((lost & is_used).sum(1) > (model.free.sum(1) <= 3))
     return plateau & is_nonzero[:, 0] & ~near.fell
 
 
@@ -91,15 +87,10 @@ def null_step(near: Neighbourhood, model: LocalModel) -> Tensor:
     step = -combine(dots(null, inverse[:, None]), null)
     step = step * (_NULL_STEP / largest(step * inverse))[:, None]
     is_worth = (dots(step, inverse) < -_NULL_STEP / 4) & (near.at.f.abs() > VISIBLE * near.noise)
-    is_worth &= model.out_of_reach <= VISIBLE * near.noise
+    # A valley that the rounding of the data tilts is a symmetry, unless x has run off along it.
+    along = dots(null, (x * model.weights**2)[:, None]).square().sum(1)
+    is_worth &= (model.out_of_reach <= VISIBLE * near.noise) | (along > 0.99 * model.length(x))
     return step.where(is_worth[:, None], 0.0)
-
-
-def _across(near: Neighbourhood, model: LocalModel) -> Tensor:
-    """A long step that the direction of greatest curvature has no part in."""
-    row, step = model.rows[:, 0], near.probe() * near.size * model.free / 4
-    share = dots(row * model.weights, step * model.weights) / model.lengths[:, 0]
-    return step - row * share.nan_to_num(0)[:, None]
 
 
 def _rank(model: LocalModel, lost: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.result import RUNNING, Finding, code, has_converged
+from specgrad.solvers.core.result import RUNNING, Finding, has_converged
 from specgrad.solvers.local.model import FEW_PRODUCTS, LocalModel
 from specgrad.solvers.local.neighbourhood import VISIBLE, Evidence, Neighbourhood, Subject
 from specgrad.solvers.local.noise import check_derivatives
@@ -42,9 +42,7 @@ def _follow_valley(subject: Subject, at: Evidence, index: Tensor) -> None:
 
     walker = at.take(index)
     fell, has_moved = walk(walker, index, -2 * walker.null_step)
-    gain, is_flat = at.f[index] - walker.f, walker.outcome == code(Finding.PLATEAU)
-    walker.end(fell & has_moved & (gain < walker.f.abs() / 100), Finding.SLOPE)
-    fell = fell | (is_flat & (gain.abs() <= at.noise[index]))  # the same plateau
+    walker.end(fell & has_moved & (at.f[index] - walker.f < walker.f.abs() / 100), Finding.SLOPE)
     at.put(index[fell], walker.take(fell.nonzero().view(-1)))
     index = index[~fell]
     walker = at.take(index)
@@ -101,8 +99,6 @@ def _round(near: Neighbourhood, by_differences: bool) -> LocalModel:
     leave_saddle(near, model, ends & ~check.wrong_gradient)
     on_plateau = is_on_plateau(near, model, ends & ~check.wrong_gradient & ~near.fell)
 
-    if stuck.any():  # along a curvature below the precision, a slope of rounding promises anything
-        decrement = model.step(at.x, at.g, torch.full_like(f, near.eps))[1]
     is_poor = ~(f - at.f > promised / 100) | check.wrong_gradient
     at.effort = at.effort + torch.where(is_poor, _POOR_ROUND, 1) + model.iterations // FEW_PRODUCTS
     at.nhev, at.was_wrong = at.nhev + model.iterations, at.was_wrong | check.wrong_gradient

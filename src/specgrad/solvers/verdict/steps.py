@@ -7,7 +7,7 @@ from torch import Tensor
 
 from specgrad.solvers.core.gains import wanted_residual
 from specgrad.solvers.local.model import LocalModel
-from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood
+from specgrad.solvers.local.neighbourhood import Neighbourhood
 from specgrad.solvers.local.rows import dots, largest
 
 _MOST_STEPS, _MOST_TRIALS = 8, 24
@@ -70,10 +70,5 @@ def backtrack(
         at_kink = turned.where(is_visible, at_kink)
         near.move(trial, lower := near.is_lower(trial))
         near.extrapolate(trial.s, lower & (trial.curvature < -0.5 * trial.slope))
-        # A straight step leaves a curved valley, and a second one returns to its floor.
-        back, regained = model.step(trial.x, trial.g, damping.clamp(min=1e-3))
-        is_worth = trial.finite & ~lower & ((regained / trial.rise - 1).abs() < 0.5)
-        trial = near.trial(trial.s + back, is_worth & (decrement > VISIBLE * near.threshold))
-        near.move(trial, returned := near.is_lower(trial))
-        wanted = wanted & ~lower & ~returned
+        wanted = wanted & ~lower
     return at_edge, at_kink

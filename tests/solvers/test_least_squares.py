@@ -114,7 +114,7 @@ def test_a_plateau_is_no_success():
         return p[0] * torch.exp(-(((T + 300 - p[1]) / p[2]) ** 2)) + p[3] - y
 
     result = least_squares(peak, torch.ones(4, dtype=torch.float64))
-    assert not result.success or result.fun < 1e-12
+    assert result.fun < 1e-12 if result.success else result.finding == "plateau"
     assert result.success or not result.stderr.isfinite().any()
 
 
@@ -124,7 +124,7 @@ def test_a_valley_that_leads_to_infinity_is_no_success():
     result = least_squares(
         lambda p: 90 / (1 + (p[0] / dose) ** p[1]) - y, torch.tensor([1e23, -0.008])
     )
-    assert not result.success or result.x[0] < 1
+    assert result.x[0] < 1 if result.success else result.finding == "slope"
 
 
 def test_a_term_that_is_constant_at_t_zero_does_not_spoil_the_jacobian():

@@ -70,7 +70,7 @@ def test_a_line_over_a_minute_of_timestamps(door):
         result = scipy.optimize.minimize(
             lambda p: np.sum((p[0] + p[1] * t - y) ** 2), [0.0, 0.0], method=scipy_method()
         )
-    assert not result.success or result.fun < 1.01 * least
+    assert result.fun < 1.01 * least if result.success else result.status == 2  # stalled
 
 
 @both_doors
@@ -94,7 +94,7 @@ def test_a_bound_that_is_a_maximum_is_left():
     y = impedance([4.7e4, 2.2e-11])
     for start in ([5e3, 1e-9], [2e4, 1e-10], [1e5, 1e-9]):
         result = minimize(lambda p: (impedance(p) - y).square().sum(), f64(start), bounds=(0, None))
-        assert not result.success or result.fun < 1e-6
+        assert result.fun < 1e-6 if result.success else result.finding is Finding.PLATEAU
 
 
 @both_doors
@@ -239,7 +239,7 @@ def test_a_valley_that_falls_on_towards_infinity_is_no_success():
         return (p[0] * (-p[1] * t).exp() + p[2] - y).square().sum()
 
     result = minimize(fun, f64([-1.3e8, -4.9e-7, 1.3e8 + 240]), max_eval=600)
-    assert not result.success or result.fun < 1e-6
+    assert result.fun < 1e-6 if result.success else result.finding in (Finding.SLOPE, None)
 
 
 @both_doors
@@ -289,3 +289,27 @@ def test_a_maximum_with_a_slope_below_the_noise_is_left(solve, dtype, start):
         lambda x: (x * x - 1).square().sum(), torch.full((100,), start, dtype=dtype)
     )
     assert success and (x.abs() - 1).abs().max() < 1e-3
+
+
+@both_dtypes
+def test_a_saturation_curve_that_runs_off_into_a_line_is_no_success(dtype):
+    """Long steps that gain little would carry it so far that the valley is level."""
+    t = torch.linspace(1e-9, 2e-7, 35, dtype=dtype)
+    y = 120 * t / (3e-8 + t) + 5 * torch.arange(35).sin()
+    result = minimize(lambda p: (p[0] * t / (p[1] + t) - y).square().sum(), t.new_ones(2))
+    assert result.fun < 500 if result.success else result.finding in ("slope", "plateau")
+
+
+def test_a_large_slope_elsewhere_does_not_tilt_a_null_direction():
+    t = torch.linspace(280, 360, 35)
+    y = 0.014 * t + 3 + torch.arange(35).sin() / 15
+    result = minimize(lambda p: (p[0] * t + p[1] + p[2] - y).square().sum(), torch.zeros(3))
+    assert result.success and result.x.abs().max() < 10
+
+
+@both_dtypes
+def test_a_loss_that_is_lost_in_the_rounding_of_its_terms_is_a_success(dtype):
+    A = torch.randn(30, 3, generator=torch.Generator().manual_seed(0), dtype=dtype)
+    A = A * A[:, :1].sign()  # so the classes are separable
+    result = minimize(lambda w: (1 + (-A @ w).exp()).log().sum(), A[0] * 0)
+    assert result.success and result.fun < 1e-5

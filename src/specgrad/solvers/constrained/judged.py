@@ -33,7 +33,7 @@ def solve_small(run: Run, point: Point, values: Values) -> Status:
         with suppress(*float64.REFUSALS):
             if (found := run.at(run.point.x.double())) and _is_same(run, *found):
                 run.stand(found[0], found[1].c, run.y.double(), run.gradient.double())
-                status = _solve_again(run, solve_dense, run.point.x, status, must_fall=False)
+                status = _solve_again(run, solve_dense, run.point.x, status)
                 return run.rounded(_judge(run, solve_dense, status))
         run.stand(*narrow)
     return _judge(run, solve_dense, status)
@@ -75,7 +75,7 @@ def _judge(run: Run, solver: Solver, status: Status) -> Status:
             run.stand(own, c, y, point.g)
             return run.conclude(verdict)
         if has_fallen and finding is not Finding.WRONG_GRADIENT:
-            status = _solve_again(run, solver, point.x, status, must_fall=True)
+            status = _solve_again(run, solver, point.x, status, run.eps**0.5 * sizes)
         elif finding and (finding in _FAULTS or finding.status is status):
             return run.conclude(verdict)
         else:
@@ -107,8 +107,13 @@ def _is_constant(run: Run, size: Tensor) -> bool:
     return run.objective.at(x + step.where(upper - x >= x - lower, -step)).f == f
 
 
-def _solve_again(run: Run, solver: Solver, x: Tensor, status: Status, must_fall: bool) -> Status:
-    """From ``x``. The run goes back to where it stands, with its ``status``, unless that gains."""
+def _solve_again(
+    run: Run, solver: Solver, x: Tensor, status: Status, allowed: Tensor | None = None
+) -> Status:
+    """From ``x``. The run goes back to where it stands, with its ``status``, unless that succeeds.
+
+    With ``allowed``, f must fall, at no more violation: near a pole, any passes for rounding.
+    """
     before, f = run.standing, run.point.f
     try:
         again = solver(run, *found) if (found := run.at(x)) else Status.NON_FINITE
@@ -116,10 +121,11 @@ def _solve_again(run: Run, solver: Solver, x: Tensor, status: Status, must_fall:
         if stop.status is not Status.CALLBACK:
             run.stand(*before)
         raise
-    is_lower = run.point.f < f and run.violation <= abs(run.rows.outside(before[1])).max()
-    if again is Status.UNBOUNDED or (again is Status.STALLED and is_lower):
-        return again
-    if again is Status.CONVERGED and (run.point.f < f or not must_fall):
+    is_kept = again in (Status.CONVERGED, Status.UNBOUNDED)
+    if allowed is not None and again in _ENDS:
+        is_within = bool((run.rows.outside(run.c).abs() <= allowed).all())
+        is_kept = is_within and run.point.f < f - run.eps**0.5 * abs(f)
+    if is_kept:
         return again
     run.stand(*before)
     return status

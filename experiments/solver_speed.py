@@ -1,12 +1,13 @@
 """The solvers' speed beside SciPy's L-BFGS-B, in CPU time on one thread.
 
-    python experiments/solver_speed.py [iterations] [growth] [cutest] [bridge] [first] [threads]
+    python experiments/solver_speed.py [iterations] [growth] [cutest] [bridge] [verdict] [first] [threads]
 
 iterations  A solver's own cost per iteration, the objective's time apart. The objectives are
             the chained Rosenbrock function, and a diagonal quadratic of condition 10⁶.
 growth      The same per variable at large n, and the peak memory.
 cutest      Whole solves of the CUTEst problems with n ≤ 300. It needs $MASTSIF.
 bridge      basinhopping and dual_annealing with scipy_method.
+verdict     The share of a small solve that the default stop takes.
 first       The first solve of a new process.
 threads     The wall time on two threads over that on one. It needs two idle cores.
 """
@@ -21,7 +22,9 @@ import sys
 import time
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import scipy.optimize
@@ -37,6 +40,7 @@ from specgrad.errors import check_choice
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.methods.auto import default_memory
+from specgrad.solvers.verdict.single import Examiner
 
 TOL = 1e-6  # past it, a solver would be timed on its fight with rounding
 CURVATURES = np.geomspace(1, 1e6, 100)
@@ -241,6 +245,31 @@ def bridge():
             print(f"{name}, {key}: {times[key] / times['L-BFGS-B']:.1f}×")
 
 
+def verdict():
+    torch.manual_seed(0)
+    A, y = torch.randn(40, 5), torch.rand(40).round()
+    functions = {
+        "Rosenbrock": lambda x, *_: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(),
+        "logistic": lambda x, A, y: torch.nn.functional.binary_cross_entropy_with_logits(A @ x, y),
+    }
+    judge, spent = Examiner.judge, []
+
+    def timed(*arguments):
+        began, found = time.process_time(), judge(*arguments)
+        spent.append(time.process_time() - began)
+        return found
+
+    for (name, fun), dtype in product(functions.items(), (torch.float64, torch.float32)):
+        solve = partial(minimize, fun, A[0].to(dtype) * 0, args=(A.to(dtype), y.to(dtype)))
+        nfev, began = solve().nfev, time.process_time()
+        with patch.object(Examiner, "judge", timed):
+            repeated(solve, 50)()
+        print(
+            f"{name}, {dtype}: {sum(spent) / (time.process_time() - began):.0%} of {nfev} evaluations"
+        )
+        spent.clear()
+
+
 def first_and_second_solve():
     seconds = []
     for _ in range(2):
@@ -288,7 +317,10 @@ def threads():
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    parts = {part.__name__: part for part in (iterations, growth, cutest, bridge, first, threads)}
+    parts = {
+        part.__name__: part
+        for part in (iterations, growth, cutest, bridge, verdict, first, threads)
+    }
     for name in sys.argv[1:] or parts:
         check_choice("part", name, parts)
         parts[name]()

@@ -1,6 +1,6 @@
 """The solvers' speed beside SciPy's L-BFGS-B, in CPU time on one thread.
 
-    python experiments/solver_speed.py [iterations] [growth] [cutest] [bridge] [verdict] [first] [threads]
+    python experiments/solver_speed.py [PART ...]
 
 iterations  A solver's own cost per iteration, the objective's time apart. The objectives are
             the chained Rosenbrock function, and a diagonal quadratic of condition 10⁶.
@@ -264,9 +264,8 @@ def verdict():
         nfev, began = solve().nfev, time.process_time()
         with patch.object(Examiner, "judge", timed):
             repeated(solve, 50)()
-        print(
-            f"{name}, {dtype}: {sum(spent) / (time.process_time() - began):.0%} of {nfev} evaluations"
-        )
+        share = sum(spent) / (time.process_time() - began)
+        print(f"{name}, {dtype}: {share:.0%} of the time of {nfev} evaluations")
         spent.clear()
 
 

@@ -17,7 +17,6 @@ from specgrad.deterministic import (
     fit_module,
     load_sif,
     minimize,
-    minimize_batch,
     scipy_method,
 )
 from specgrad.errors import InputError
@@ -213,7 +212,10 @@ def test_budgets_callbacks_and_history(way):
         ({"constraints": Constraint(torch.sin, [0, 1, 2])}, r"In constraints\[0\]"),
         ({"constraints": Constraint(torch.sum, 0, jac=torch.diag)}, r"shape \(1, 2\)"),
         ({"method": "cg_descent"}, "no general constraints"),
-        ({"differentiable": True}, "no general constraints"),
+        (
+            {"constraints": Constraint(torch.sum, 0, jac=torch.ones_like), "differentiable": True},
+            "neither jac",
+        ),
         ({"stop": "wolfe"}, "leave stop"),
     ],
 )
@@ -222,9 +224,7 @@ def test_refusals(options, message):
         minimize(distance, f64([0, 0]), **{"constraints": SUM} | options)
 
 
-def test_a_batch_and_a_closure_over_a_module_are_refused():
-    with pytest.raises(InputError, match="no general constraints"):
-        minimize_batch(squares, torch.ones(3, 2), constraints=SUM)
+def test_a_closure_over_a_module_is_refused():
     module = torch.nn.Linear(2, 1)
     budget = Constraint(lambda _: module.weight.sum(), upper=0)
     with pytest.raises(InputError, match="cannot trace"):

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from specgrad.bench import constrained_peers, peers
+from specgrad.bench.ipopt import ipopt
 from specgrad.bench.user_code import own_rule
 from specgrad.errors import check_choice
 from specgrad.frontdoors.constraints import INNER_METHODS
@@ -112,7 +113,7 @@ def _of_constrained_guest(peer: Callable[..., bool]) -> Solver:
 _OTHERS = {
     "scipy_slsqp": _of_constrained_guest(constrained_peers.scipy_slsqp),
     "scipy_trust_constr": _of_constrained_guest(constrained_peers.scipy_trust_constr),
-    "ipopt": _of_constrained_guest(constrained_peers.ipopt),
+    "ipopt": _of_constrained_guest(ipopt),
     "scipy_lbfgsb": _of_guest(peers.scipy_lbfgsb, bounds=True),
     "scipy_lbfgsb_matched": _of_guest(peers.scipy_lbfgsb_matched, bounds=True),
     "scipy_cg": _of_guest(peers.scipy_cg),

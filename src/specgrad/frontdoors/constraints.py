@@ -6,30 +6,27 @@ from functools import partial
 from typing import Any
 
 from specgrad.errors import InputError, RuleWarning
+from specgrad.frontdoors.constrained_auto import solve_auto
 from specgrad.rules import rule_name
-from specgrad.solvers.constrained.judged import solve_large, solve_small
+from specgrad.solvers.constrained.judged import solve_large
 from specgrad.solvers.constrained.matrix_free import MatrixFree
-from specgrad.solvers.constrained.rows import Rows, Values
+from specgrad.solvers.constrained.rows import Rows
 from specgrad.solvers.constrained.run import Run
-from specgrad.solvers.core.objective import Point
 from specgrad.solvers.core.problem import Constraint, Problem
 from specgrad.solvers.core.regions import ConvexSet
 from specgrad.solvers.core.registry import Method
-from specgrad.solvers.core.result import Result, Status
+from specgrad.solvers.core.result import Result
 from specgrad.solvers.loop import Loop
 
 INNER_METHODS = ("auto", "spg", "abb", "abbmin", "dai_kou")
-DENSE_VARIABLES, DENSE_ENTRIES = 500, 2_000_000  # the most for which J is formed
 _MERE_POLISH = 1e-3  # of the fall in f; after a sound rule, Newton steps gain only rounding
 
 
-def read_constraints(given: Any, fun: object, differentiable: bool = False) -> list[Constraint]:
+def read_constraints(given: Any, fun: object) -> list[Constraint]:
     """A ``Problem``'s own, and then those given: None, one ``Constraint`` or a list."""
     listed = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
     if isinstance(fun, Problem) and fun.constraints is not None:
         listed.insert(0, fun.constraints)
-    if listed and differentiable:
-        raise InputError("differentiable=True takes bounds, but no general constraints.")
     for k, constraint in enumerate(listed):
         if not isinstance(constraint, Constraint):
             raise InputError(
@@ -46,7 +43,7 @@ def read_constraints(given: Any, fun: object, differentiable: bool = False) -> l
 
 def minimize_constrained(
     loop: Loop, constraints: list[Constraint], method: Method, options: Mapping[str, Any]
-) -> Result:
+) -> tuple[Result, Run]:
     """Solve with the objective and the settings of ``loop``, which has not run."""
     objective, test = loop.objective, loop.test
     if method.name not in INNER_METHODS:
@@ -55,13 +52,8 @@ def minimize_constrained(
     if test.stop != "gradient" or test.norm == 2:
         raise InputError("With constraints, tol bounds the largest entry: leave stop and norm out.")
     is_auto = method.name == "auto" and not isinstance(objective.region, ConvexSet)
-
-    def solver(run: Run, point: Point, values: Values) -> Status:
-        n, m = len(point.x), len(values.c)
-        if is_auto and not options and n <= DENSE_VARIABLES and n * m <= DENSE_ENTRIES:
-            return solve_small(run, point, values)
-        return solve_large(MatrixFree(partial(method, **options), is_auto), run, point, values)
-
+    classic = partial(solve_large, MatrixFree(partial(method, **options), is_auto))
+    solver = partial(solve_auto, classic) if is_auto and not options else classic
     rows, tol = Rows(constraints, loop.layout), test.tol
     assert not isinstance(tol, tuple)
     run = Run(objective, rows, tol, loop.monitor)
@@ -73,4 +65,4 @@ def minimize_constrained(
             RuleWarning,
             stacklevel=1,
         )
-    return result
+    return result, run

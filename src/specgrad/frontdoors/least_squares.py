@@ -73,7 +73,7 @@ def least_squares(
             now = _single(job.result())
             entries, shown = {f.name: getattr(now, f.name) for f in fields(Iterate)}, now.nit
             monitor.record(**entries)
-            if now.nit and monitor.is_told_to_stop(lambda: entries):
+            if now.nit and monitor.is_told_to_stop(lambda: Iterate(**entries)):
                 raise Stop(Status.CALLBACK)
 
     def solve() -> FitResult:

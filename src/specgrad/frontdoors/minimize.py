@@ -29,7 +29,11 @@ from specgrad.solvers.core.registry import METHODS, Steps, find_method
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.stopping import PAPERS_TOL, StoppingTest
 from specgrad.solvers.core.tensors import as_vector
-from specgrad.solvers.implicit.single import check_differentiable, with_gradients
+from specgrad.solvers.implicit.single import (
+    check_differentiable,
+    with_gradients,
+    with_kkt_gradients,
+)
 from specgrad.solvers.loop import Loop
 from specgrad.solvers.methods.auto import auto
 
@@ -90,9 +94,9 @@ def minimize(
     test = StoppingTest(PAPERS_TOL if tol is None and stop != "gradient" else tol, stop, norm)
     budget = Budget(max_iter, max_eval, max_time)
     args = args if isinstance(args, tuple) else (args,)
-    general = read_constraints(constraints, fun, differentiable)
+    general = read_constraints(constraints, fun)
     if differentiable:
-        check_differentiable(fun, jac, bounds, project)
+        check_differentiable(fun, jac or any(c.jac for c in general), bounds, project)
     evaluate: Evaluator
     if isinstance(fun, Problem):
         if jac is not None or args:
@@ -124,6 +128,7 @@ def minimize(
             modes.enter_context(torch.no_grad())
             layout.start = layout.start.clone()
         if general:
-            return minimize_constrained(loop, general, chosen, options)
+            result, run = minimize_constrained(loop, general, chosen, options)
+            return with_kkt_gradients(result, fun, args, run) if differentiable else result
         result = loop.run(partial(chosen, objective, **options))
     return with_gradients(result, fun, args, loop) if differentiable else result

@@ -1,7 +1,7 @@
 """The front door for a batch. It checks the input, and runs the loop on a chunk at a time."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from specgrad.errors import InputError, check_count, check_number
+from specgrad.frontdoors.constrained_batch import ConstrainedBatch
+from specgrad.frontdoors.constraints import read_constraints
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.batch.loop import BatchLoop
 from specgrad.solvers.batch.methods import find_method
@@ -18,6 +20,7 @@ from specgrad.solvers.core.bounds import Bounds, read_flat_bounds, warn_if_ambig
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.monitor import kept_on_interrupt, progress_bar
 from specgrad.solvers.core.objective import Budget
+from specgrad.solvers.core.problem import Constraint
 from specgrad.solvers.core.state import State
 from specgrad.solvers.implicit.solution import Differentiator, check_setting
 
@@ -33,6 +36,7 @@ def minimize_batch(
     tol: float | None = None,
     differentiable: bool = False,
     *,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     max_iter: int | None = 50_000,
     max_eval: int | None = None,
     batched: bool = False,
@@ -54,6 +58,7 @@ def minimize_batch(
         bounds: ``(lower, upper)``, each a number, None, like one problem's x, or like ``x0``.
         tol: A number stops at ‖P(x − g) − x‖∞ ≤ ``tol``. None stops when x is the answer.
         differentiable: Whether ``x`` and ``fun`` of the result carry gradients to ``args``.
+        constraints: One ``Constraint`` or a list. Their args and limits may have the batch first.
         max_iter: Caps the iterations of each problem.
         max_eval: Caps the evaluations of each problem.
         batched: Whether ``fun`` takes some of the problems together, and returns a value for each.
@@ -62,8 +67,9 @@ def minimize_batch(
         verbose: Whether to show a progress bar. By default, long work shows one on a terminal.
         **options: The method's own, such as ``spg``'s ``rule``.
     """
-    if "constraints" in options:
-        raise InputError("A batch takes bounds, but no general constraints. Use minimize for each.")
+    general = read_constraints(constraints, fun)
+    if general and (method != "auto" or options):
+        raise InputError("With constraints, a batch takes only the method auto, with no options.")
     started, start_method = time.perf_counter(), find_method(method, options)
     budget = Budget(max_iter, max_eval)
     if tol is not None:
@@ -72,15 +78,19 @@ def minimize_batch(
         check_setting(bounds)
     layout, x, lower, upper = read_start(x0, bounds)
     n, count = x.shape
+    args = args if isinstance(args, tuple) else (args,)
+    function = BatchFunction(fun, layout, args, count, batched, compile and not general)
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size)
+    whole, bar = Runs.unsolved(x, lower, upper), progress_bar(count, " problems", verbose)
+    if general:
+        with bar:
+            batch = ConstrainedBatch(function, general, whole.as_rows(), tol, budget)
+            return batch.solve(chunk_size, differentiable, bar.update)
     if chunk_size is None:
         # A small chunk fits the cache, but torch shares only long operations among threads.
         is_serial = x.device.type == "cpu" and torch.get_num_threads() == 1
         chunk_size = max(1, (_SERIAL_CHUNK if is_serial else _PARALLEL_CHUNK) // n)
-    check_count("chunk_size", chunk_size)
-    args = args if isinstance(args, tuple) else (args,)
-    function = BatchFunction(fun, layout, args, count, batched, compile)
-
-    whole, bar = Runs.unsolved(x, lower, upper), progress_bar(count, " problems", verbose)
 
     def result(state: State, steady: Tensor | None = None) -> BatchResult:
         seconds = time.perf_counter() - started

@@ -17,7 +17,7 @@ from torch import Tensor
 from specgrad.errors import InputError, check_count
 from specgrad.frontdoors.differences import Differences
 from specgrad.frontdoors.minimize import minimize
-from specgrad.frontdoors.scipy_constraints import constraint_fields, from_scipy
+from specgrad.frontdoors.scipy_constraints import Domain, ScipyConstraints
 from specgrad.solvers.core.bounds import read_bounds
 from specgrad.solvers.core.evaluator import ArrayEvaluator
 from specgrad.solvers.core.layout import Layout
@@ -92,7 +92,8 @@ def _solve(
     if x0.dtype == np.float32:  # so that no difference is rounded out of the box
         lower, upper = (side.double().numpy() for side in read_bounds(box, torch.tensor(x0)))
     function = _Function(fun, jac, args, lower, upper, x0.dtype, options)
-    general = from_scipy(constraints, x0, lower, upper)
+    rows = ScipyConstraints(constraints, Domain(x0, lower, upper, *function.steps))
+    general = rows.own
     ftol, xtol = options.pop("ftol", None), options.pop("xtol", None)
     # Under constraints, a small change is no sign of a solution: x may not even be feasible.
     watch = _Watch(function, callback, *((None, None) if general else (ftol, xtol)))
@@ -119,8 +120,8 @@ def _solve(
         )
     memory = options.get("memory", MOST_MEMORY) if chosen is auto else 0
     outcome = _in_scipys_form(result, function, watch.reached, memory)
-    if general:
-        outcome.update(constraint_fields(result, general), hess_inv=None)
+    if rows.all:
+        outcome.update(rows.fields(result, bounds is not None), hess_inv=None)
     if disp:
         print(outcome.message)
     return outcome
@@ -141,8 +142,10 @@ class _Function(ArrayEvaluator):
     ) -> None:
         self.fun, self.jac, self.args, self.lower, self.upper = fun, jac, args, lower, upper
         self.max_calls = Budget(max_eval=options.pop("max_eval", None) or None).max_eval or math.inf
-        steps = (_read_steps(name, options, len(lower)) for name in ("eps", "finite_diff_rel_step"))
-        self.differences = Differences(self._values, lower, upper, dtype, *steps)
+        self.steps = [
+            _read_steps(name, options, len(lower)) for name in ("eps", "finite_diff_rel_step")
+        ]
+        self.differences = Differences(self._values, lower, upper, dtype, *self.steps)
         self.map: Callable[..., Iterable[float]] = map
         self.nfev = self.njev = 0
         self.first: tuple[np.ndarray, float] | None = None
@@ -222,10 +225,15 @@ class _Watch:
         x, f, before = state.x.numpy(), state.fun, self.previous or self.function.first
         assert before is not None
         self.previous = x, f
+        told: dict[str, Any] = {"nit": state.nit, "niter": state.nit, "optimality": state.residual}
+        told |= {"nfev": self.function.nfev, "njev": self.function.njev, "grad": state.grad.numpy()}
+        told |= {
+            "constr_violation": getattr(state, "violation", 0.0),
+            "execution_time": state.seconds,
+        }
         if self.callback is not None and self.wants_result:
-            self.callback(intermediate_result=OptimizeResult(x=x.copy(), fun=f))
+            self.callback(intermediate_result=OptimizeResult(x=x.copy(), fun=f, **told))
         elif self.callback is not None and _needs_two(self.callback):  # trust-constr's form
-            told = {"nit": state.nit, "niter": state.nit, "optimality": state.residual}
             if self.callback(x.copy(), OptimizeResult(x=x.copy(), fun=f, **told)):
                 return True
         elif self.callback is not None:

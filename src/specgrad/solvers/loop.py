@@ -7,11 +7,11 @@ from typing import Any
 import torch
 
 from specgrad.errors import InputError
-from specgrad.solvers.core.gains import LONG, Gains, Idle, Patience
+from specgrad.solvers.core.gains import LONG, MONOTONE, Gains, Idle, Patience
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.monitor import Monitor, bound_multipliers, iterate_fields
 from specgrad.solvers.core.objective import Budget, Objective, Point
-from specgrad.solvers.core.result import Finding, Result, Status, Stop, Verdict
+from specgrad.solvers.core.result import Finding, Iterate, Result, Status, Stop, Verdict
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import (
     Array,
@@ -21,10 +21,12 @@ from specgrad.solvers.core.tensors import (
     library,
     quietly,
 )
+from specgrad.solvers.local.model import AFFORDABLE_N
 from specgrad.solvers.verdict.single import Examiner
 
 Descent = Callable[[Point], Iterator[Point]]
 
+_LONG_RUN = 2000  # iterations of auto, after which a sparse problem goes to the verdict
 _FROZEN_ITERATIONS = 50  # in which x does not move: they use up any patience
 
 
@@ -123,7 +125,7 @@ class Loop:
         previous = self.point
         self.nit += 1
         self._move_to(point)
-        interrupted = self.monitor.is_told_to_stop(self._fields)
+        interrupted = self.monitor.is_told_to_stop(lambda: Iterate(**self._fields()))
         if point.f < self.objective.floor:
             return Status.UNBOUNDED
         if self.test.holds(self.residual, point, previous):
@@ -192,6 +194,9 @@ class Loop:
         gains.see_iterate(point.f, self.residual, objective.nfev, objective.eps)
         if gains.idle > 1 and _is_frozen(previous.x_array, point.x_array, objective.eps):
             gains.idle += gains.allowance / _FROZEN_ITERATIONS
+        is_long = self.nit == _LONG_RUN and self.test.tol is None and self.patience is MONOTONE
+        if is_long and len(point.x) > AFFORDABLE_N and self.examiner.has_sparse_hessian(point):
+            return True
         return bool(gains.is_idle(objective.nfev))
 
     def _examine(self) -> Status | None:

@@ -17,10 +17,12 @@ from specgrad.problems.sif.codegen import write_table
 from specgrad.problems.sif.compiled import CompiledEvaluator
 from specgrad.problems.sif.model import Block, ConstraintModel
 from specgrad.problems.sif.torch_evaluator import TorchBlock
+from specgrad.solvers.core.evaluator import gradient_products
+from specgrad.solvers.core.problem import TwiceDifferentiable
 
 
-class SifConstraints:
-    """The two functions of a ``Constraint``. They compute in float64, and return x's dtype."""
+class SifConstraints(TwiceDifferentiable):
+    """A ``Constraint``'s jac, and its ``values``. They compute in float64, and return x's dtype."""
 
     def __init__(self, model: ConstraintModel, n: int, takes_compiled: Callable[[Tensor], bool]):
         self.model, self.n, self.takes_compiled = model, n, takes_compiled
@@ -31,11 +33,18 @@ class SifConstraints:
         chain = self._chain(x)
         return _Values.apply(x.double(), chain).to(x.dtype) if not chain.compiled else chain(x)[0]
 
-    def jacobian(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor) -> Tensor:
         """The m × n Jacobian, as a sparse tensor."""
         chain = self._chain(x)
         entries, shape = chain(x.double())[1]().to(x.dtype), (len(chain.offsets), self.n)
         return torch.sparse_coo_tensor(chain.places, entries, shape, check_invariants=False)
+
+    @torch.enable_grad()
+    def products(self, x: Tensor, y: Tensor) -> Callable[[Tensor], Tensor]:
+        chain = self._chain(leaf := x.detach().requires_grad_())
+        rows, columns = chain.places
+        terms = chain(leaf.double())[1]() * y[rows]
+        return gradient_products(terms.new_zeros(self.n).index_add(0, columns, terms), [leaf])
 
     def _chain(self, x: Tensor) -> "_Chain":
         compiled = self.takes_compiled(x)

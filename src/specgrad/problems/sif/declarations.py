@@ -73,6 +73,8 @@ class Declarations:
         self.kinds: dict[int, str] = {}  # of the groups that are constraints: E, G or L
         self.has_integers = False
         self.linear = Entries()  # group, variable
+        self.combinations = Entries()  # a D group, a group whose linear part it takes
+        self.combining: Card | None = None  # the last card that made one
         self.weights = Entries()  # group, element
         self.quadratic = Entries()  # variable, variable
         self.constants, self.scales, self.ranges = Vector(0.0), Vector(1.0), Vector(math.inf)

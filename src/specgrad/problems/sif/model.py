@@ -75,7 +75,7 @@ def build_model(deck: Deck, declared: Declarations) -> Model:
     scales, offsets = declared.scales.dense(count), declared.constants.dense(count)
     if not scales.all():
         raise CardError(_line(declared.scales, deck), "a group's scale is zero")
-    linear = _sparse(declared.linear, (count, n))
+    linear = _combined(declared, _sparse(declared.linear, (count, n)))
     weights = _sparse(declared.weights, (count, len(declared.elements)))
     trivial = declared.group_uses.type_index.dense(count) < 0
     is_constraint = np.zeros(count, bool)
@@ -149,6 +149,21 @@ def _line(vector: Vector, deck: Deck) -> int:
 def _sparse(entries: Entries, shape: tuple[int, int]) -> scipy.sparse.csr_array:
     rows, columns, values = entries.arrays()
     return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
+
+
+def _combined(declared: Declarations, linear: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """With the D groups, whose sources may get their coefficients later, or be D groups too."""
+    if (card := declared.combining) is None:
+        return linear
+    shares, term, work = _sparse(declared.combinations, (linear.shape[0],) * 2), linear, 0
+    for _ in range(shares.nnz + 1):
+        work += linear.shape[0] + linear.nnz + np.diff(term.indptr)[shares.indices].sum()
+        if work > limits.ENTRIES:
+            raise card.error(f"combined groups exceed the limit of {limits.ENTRIES:,} entries")
+        if not (term := shares @ term).nnz:
+            return linear
+        linear = linear + term
+    raise card.error("a combined group is among its own sources")
 
 
 def _quadratic(entries: Entries) -> Iterator[Block]:

@@ -1,11 +1,12 @@
 """A SIF model behind the ``Problem`` interface."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C._functorch import is_functorch_wrapped_tensor
 
 from specgrad.errors import InputError
 from specgrad.problems.sif.codegen import write_kernel
@@ -13,9 +14,9 @@ from specgrad.problems.sif.compiled import CompiledEvaluator
 from specgrad.problems.sif.constraints import SifConstraints
 from specgrad.problems.sif.model import Model
 from specgrad.problems.sif.torch_evaluator import TorchEvaluator
-from specgrad.solvers.core.evaluator import Evaluator
+from specgrad.solvers.core.evaluator import Evaluator, gradient_products
 from specgrad.solvers.core.problem import Constraint, Problem
-from specgrad.solvers.core.tensors import check_has_float64
+from specgrad.solvers.core.tensors import check_has_float64, is_mapped
 
 
 class SifProblem(Problem):
@@ -33,9 +34,7 @@ class SifProblem(Problem):
         if (rows := model.constraints) is not None:
             functions = SifConstraints(rows, self.n, self._takes_compiled)
             sides = (torch.from_numpy(side).to(device) for side in (rows.lower, rows.upper))
-            self.constraints = Constraint(
-                functions.values, *sides, jac=functions.jacobian, name=rows.names
-            )
+            self.constraints = Constraint(functions.values, *sides, jac=functions, name=rows.names)
 
     @property
     def m(self) -> int:
@@ -63,19 +62,26 @@ class SifProblem(Problem):
 
     def evaluator(self, like: Tensor) -> Evaluator:
         """The compiled kernel itself where it applies, which skips the checks on each call."""
+        evaluate: Any = partial(self.value_and_grad)
         if self._takes_compiled(like):
             self._run_compiled(like)  # compiles, before the solver's clock starts
             evaluate = partial(self._run_compiled)
-            evaluate.on_arrays = self._compiled  # type: ignore[attr-defined]
-            return evaluate
+            evaluate.on_arrays = self._compiled
+        if self.constraints is not None:  # without them, differences of g cost less
+            evaluate.products = self._products
+        return evaluate
 
-        return self.value_and_grad
+    @torch.enable_grad()
+    def _products(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        return gradient_products(
+            self.value_and_grad(leaf := x.detach().requires_grad_())[1], [leaf]
+        )
 
     def _takes_compiled(self, x: Tensor) -> bool:
         # Checked on every call, because the kernel does not check its indices.
         if not isinstance(x, Tensor) or x.shape != self.x0.shape or not x.is_floating_point():
             raise InputError(f"{self.name} takes a floating-point tensor of shape ({self.n},).")
-        if is_functorch_wrapped_tensor(x):  # under torch.func's transforms, x has no storage
+        if is_mapped(x):  # under torch.func's transforms, x has no storage
             return False
         return self._use_compiled and x.is_cpu and x.dtype is torch.float64 and not x.requires_grad
 

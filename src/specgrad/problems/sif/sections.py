@@ -3,9 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
-from specgrad.problems.sif import limits
 from specgrad.problems.sif.cards import Card
 from specgrad.problems.sif.declarations import (
     Declarations,
@@ -62,7 +59,6 @@ class Sections:
         self.parameters, self.declared = parameters, declared
         self.first_vectors: dict[str, str] = {}
         self.ended_sections: set[str] = set()
-        self.entries_searched = 0
         self.readers: dict[str, Callable[[Card], Actions]] = {
             "VARIABLES": self._variables,
             "GROUPS": self._groups,
@@ -152,9 +148,8 @@ class Sections:
                 declared.scales.card = card
                 yield _setter(declared.scales, group, value)
             elif card.code[0] == "D":
-                yield self._combination(
-                    card, group, self._lookup(declared.groups, card, name), value
-                )
+                declared.combining, source = card, self._lookup(declared.groups, card, name)
+                yield _adder(declared.combinations, group, source, value)
             else:
                 variable = self._lookup(declared.variables, card, name)
                 yield _adder(declared.linear, group, variable, value)
@@ -167,22 +162,6 @@ class Sections:
                 kinds[len(groups) - 1] = kind
 
         return declare
-
-    def _combination(self, card: Card, group: Index, source: Index, factor: Value) -> Action:
-        linear = self.declared.linear
-
-        def combine() -> None:
-            rows, columns, values = linear.arrays()
-            self.entries_searched += len(rows)
-            if self.entries_searched > limits.ENTRIES:
-                raise card.error(f"combined groups exceed the limit of {limits.ENTRIES:,} entries")
-            chosen = rows == source()
-            distinct, where = np.unique(columns[chosen], return_inverse=True)
-            target = group()
-            for column, value in zip(distinct, np.bincount(where, values[chosen]), strict=True):
-                linear.add(target, column, factor() * value)
-
-        return combine
 
     def _constants(self, card: Card) -> Actions:
         if _split_code(card)[1] not in ("", "N", "E", "G", "L"):

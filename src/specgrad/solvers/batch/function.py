@@ -27,6 +27,8 @@ _OWN_DATA = "Give each problem's own data in args: fun sees only some of the pro
 class BatchFunction:
     """``fun`` with its ``args``, for ``count`` problems whose x has the form ``layout``."""
 
+    name = "the objective"
+
     def __init__(
         self,
         fun: Callable[..., Tensor],
@@ -73,9 +75,20 @@ class BatchFunction:
         data = [self.leaves[k].index_select(0, problems) for k in self.own]
         return self.mapped(rows.clone(), *data)
 
+    def check(self, rows: Tensor, problems: Tensor) -> None:
+        """Make the first call, which explains a fault in ``fun``, for a caller of ``values``."""
+        first = problems[: _SAMPLE + 1]
+        self._measure(rows[first].T, first)
+
     def _first_call(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+        k, known = self._measure(x, problems)
+        before = [self(x[:, :k], problems[:k])] if k else []
+        after = [self(x[:, k + 1 :], problems[k + 1 :])] if k + 1 < len(problems) else []
+        return _joined([*before, known, *after])
+
+    def _measure(self, x: Tensor, problems: Tensor) -> tuple[int, tuple[Tensor, Tensor]]:
         """Measure one problem's memory. An error that a whole sample raises is the caller's bug."""
-        count, errors = len(problems), []
+        errors = []
         for k in self._sample(problems):
             try:
                 footprint = _Footprint(self.mapped)
@@ -90,9 +103,7 @@ class BatchFunction:
         self.most_at_once = max(1, self.piece // 4)
         if x.device.type == "cpu" and self.fast is self.mapped:
             self.piece = min(self.piece, max(_LEAST_PIECE, _CACHE_BYTES // size))
-        before = [self(x[:, :k], problems[:k])] if k else []
-        after = [self(x[:, k + 1 :], problems[k + 1 :])] if k + 1 < count else []
-        return _joined([*before, known, *after])
+        return k, known
 
     def _sample(self, problems: Tensor) -> Iterator[int]:
         """The first; then others in no special order, but those with finite data first."""
@@ -131,7 +142,7 @@ class BatchFunction:
                 (g,) = torch.autograd.grad(f, leaf, torch.ones_like(f), allow_unused=True)
         if g is None:
             raise InputError(
-                "Autograd cannot trace the objective back to x. Compute it with torch operations."
+                f"Autograd cannot trace {self.name} back to x. Compute it with torch operations."
             )
         return plain(f.detach()).to(x.dtype), plain(g).contiguous()
 

@@ -22,6 +22,7 @@ class BatchResult:
 
     ``status``, ``finding`` and ``message`` are lists, and the rest are tensors on x's device. After
     ``differentiable=True``, ``differentiable`` says for which problems x has a derivative.
+    ``violation`` and ``constraint_multipliers`` are None without constraints.
     """
 
     x: Tensor
@@ -35,7 +36,9 @@ class BatchResult:
     decrement: Tensor = field(kw_only=True)
     noise: Tensor = field(kw_only=True)
     differentiable: Tensor | None = None
-    nhev: Tensor = field(kw_only=True)
+    nhev: Tensor | None = field(default=None, kw_only=True)
+    violation: Tensor | None = field(default=None, kw_only=True)
+    constraint_multipliers: list[Tensor] | None = field(default=None, kw_only=True)
 
     @cached_property
     def success(self) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.constrained.dense import solve_dense
-from specgrad.solvers.constrained.lagrangian import judge_iterate
+from specgrad.solvers.constrained.lagrangian import STIFF, judge_iterate
 from specgrad.solvers.constrained.matrix_free import MatrixFree
 from specgrad.solvers.constrained.rows import Values
 from specgrad.solvers.constrained.run import Run
@@ -20,11 +20,13 @@ Solver = Callable[[Run, Point, Values], Status]
 
 _ENDS = (Status.CONVERGED, Status.STALLED)
 _FAULTS = (Finding.WRONG_GRADIENT, Finding.PLATEAU, Finding.KINK)  # of f or c, and not the penalty
-_STIFF, _ROUNDS = 100.0, 3  # a penalty outweighs f so many times, and more in each round
+_ROUNDS = 3
 
 
 def solve_small(run: Run, point: Point, values: Values) -> Status:
     """Descend in the caller's dtype, go on in float64 if that is to be had, and judge the end."""
+    if not _is_finite(point, values):
+        return Status.NON_FINITE
     status = solve_dense(run, point, values)
     if run.tol is not None or status not in _ENDS:
         return status
@@ -41,10 +43,16 @@ def solve_small(run: Run, point: Point, values: Values) -> Status:
 
 def solve_large(solver: MatrixFree, run: Run, point: Point, values: Values) -> Status:
     """Its last inner solve has had the verdict. But its penalty can feign a plateau or a slope."""
+    if not _is_finite(point, values):
+        return Status.NON_FINITE
     status = solver(run, point, values)
     if run.verdict.finding not in (Finding.PLATEAU, Finding.SLOPE):
         return status
     return _judge(run, solver, status)
+
+
+def _is_finite(point: Point, values: Values) -> bool:
+    return point.finite and bool(values.c.isfinite().all())
 
 
 def _judge(run: Run, solver: Solver, status: Status) -> Status:
@@ -62,7 +70,7 @@ def _judge(run: Run, solver: Solver, status: Status) -> Status:
             slopes = run.rows(x).jacobian().abs() @ size
         sizes = (slopes + run.c.abs()).where((slopes != 0) | (run.c != 0), 1.0)
         terms = run.terms(sizes) + float(run.point.g.abs() @ size)
-        weights = (_STIFF ** (count + 1) * (terms or 1.0) / sizes**2).nan_to_num()
+        weights = (STIFF ** (count + 1) * (terms or 1.0) / sizes**2).nan_to_num()
         verdict, point, function = judge_iterate(run, weights, sizes)
         own, c, r = function.behind(point)
         if point.f < run.objective.floor and not run.rows.outside(c).any():

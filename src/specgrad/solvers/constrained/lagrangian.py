@@ -20,7 +20,8 @@ from specgrad.solvers.verdict.single import Examiner
 
 _MARGIN = 1e-5  # of its terms: how far a probe may cross a constraint that is not active
 _NEAR = 1e-2  # and how far it may leave an active one, beyond which f may outrun the penalty
-_MOST_DECREASES = 50, 3  # with no active constraint; and with one, where the solver does better
+STIFF = 100.0  # a penalty outweighs f so many times, and more where that is not enough
+MOST_DECREASES = 50, 3  # with no active constraint; and with one, where the solver does better
 
 
 @dataclass
@@ -89,6 +90,11 @@ class Lagrangian:
         return lambda v: of_f(v) + of_penalty(v)
 
 
+def margins(sizes: Tensor, is_active: Tensor) -> Tensor:
+    """How far the verdict may go outside each constraint, whose terms have these ``sizes``."""
+    return sizes * torch.where(is_active, _NEAR, _MARGIN)
+
+
 def judge_iterate(run: Run, weights: Tensor, sizes: Tensor) -> tuple[Verdict, Point, Lagrangian]:
     """The verdict on the run's iterate, and the Lagrangian's point at which it was given.
 
@@ -97,9 +103,9 @@ def judge_iterate(run: Run, weights: Tensor, sizes: Tensor) -> tuple[Verdict, Po
     """
     rows, x = run.rows, run.point.x
     is_active = (run.y != 0) | (rows.lower == rows.upper)
-    margins = sizes * torch.where(is_active, _NEAR, _MARGIN)
+    most = margins(sizes, is_active)
     function = Lagrangian(run, weights, run.active_sides, run.y)
-    function.allows = lambda x, r, penalty: (r.abs() <= margins).all()
+    function.allows = lambda x, r, penalty: (r.abs() <= most).all()
     has_active = bool(is_active.any())
     function.offset = 2 * run.terms(sizes) * has_active
     objective = Objective(function, run.objective.region, Budget(), x, run.eps)
@@ -108,7 +114,7 @@ def judge_iterate(run: Run, weights: Tensor, sizes: Tensor) -> tuple[Verdict, Po
         return Verdict(), start, function
     objective.first, objective.nfev = run.objective.first, run.objective.nfev
     objective.max_time = run.objective.max_time - run.objective.seconds
-    point, verdict, status = examiner.judge(start, _MOST_DECREASES[has_active])
+    point, verdict, status = examiner.judge(start, MOST_DECREASES[has_active])
     run.objective.nhev += objective.nhev
     if status and not verdict.finding:
         raise Stop(status)

@@ -1,6 +1,6 @@
 """The caller's constraints, as one flat vector c with ``lower`` ≤ c ≤ ``upper``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
@@ -12,8 +12,9 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from specgrad.errors import InputError
 from specgrad.solvers.core.bounds import read_bounds
+from specgrad.solvers.core.evaluator import hessian_products
 from specgrad.solvers.core.layout import Layout
-from specgrad.solvers.core.problem import Constraint
+from specgrad.solvers.core.problem import Constraint, TwiceDifferentiable
 from specgrad.solvers.core.tensors import as_the_caller_has_it, plain
 from specgrad.solvers.parts.jacobian import jacobian
 
@@ -25,20 +26,25 @@ class Rows:
         self.constraints, self.layout = constraints, layout
         self.call = as_the_caller_has_it(layout.call)
         self.forms: list[Layout] = []
+        self.has_curvature = all(isinstance(c.jac, TwiceDifferentiable | None) for c in constraints)
 
     def __call__(self, x: Tensor) -> "Values":
-        leaf, found = x if x.requires_grad else x.detach().requires_grad_(), []
+        leaf = x if x.requires_grad else x.detach().requires_grad_()
         with torch.enable_grad():
-            for constraint in self.constraints:
-                given = (x if constraint.jac else leaf).clone()
-                found.append(self.call(constraint.fun, given))
-            if not self.forms:
-                self._learn(found, leaf)
-            parts = [
-                form.flatten(f"The value of {self._name(k)}", value, x.dtype).to(x)
-                for k, (form, value) in enumerate(zip(self.forms, found, strict=True))
-            ]
-        return Values(self, leaf, parts)
+            return Values(self, leaf, self.parts(leaf))
+
+    def parts(self, x: Tensor) -> list[Tensor]:
+        """The flat value of each constraint, with its graph unless it has a ``jac``."""
+        found = [
+            self.call(c.fun, (x.detach() if c.jac else x).clone(), *c.args)
+            for c in self.constraints
+        ]
+        if not self.forms:
+            self._learn(found, x)
+        return [
+            form.flatten(f"The value of {self._name(k)}", value, x.dtype).to(x)
+            for k, (form, value) in enumerate(zip(self.forms, found, strict=True))
+        ]
 
     def outside(self, c: Tensor) -> Tensor:
         """By how much each entry is above its upper bound, or, if negative, below its lower."""
@@ -59,38 +65,67 @@ class Rows:
         return f"entry {entry} of {self._name(k)}" if size > 1 else self._name(k)
 
     def _name(self, k: int) -> str:
-        name = self.constraints[k].name
-        return f"the constraint {name!r}" if isinstance(name, str) else f"constraints[{k}]"
+        return constraint_name(self.constraints[k], k)
 
     def _learn(self, found: list[Any], x: Tensor) -> None:
         sides, forms = [], []
         for k, (constraint, value) in enumerate(zip(self.constraints, found, strict=True)):
-            leaves, name = tree_leaves(value), self._name(k)
-            if not all(isinstance(v, Tensor) and v.is_floating_point() for v in leaves):
-                raise InputError(
-                    f"The function of {name} must return floating-point tensors: the quantity "
-                    "that lower and upper limit, and not a comparison or a Python number."
-                )
-            if not leaves or not all(v.numel() for v in leaves):
-                raise InputError(f"The value of {name} is empty.")
-            if not constraint.jac and not _depends(leaves, x):
+            forms.append(form := value_form(value, name := self._name(k)))
+            if not constraint.jac and not _depends(tree_leaves(value), x):
                 raise InputError(
                     f"Autograd cannot trace {name} back to x. "
                     "Compute it with torch operations, or give its jac."
                 )
-            forms.append(form := Layout(tree_map(torch.zeros_like, value)))
-            try:
-                lows, highs = (
-                    form.match("lower", constraint.lower),
-                    form.match("upper", constraint.upper),
-                )
-                for (_, low), (_, high), shape in zip(lows, highs, form.shapes, strict=True):
-                    sides.append(read_bounds((low, high), x.new_empty(shape)))
-            except InputError as error:
-                cause = str(error).replace("x0", "its value").split(" bounds must be (")[0]
-                raise InputError(f"In {name}: {cause}") from None
-        self.lower, self.upper = (torch.cat([s[k].reshape(-1) for s in sides]) for k in (0, 1))
+            sides.append(read_limits(constraint, name, form, x))
+        self.limits = [torch.cat(side) for side in zip(*sides, strict=True)]
+        self.lower, self.upper = (side.detach() for side in self.limits)
         self.forms, self.eps = forms, max(form.eps for form in (self.layout, *forms))
+
+
+def constraint_name(constraint: Constraint, place: int) -> str:
+    """For messages."""
+    name = constraint.name
+    return f"the constraint {name!r}" if isinstance(name, str) else f"constraints[{place}]"
+
+
+def value_form(value: Any, name: str, lead: int = 0) -> Layout:
+    """The form of a constraint's value, without the first ``lead`` dimensions of its tensors."""
+    leaves = tree_leaves(value)
+    if not all(isinstance(v, Tensor) and v.is_floating_point() for v in leaves):
+        raise InputError(
+            f"The function of {name} must return floating-point tensors: the quantity "
+            "that lower and upper limit, and not a comparison or a Python number."
+        )
+    if not leaves or not all(v.numel() for v in leaves):
+        raise InputError(f"The value of {name} is empty.")
+    return Layout(
+        tree_map(lambda v: torch.zeros(v.shape[lead:], dtype=v.dtype, device=v.device), value)
+    )
+
+
+@torch.enable_grad()
+def read_limits(
+    constraint: Constraint, name: str, form: Layout, like: Tensor, batch: tuple[int, ...] = ()
+) -> tuple[Tensor, Tensor]:
+    """The lower and the upper ones, flat after the ``batch``. They keep their graphs."""
+    sides = []
+    try:
+        lows, highs = form.match("lower", constraint.lower), form.match("upper", constraint.upper)
+        for (_, low), (_, high), shape in zip(lows, highs, form.shapes, strict=True):
+            read = read_bounds((low, high), like.new_empty(()).expand((*batch, *shape)))
+            pair = zip(read, (low, high), strict=True)
+            sides.append([_with_graph(side, given).reshape(*batch, -1) for side, given in pair])
+    except InputError as error:
+        cause = str(error).replace("x0", "its value").split(" bounds must be (")[0]
+        raise InputError(f"In {name}: {cause}") from None
+    lower, upper = (torch.cat(side, -1) for side in zip(*sides, strict=True))
+    return lower, upper
+
+
+def _with_graph(side: Tensor, given: Any) -> Tensor:
+    if not getattr(given, "requires_grad", False):
+        return side
+    return side + (given - given.detach()).where(given.isfinite(), 0.0).to(side)
 
 
 def _depends(values: list[Tensor], x: Tensor) -> bool:
@@ -133,11 +168,26 @@ class Values:
             total += torch.autograd.grad(parts, self.leaf, weights, **options)[0]
         return plain(total)
 
+    @torch.enable_grad()
+    def products(self, y: Tensor) -> Callable[[Tensor], Tensor]:
+        """v ↦ Hv for the Hessian of yᵀc, if the rows have a curvature."""
+        pieces = y.to(self.c).split([len(part) for part in self.parts])
+        total, operators = self.leaf.new_zeros(()), []
+        for constraint, part, piece in zip(self.rows.constraints, self.parts, pieces, strict=True):
+            if isinstance(constraint.jac, TwiceDifferentiable):
+                operators.append(constraint.jac.products(self.leaf.detach(), piece))
+            else:
+                total = total + part @ piece
+        if total.requires_grad:
+            operators.append(hessian_products(total, [self.leaf]))
+        return lambda v: sum((times(v) for times in operators), torch.zeros_like(v))
+
     def _given(self, k: int) -> Tensor | None:
-        x, jac = self.leaf.detach(), self.rows.constraints[k].jac
-        if jac is None:
+        x, constraint = self.leaf.detach(), self.rows.constraints[k]
+        if constraint.jac is None:
             return None
-        found, shape = self.rows.call(jac, x.clone()), (len(self.parts[k]), len(x))
+        found = self.rows.call(constraint.jac, x.clone(), *constraint.args)
+        shape = len(self.parts[k]), len(x)
         if isinstance(found, Tensor) and found.shape == shape:
             return found.detach().to(x)
         if (

@@ -13,7 +13,7 @@ from specgrad.solvers.constrained.rows import Rows, Values
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.monitor import Monitor, bound_multipliers, iterate_fields
 from specgrad.solvers.core.objective import Objective, Point, is_domain_error
-from specgrad.solvers.core.result import Finding, Result, Status, Stop, Verdict
+from specgrad.solvers.core.result import ConstrainedIterate, Finding, Result, Status, Stop, Verdict
 from specgrad.solvers.core.tensors import floats, largest, quietly
 from specgrad.solvers.verdict.judge import is_rounded
 
@@ -31,7 +31,13 @@ class Run:
     was_feasible: bool = False
     gain: float = 0.0  # what the inner solves took off their functions
     newton_gain: float = 0.0  # the part of it that the verdict's steps made
+    note: str = ""  # for the message of a failure
     point: Point = field(init=False)
+
+    @property
+    def has_curvature(self) -> bool:
+        """Whether f and c have second derivatives, short of differences."""
+        return self.rows.has_curvature and bool(getattr(self.objective.evaluate, "products", None))
 
     @property
     def takes_float64(self) -> bool:
@@ -72,12 +78,23 @@ class Run:
         @quietly
         def finished() -> Result:
             try:
-                is_finite = point.finite and values.c.isfinite().all()
-                return self.result(solver(self, point, values) if is_finite else Status.NON_FINITE)
+                return self.result(solver(self, point, values))
             except Stop as stop:
                 return self.result(stop.status)
 
         return self.monitor.watch(finished, lambda: self.result(Status.INTERRUPTED))
+
+    def restart(self) -> tuple[Point, Values]:
+        """Stand at the start again, for another solver."""
+        point = self.objective.at(self.rows.layout.start)
+        values, self.verdict = self.rows(point.x), Verdict()
+        self.stand(point, values.c, torch.zeros_like(values.c), point.g)
+        return point, values
+
+    def finding_of(self, status: Status) -> Finding | None:
+        """What the verdict saw, unless the run went on after it, to another ``status``."""
+        finding = self.verdict.finding
+        return finding if finding and finding.status is status else None
 
     def at(self, x: Tensor) -> tuple[Point, Values] | None:
         """f and c at the projection of x; None where either is not finite."""
@@ -107,7 +124,9 @@ class Run:
         self.extent = self.extent.maximum(point.x.abs())
         entries = {"fun": point.f, "residual": self.residual, "violation": self.violation}
         self.monitor.record(self.nit, **entries, nfev=objective.nfev, seconds=objective.seconds)
-        interrupted = self.nit and self.monitor.is_told_to_stop(self._fields)
+        interrupted = self.nit and self.monitor.is_told_to_stop(
+            lambda: ConstrainedIterate(**self._fields(), violation=self.violation)
+        )
         if self.meets_tol():
             raise Stop(Status.CONVERGED)
         if interrupted:
@@ -147,8 +166,7 @@ class Run:
         objective, layout = self.objective, self.rows.layout
         if status is Status.INFEASIBLE and self.was_feasible:
             status = Status.STALLED
-        if self.verdict.finding and self.verdict.finding.status is not status:
-            self.verdict = Verdict()  # the run went on after it
+        self.verdict = self.verdict if self.finding_of(status) else Verdict()
         result = Result(
             **self._fields(),
             **self.verdict._asdict(),
@@ -160,11 +178,13 @@ class Run:
             violation=self.violation,
             constraint_multipliers=self.rows.unflatten(self.y.to(layout.start)),
         )
-        if result.success or self.violation == 0:
+        if result.success:
             return result
         worst = self.rows.label(int(self.rows.outside(self.c).abs().argmax()))
-        detail = f"{result.message} The largest violation is {self.violation:.3g}, of {worst}."
-        return replace(result, detail=detail)
+        outside = f"The largest violation is {self.violation:.3g}, of {worst}." * (
+            self.violation != 0
+        )
+        return replace(result, detail=" ".join(filter(None, (result.message, outside, self.note))))
 
     def _fields(self) -> dict[str, Any]:
         nit = max(self.nit, 0)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from specgrad.errors import InputError, is_out_of_memory
 from specgrad.solvers.core.layout import Layout, Nest
-from specgrad.solvers.core.tensors import plain
+from specgrad.solvers.core.tensors import is_mapped, plain
 
 # f is a float, or a scalar still on x's device. The gradient may be left to a function.
 Evaluation: TypeAlias = tuple[float | Tensor, Tensor | Callable[[], Tensor]]
@@ -148,11 +148,16 @@ def gradient_products(g: Tensor, leaves: list[Tensor]) -> Callable[[Tensor], Ten
         if not g.requires_grad:
             return torch.zeros_like(v)
         try:
-            # Given as grad_outputs, v would make torch import sympy, which takes 0.4 s.
-            slope = g.dot(v.reshape(-1).to(g.dtype, copy=True))
-            parts = torch.autograd.grad(slope, leaves, retain_graph=True, materialize_grads=True)
+            # As grad_outputs, which only vmap needs, v makes torch import sympy. That takes 0.4 s.
+            seed = v.reshape(-1).to(g.dtype, copy=True)
+            outputs, seeds = (g, seed) if is_mapped(v) else (g.dot(seed), None)
+            found = torch.autograd.grad(outputs, leaves, seeds, True, allow_unused=True)
         except RuntimeError:  # an operation, or a custom Function, has only a first derivative
+            if is_mapped(v):  # or else it is vmap that cannot take it
+                raise
             return torch.full_like(v, torch.nan)
+        pairs = zip(found, leaves, strict=True)
+        parts = tuple(torch.zeros_like(leaf) if part is None else part for part, leaf in pairs)
         return _joined(parts).to(v.dtype).view(v.shape)
 
     return times

@@ -44,10 +44,10 @@ class Monitor:
                 nit, *map(entries.__getitem__, ("nfev", "fun", "residual", "seconds"))
             )
 
-    def is_told_to_stop(self, fields: Callable[[], dict[str, Any]]) -> bool:
-        """Show the callback an ``Iterate`` of these ``fields``."""
+    def is_told_to_stop(self, iterate: Callable[[], Iterate]) -> bool:
+        """Show the callback an ``Iterate``, which is made only if there is one."""
         try:
-            return self.callback is not None and bool(self.callback(Iterate(**fields())))
+            return self.callback is not None and bool(self.callback(iterate()))
         except StopIteration:
             return True
 

@@ -1,5 +1,6 @@
 """An objective with its start, its bounds and its constraints."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -23,15 +24,33 @@ class Constraint:
         lower, upper: Each a number, None for no limit, or like what ``fun`` returns.
         jac: Gives the Jacobian, dense or sparse, with a row for each entry of ``fun`` and a column
             for each of x. By default it comes from autograd.
+        args: Further arguments of ``fun`` and ``jac``. In a batch they are as ``minimize_batch``'s.
         name: For messages: one name, or one for each entry.
     """
 
     fun: Callable[..., Any]
     lower: Nest | None = None
     upper: Nest | None = None
+    args: Any = ()
     _: KW_ONLY
     jac: Callable[..., Any] | None = None
     name: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.args, tuple):
+            object.__setattr__(self, "args", (self.args,))
+
+
+class TwiceDifferentiable(ABC):
+    """A constraint's ``jac`` that knows the second derivatives too."""
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> Tensor:
+        """The Jacobian."""
+
+    @abstractmethod
+    def products(self, x: Tensor, y: Tensor) -> Callable[[Tensor], Tensor]:
+        """v ↦ Hv for the Hessian of yᵀc."""
 
 
 class Problem:
@@ -68,7 +87,9 @@ class Problem:
         """The number of general constraints."""
         if self.constraints is None:
             return 0
-        return self.constraints.fun(self.x0.clamp(self.lower, self.upper)).numel()
+        return self.constraints.fun(
+            self.x0.clamp(self.lower, self.upper), *self.constraints.args
+        ).numel()
 
     @property
     def bounded(self) -> bool:

@@ -147,6 +147,11 @@ def code(outcome: Status | Finding) -> int:
     return OUTCOMES.index(outcome)
 
 
+def is_any(outcome: Tensor, *ends: Status | Finding) -> Tensor:
+    """Which of these codes stand for one of the ``ends``."""
+    return torch.isin(outcome, outcome.new_tensor([code(end) for end in ends]))
+
+
 def has_converged(outcome: Tensor) -> Tensor:
     """Which of these codes mean success."""
     is_found = (outcome >= code(Finding.MINIMUM)) & (outcome <= code(Finding.UNSOLVED))
@@ -222,6 +227,13 @@ class Iterate:
     nfev: int
     ngev: int
     seconds: float
+
+
+@dataclass(frozen=True)
+class ConstrainedIterate(Iterate):
+    """Under constraints, a callback also sees the largest ``violation``."""
+
+    violation: float
 
 
 @dataclass(frozen=True, repr=False)

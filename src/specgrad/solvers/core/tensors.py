@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch._C._functorch import is_functorch_wrapped_tensor
 
 from specgrad.errors import InputError, check_count
 
@@ -50,6 +51,11 @@ def as_tensor(array: Array) -> Tensor:
 def plain(tensor: Tensor) -> Tensor:
     """Data of a subclass pass it on to f and g, and must not pass it on to x."""
     return tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)
+
+
+def is_mapped(tensor: Tensor) -> bool:
+    """Whether it stands for many, under ``vmap`` or another of ``torch.func``'s transforms."""
+    return is_functorch_wrapped_tensor(tensor)
 
 
 def library(array: Array) -> Any:

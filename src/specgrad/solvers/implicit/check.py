@@ -43,3 +43,9 @@ def graph_nodes(values: Tensor, ends: frozenset[Node] = frozenset()) -> Iterator
             seen.add(node)
             yield node
             waiting.extend(parent for parent, _ in node.next_functions)
+
+
+def coarsest_eps(values: Tensor) -> float:
+    """Of the leaves behind ``values``, in whose dtypes their gradients are summed."""
+    leaves = (node.variable for node in graph_nodes(values) if hasattr(node, "variable"))
+    return max((torch.finfo(leaf.dtype).eps for leaf in leaves), default=0.0)

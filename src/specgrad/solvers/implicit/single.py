@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from specgrad.errors import InputError
+from specgrad.solvers.constrained.run import Run
 from specgrad.solvers.core.objective import Point
 from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.result import Result
+from specgrad.solvers.core.state import State
+from specgrad.solvers.implicit.saddle import attach_gradients
 from specgrad.solvers.implicit.solution import Differentiator, check_setting
 from specgrad.solvers.loop import Loop
 
@@ -46,3 +49,23 @@ def with_gradients(result: Result, fun: Any, args: tuple[object, ...], loop: Loo
         grad=layout.unflatten(g),
         residual=loop.test.residual(region, refined),
     )
+
+
+def with_kkt_gradients(result: Result, fun: Any, args: tuple[object, ...], run: Run) -> Result:
+    """The same, for a ``run`` with constraints."""
+    rows, layout = run.rows, run.rows.layout
+
+    def functions(x: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+        f = layout.call(fun, x[0].clone(), *args)
+        return torch.as_tensor(f).reshape(1), torch.cat(rows.parts(x[0]))[None]
+
+    x, g = (t.to(layout.start) for t in (run.point.x, run.point.g))
+    lower, upper = (side[None] for side in run.objective.region.sides(x))
+    state = State(x.new_zeros(1).long(), x[None], x.new_tensor([result.fun]), g[None], lower, upper)
+    state.extent = run.extent.to(x)[None]
+    state.end(state.problems == 0, result.status)
+    attach_gradients(
+        functions, [side[None] for side in rows.limits], state, run.y[None], run.eps, 1
+    )
+    (x,), (f,) = state.x, state.f
+    return replace(result, x=layout.unflatten(x.clone()), fun=f)

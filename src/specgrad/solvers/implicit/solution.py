@@ -22,7 +22,7 @@ from specgrad.solvers.core.regions import free_gradient
 from specgrad.solvers.core.result import has_converged
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import uncompiled
-from specgrad.solvers.implicit.check import hides_parameters
+from specgrad.solvers.implicit.check import coarsest_eps, hides_parameters
 from specgrad.solvers.local.curvature import Curvature
 from specgrad.solvers.local.differences import agrees, central_differences, typical_size
 from specgrad.solvers.local.rows import combine, dots, is_finite, largest, probe
@@ -185,10 +185,11 @@ class Differentiator:
 
     def _hides_parameters(self, at: _Expansion, problems: Tensor) -> bool:
         """A bend in g explains less of a shorter step, and a hidden parameter as much."""
-        step = self.eps ** (1 / 3) * at.size()[:, None] * at.direction()
+        eps = max(self.eps, coarsest_eps(at.g))
+        step = eps ** (1 / 3) * at.size()[:, None] * at.direction()
         ends = ([self._project(problems, at.x + k * s) for k in (1, -1)] for s in (step, step / 30))
         values = lambda x: self.values(x, problems)  # noqa: E731
-        return all(hides_parameters(values, at.g, a, b, self.eps) for a, b in ends)
+        return all(hides_parameters(values, at.g, a, b, eps) for a, b in ends)
 
     def _project(self, problems: Tensor, x: Tensor) -> Tensor:
         return x.clamp(self.state.lower[problems], self.state.upper[problems])
@@ -221,13 +222,18 @@ class Differentiator:
                 known = last.size()[:, None] * last.curvature.scale
                 size = known.where(known > 0, size)
             box = state.lower.where(free, x), state.upper.where(free, x)
-            slopes = central_differences(both, x, size, *box, self.eps).to(x)
+            slopes = central_differences(both, x, size, *box, max(self.eps, coarsest_eps(f))).to(x)
             g = g + slopes[..., -1]
             times = partial(combine, rows=slopes[..., :-1].detach())
-        curvature = Curvature(lambda v, _: times(v), free.to(x), self.eps)
-        curvature.form() if x.shape[1] <= DENSE_N else curvature.equilibrate()
+        state.x = x
+        return _Expansion(x, f.detach(), g, self.curvature(times, state, free))
+
+    def curvature(self, times: Callable[[Tensor], Tensor], at: State, free: Tensor) -> Curvature:
+        """The Hessian with these products, on the ``free`` variables."""
+        curvature = Curvature(lambda v, _: times(v), free.to(at.x), self.eps)
+        curvature.form() if free.shape[1] <= DENSE_N else curvature.equilibrate()
         curvature.restrict(free)
-        return _Expansion(x, f.detach(), g, curvature)
+        return curvature
 
 
 class _Response(torch.autograd.Function):

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.local.rows import combine, dots, is_finite, largest, probe
+from specgrad.solvers.sparse.hessian import Hessian
 
 Products = Callable[[Tensor, Tensor], Tensor]  # v and the rows that want it, to Hv
 
-_MOST_ERROR = 3e-3  # eps times the condition number: the relative error of a solve
+MOST_ERROR = 3e-3  # eps times the condition number: the relative error of a solve
+_MOST_SHIFTS, _INVERSE_STEPS = 12, 20
 _SWEEPS = 20  # times n: in floating point, conjugate gradients may need many more than n products
 
 
@@ -43,11 +45,14 @@ class Curvature:
         self.is_broken = self.is_broken | (wanted & ~is_finite(product))
         return product.nan_to_num(0, 0, 0)
 
-    def form(self) -> None:
-        """By a product for each variable."""
+    def form(self, known: Hessian | None = None) -> None:
+        """By a product for each variable, unless H is ``known``."""
         root = self.size.sqrt()  # so that float32 holds H whether or not x shows its units
-        units = torch.eye(root.shape[1], dtype=root.dtype, device=root.device)
-        H = torch.stack([self.times(root * u, root[:, i] > 0) for i, u in enumerate(units)], 1)
+        if known is None:
+            units = torch.eye(root.shape[1], dtype=root.dtype, device=root.device)
+            H = torch.stack([self.times(root * u, root[:, i] > 0) for i, u in enumerate(units)], 1)
+        else:
+            H = (known.dense() * root[..., None]).to(root)
         H = H * root[:, None]
         self.matrix = H = (H / 2 + H.mT / 2).nan_to_num(0, 0, 0)
         entries, own = H.abs(), H.diagonal(dim1=1, dim2=2).abs()
@@ -100,15 +105,39 @@ class Curvature:
         v = v.where(self.free, 0.0)
         if self.matrix is not None:
             u = combine(dots(self.rows, v[:, None]), self.rows)
-            is_solved = self.condition * self.eps < _MOST_ERROR
+            is_solved = self.condition * self.eps < MOST_ERROR
         else:
             size = largest(v * self.scale)[:, None]
             b = (v * self.scale / size).where(size != 0, 0.0)
             enough = max(10 * self.eps, 1e-12) ** 2 * dots(b, b)
-            found = self.iterate(b, enough, math.inf, 0.0, _MOST_ERROR / self.eps)
+            found = self.iterate(b, enough, math.inf, 0.0, MOST_ERROR / self.eps)
             u, is_solved = found.step * size, found.is_solved
         is_singular = self.is_broken | (self.free & self.is_linear).any(1)
         return u.where((is_solved & ~is_singular)[:, None], math.nan)
+
+    def solve_directly(self, hessian: Hessian, b: Tensor, enough: Tensor, faint: float) -> Krylov:
+        """As ``iterate``, by a factorisation, whose inertia shows any curvature below −``faint``.
+
+        H is then shifted until it is positive, and inverse iteration finds that direction. A
+        singular H counts as solved if the step's curvature is no more than ``enough``.
+        """
+        n, shift = b.shape[1], torch.zeros_like(b[:, :1])
+        for _ in range(_MOST_SHIFTS):
+            factor = hessian.factor(self.scale, shift + self.is_linear)
+            if factor.is_convex.all():
+                break
+            shift = shift.where(factor.is_convex[:, None], (10 * shift).clamp(min=faint))
+        u, is_solved = factor.solve(b.double())
+        u, negative = u[:, :n].to(b), torch.zeros_like(b)
+        if (is_bent := shift[:, 0] > faint).any():
+            v = probe(b).expand_as(b).double()
+            for _ in range(_INVERSE_STEPS):
+                v = torch.nn.functional.normalize(factor.solve(v)[0][:, :n], dim=1)
+            v = v.to(b) * self.scale
+            curvature = dots(v, self.times(v, is_bent))[:, None]
+            negative = (v * (-curvature).rsqrt()).where(is_bent[:, None] & (curvature < 0), 0.0)
+        is_solved = ~is_bent & (is_solved | (dots(u, b) <= enough))
+        return Krylov(u * self.scale, dots(u, b), negative, is_solved, 0)
 
     def iterate(
         self, b: Tensor, enough: Tensor, most: float, accuracy: float, longest: float = math.inf

@@ -1,20 +1,23 @@
 """The quadratic model of f on its face, and its Newton steps within the bounds."""
 
 import math
+from contextlib import suppress
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from specgrad.solvers.core.gains import SMALL_N
-from specgrad.solvers.local.curvature import Curvature, Products
+from specgrad.solvers.local.curvature import Curvature, Krylov, Products
 from specgrad.solvers.local.neighbourhood import LOST, VISIBLE, Neighbourhood, Times
 from specgrad.solvers.local.products import ConvexFace, by_differences
 from specgrad.solvers.local.rows import combine, dots, largest
+from specgrad.solvers.sparse.hessian import Hessian, sparse_hessian
+from specgrad.solvers.sparse.matrix import TooLarge
 
 WELL_CONDITIONED = 1e4
 FEW_PRODUCTS = 100  # conjugate gradients may take these, or as many as the whole run has cost
-_AFFORDABLE_N = 512  # up to here H is formed if conjugate gradients do not converge
+AFFORDABLE_N = 512  # up to here H is formed if conjugate gradients do not converge
 _MOST_PINS = 30
 _FAINT_CURVATURE = 1e-7  # a level valley may show as much, where rounding keeps x off its floor
 _SLOPE_NOISE = 64  # times eps · noise: the square of a scaled slope that rounding explains
@@ -35,6 +38,8 @@ class LocalModel(Curvature):
             partial(by_differences, near) if times is None else lambda v, _: times(v)
         )
         self.near, self.face = near, None if at.project is None else ConvexFace(near, at.project)
+        self.known = times if isinstance(times, Hessian) else None
+        self.exact = times if self.face is None and len(at.x) == 1 else None
         products = products if self.face is None else self.face.restricted(products)
         super().__init__(products, near.size * near.movable, near.eps)
         self.accuracy = near.eps**0.25 if times is None else 100 * near.eps
@@ -45,7 +50,7 @@ class LocalModel(Curvature):
         self.is_bounded = bool((at.lower.isfinite() | at.upper.isfinite()).any())
         if n > SMALL_N:
             self._iterate(n)
-        if n <= SMALL_N or (n <= _AFFORDABLE_N and self.iterations >= n // 2):
+        if n <= SMALL_N or (n <= AFFORDABLE_N and self.iterations >= n // 2):
             self._factorise()
         self.is_formed, self.lengths = self.matrix is not None, self.length(self.rows)
 
@@ -97,7 +102,7 @@ class LocalModel(Curvature):
         self.restrict(near.movable & ~(near.held & (slope > least)), stand_in)
 
     def _factorise(self) -> None:
-        self.form()
+        self.form(self.known)
         self._find_face()
         self.negative, self.is_solved = torch.zeros_like(self.g), self.near.everyone
         self.is_regular = self.condition < min(WELL_CONDITIONED, 1 / self.accuracy)
@@ -160,9 +165,25 @@ class LocalModel(Curvature):
         b = -self.scale * self.g
         b = b.where((self.g != 0) & (dots(b, b) > noise)[:, None], nudge)
         spent = int((at.nfev + at.nhev).max())
-        most = max(FEW_PRODUCTS, spent) if n > _AFFORDABLE_N else n // 2
+        most = max(FEW_PRODUCTS, spent) if n > AFFORDABLE_N else n // 2
         # Where there is much to gain, a rough step will do.
-        found = self.iterate(b, noise.maximum(1e-10 * dots(b, b)), most, self.accuracy)
+        found = self._solve(b, noise.maximum(1e-10 * dots(b, b)), most)
         self.rows = (found.step * found.curvature.rsqrt()[:, None]).nan_to_num(0, 0, 0)[:, None]
         self.negative, self.is_solved = found.negative, found.is_solved
         self.is_regular, self.iterations = ~near.everyone, found.products
+
+    def _solve(self, b: Tensor, enough: Tensor, most: int) -> Krylov:
+        """By a factorisation if H is at hand, or is sparse and too much for conjugate gradients."""
+        hessian, spent = self.known, 0
+        with suppress(TooLarge):
+            if hessian is None and self.exact and b.shape[1] > AFFORDABLE_N:
+                found = self.iterate(b, enough, FEW_PRODUCTS, self.accuracy)
+                if (spent := found.products) < FEW_PRODUCTS:
+                    return found
+                hessian = sparse_hessian(self.exact, self.size, self.eps)
+            if hessian is not None:
+                slope, threshold = -self.scale * self.g, self.near.threshold
+                return self.solve_directly(
+                    hessian, slope, threshold, self.least_curvature
+                )._replace(products=spent)
+        return found if spent == most else self.iterate(b, enough, most, self.accuracy)

@@ -16,6 +16,7 @@ Times = Callable[[Tensor], Tensor]
 LOST = 4  # times the noise: a change in f that may be noise itself
 VISIBLE = 256  # times the noise: a change in f that can be measured
 _MOST_DOUBLINGS = 24
+_LEAST_IN_FLOAT32 = torch.finfo(torch.float32).tiny / torch.finfo(torch.float32).eps
 
 
 class Subject(Protocol):
@@ -90,9 +91,12 @@ class Neighbourhood:
 
     def measure(self) -> None:
         """Find the bounds that hold x, and the noise of f. A change over ``threshold`` counts."""
-        at, limits = self.at, torch.finfo(torch.float32 if self.at.coarse else self.at.f.dtype)
+        at, limits = self.at, torch.finfo(self.at.f.dtype)
         self.held = is_held(at.x, at.g, at.lower, at.upper)
         rounding = rounding_error(at.f, at.g, self.root_diagonal, at.x * ~self.held, self.eps)
+        if at.coarse:  # float32 cannot show less, unless f is the square of what it holds
+            floor = (self.eps * at.first.abs().fmax(at.f.abs())).clamp(max=_LEAST_IN_FLOAT32)
+            rounding = rounding.maximum(floor.where(floor > 0, _LEAST_IN_FLOAT32))
         self.rounding = rounding.clamp(min=limits.tiny / limits.eps)
         self.noise = self.rounding * at.relative_noise
         self.threshold = LOST * self.noise

@@ -1,15 +1,10 @@
 """The Jacobian of values that autograd has already recorded, in the mode that suits its shape."""
 
-import warnings
-from contextlib import suppress
-
 import torch
 from torch import Tensor
 
 from specgrad.errors import is_out_of_memory
-
-_FEW_PASSES = 4  # up to here, a loop is as quick as vmap
-_ENTRIES_AT_ONCE = 2**19
+from specgrad.solvers.sparse.products import mapped
 
 
 @torch.enable_grad()
@@ -56,9 +51,4 @@ def by_rows(outputs: Tensor, inputs: Tensor) -> Tensor:
         (found,) = torch.autograd.grad(outputs, inputs, unit, retain_graph=True, allow_unused=True)
         return torch.zeros_like(inputs) if found is None else found
 
-    at_once = _ENTRIES_AT_ONCE // max(inputs.numel(), outputs.numel())
-    if min(count, at_once) > _FEW_PASSES:
-        with suppress(RuntimeError), warnings.catch_warnings():  # vmap cannot take every backward
-            warnings.filterwarnings("ignore", "There is a performance drop")
-            return torch.vmap(row, out_dims=-2, chunk_size=at_once)(places)
-    return torch.stack([row(place) for place in places], -2)
+    return mapped(row, places, max(inputs.numel(), outputs.numel()))

@@ -22,6 +22,8 @@ from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import Array, as_array, as_tensor, library
 from specgrad.solvers.local.neighbourhood import Evidence, Neighbourhood, Times
 from specgrad.solvers.local.noise import check_derivatives
+from specgrad.solvers.sparse.hessian import sparse_hessian
+from specgrad.solvers.sparse.matrix import TooLarge
 from specgrad.solvers.verdict.judge import affordable_decreases, judge
 
 
@@ -70,6 +72,15 @@ class Examiner:
         with suppress(Stop):
             near = Neighbourhood(self, Evidence(self.state_at(point), self.project))
             return bool(check_derivatives(near).wrong_gradient)
+        return False
+
+    def has_sparse_hessian(self, point: Point) -> bool:
+        """Whether it has, as far as the budget can tell. Newton's steps are then cheap."""
+        with suppress(Stop, TooLarge):
+            x = point.x[None]
+            if self.project is None and (times := self.curvature(x, x)):
+                sparse_hessian(times, x.abs().where(x != 0, 1.0), self.eps)
+                return True
         return False
 
     def evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:

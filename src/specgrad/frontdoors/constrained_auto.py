@@ -1,0 +1,61 @@
+"""Which of the constrained solvers the method ``auto`` runs, and which it falls back on."""
+
+from specgrad.solvers.constrained.judged import Solver, solve_small
+from specgrad.solvers.constrained.rows import Values
+from specgrad.solvers.constrained.run import Run
+from specgrad.solvers.core.objective import Point
+from specgrad.solvers.core.result import Finding, Status, Stop
+from specgrad.solvers.interior.single import solve_interior
+from specgrad.solvers.sparse.matrix import TooLarge
+
+DENSE_VARIABLES, DENSE_ENTRIES = 500, 2_000_000  # the most that the dense solver takes
+_FEW_VARIABLES = 100  # up to here it is the quicker one, even beside exact Hessians
+_FAILURES = Status.STALLED, Status.INFEASIBLE, Status.NON_FINITE
+_FAULTS = Finding.WRONG_GRADIENT, Finding.BEYOND_TOL  # that another solver would only meet again
+_TOO_LARGE = (
+    "The Jacobian, the Hessian or their factor is too dense for the interior point at this size, "
+    "so a first-order method ran, which is far less reliable."
+)
+
+
+def solve_auto(classic: Solver, run: Run, point: Point, values: Values) -> Status:
+    """On a small problem, each of two solvers tries where the other has failed."""
+    n, m = len(point.x), len(values.c)
+    is_small = n <= DENSE_VARIABLES and n * m <= DENSE_ENTRIES
+    if point.x.device.type == "mps":  # which has no float64
+        return (solve_small if is_small else classic)(run, point, values)
+    if is_small:
+        is_dense_first = n <= _FEW_VARIABLES or not run.has_curvature
+        first, second = (solve_small, solve_interior)[:: 1 if is_dense_first else -1]
+        status = first(run, point, values)
+        if status not in _FAILURES or run.finding_of(status) in _FAULTS:
+            return status
+        return _second_opinion(second, run, status)
+    try:
+        return solve_interior(run, point, values)
+    except TooLarge:
+        run.note = _TOO_LARGE
+        return classic(run, *run.restart())
+
+
+def _second_opinion(solver: Solver, run: Run, status: Status) -> Status:
+    """From the start again. The first end stands, unless this one is better."""
+    before, verdict, f = run.standing, run.verdict, run.point.f
+    was_feasible = status is Status.STALLED and run.violation <= run.eps**0.5 * max(
+        1, float(run.c.abs().max())
+    )
+    try:
+        again = solver(run, *run.restart())
+    except Stop as stop:
+        if stop.status is Status.CALLBACK:
+            raise
+        again = stop.status
+    if again in (Status.CONVERGED, Status.UNBOUNDED):
+        is_better = not was_feasible or run.point.f <= f + run.eps**0.25 * abs(f)
+    else:
+        is_better = again in _FAILURES and _FAILURES.index(again) < _FAILURES.index(status)
+    if is_better:
+        return again
+    run.stand(*before)
+    run.verdict = verdict
+    return status

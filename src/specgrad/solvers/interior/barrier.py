@@ -1,0 +1,167 @@
+"""The outer loop (Algorithm A), and the restoration phase, which runs the same loop (§3.3)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from specgrad.solvers.core.result import RUNNING, Status, code
+from specgrad.solvers.interior.iterates import Iterates, Linearisation, Trial, chosen, inward_sum
+from specgrad.solvers.interior.newton import Newton, least_squares_multipliers
+from specgrad.solvers.interior.program import MEETS_TOL
+from specgrad.solvers.interior.search import IDLE, search
+from specgrad.solvers.local.rows import dots, largest
+
+_KAPPA_EPS, _KAPPA_MU, _THETA_MU = 10.0, 0.2, 1.5  # when μ falls, and how far (7)
+_S_MAX = 100.0
+_RHO, _KAPPA_RESTORATION = 1e3, 0.9
+_LEAST_MU_OF_RESTORATION = 1e-9
+FAR = 1e10  # a size of x, or of a slope that was scaled up, at which the scaling no longer suits
+_MOST_ITERATIONS = 3000
+
+
+def follow_path(at: Iterates, last_mu: float) -> None:
+    """Iterate until the barrier problem of ``last_mu`` is solved, or there is another outcome.
+
+    DIVERGED says that x has left its units far behind, and INFEASIBLE that restoration failed.
+    """
+    while (running := at.outcome == RUNNING).any():
+        with at.part(running) as part:
+            _iterate(part, last_mu)
+
+
+def estimate_multipliers(at: Iterates, local: Linearisation) -> None:
+    """Set y by least squares."""
+    at.y = least_squares_multipliers(at, local.g - inward_sum(at.z), local.J.finite_part())
+
+
+def _iterate(at: Iterates, last_mu: float) -> None:
+    local = at.linearise()
+    at.stop(~local.finite, Status.NON_FINITE)
+    if isinstance(at, Restoration):
+        at.see(local)
+    else:
+        gradient = local.slope[:, : at.n] / at.unit / at.weight[:, None]
+        at.outcome = at.program.advance(local.site, at.multipliers, gradient).where(
+            local.finite, at.outcome
+        )
+    _lower_mu(at, local, last_mu)
+    at.stop(largest(at.u[:, : at.n]) > FAR, Status.DIVERGED)
+    at.stop((largest(local.g[:, : at.n]) > FAR) & (at.weight > 1), Status.DIVERGED)
+    at.stop(((local.J.largest_in_rows() > FAR) & (at.rows > 1)).any(1), Status.DIVERGED)
+    at.stop(at.nit >= _MOST_ITERATIONS, Status.STALLED)
+    if not (going := at.outcome == RUNNING).any():
+        return
+    newton = Newton(at, at.hessian(local.site), local.J.finite_part(), at.diagonal())
+    is_lost, at.nit = search(at, local, newton, going), at.nit + 1
+    if is_lost.any():
+        with at.part(is_lost) as part:
+            part.reset() if isinstance(part, Restoration) else restore(part)
+
+
+def _lower_mu(at: Iterates, local: Linearisation, last_mu: float) -> None:
+    """For as long as the error E_μ (5) is within a multiple of μ, or the steps are tiny."""
+    sides, total = at.bounded.sum((1, 2)), at.z.sum((1, 2))
+    s_c, s_d = (total / sides.clamp(min=1), (total + at.y.abs().sum(1)) / (sides + at.m))
+    s_c, s_d = ((mean / _S_MAX).clamp(min=1) for mean in (s_c, s_d))
+    slope = local.slope + inward_sum(at.mu[:, None, None] * at.damping - at.z)
+    error = (largest(slope.where(~at.fixed, 0.0)) / s_d).maximum(largest(at.residual(at.u, at.c)))
+    products, is_idle, before = at.z * at.gaps, at.idle >= IDLE, at.mu
+    while True:
+        gap = ((products - at.mu[:, None, None]) * at.bounded).abs().amax((1, 2)) / s_c
+        is_solved = (is_idle | (error.maximum(gap) <= _KAPPA_EPS * at.mu)) & (at.outcome == RUNNING)
+        at.stop(is_solved & (at.mu <= last_mu), Status.CONVERGED)
+        if not (falls := is_solved & (at.mu > last_mu)).any():
+            break
+        lower = (_KAPPA_MU * at.mu).minimum(at.mu**_THETA_MU).maximum(at.mu / 1e4)
+        at.mu, is_idle = lower.where(falls, at.mu), torch.zeros_like(is_idle)
+    if (has_fallen := at.mu < before).any():
+        at.earlier = chosen(has_fallen, at.z / at.gaps, at.earlier)
+        at.filter, at.idle = (
+            at.filter.masked_fill(has_fallen[:, None, None], math.inf),
+            at.idle * ~has_fallen,
+        )
+
+
+def restore(at: Iterates, share: float = _KAPPA_RESTORATION) -> None:
+    """Lower the violation to this ``share``, at a point that the filter accepts."""
+    phase = Restoration(at, share)
+    follow_path(phase, _LEAST_MU_OF_RESTORATION)
+    at.move(phase.as_trial(), torch.ones_like(at.f, dtype=torch.bool))
+    at.nit, at.y = at.nit + phase.nit, torch.zeros_like(at.y)
+    at.z = (at.mu[:, None, None] / at.gaps).clamp(max=1e3) * at.bounded
+    is_over = (phase.outcome == code(Status.CONVERGED)) | (phase.outcome == code(Status.STALLED))
+    if is_over.any():  # at a feasible point it is only the filter that stands in the way
+        is_feasible = (at.residual(at.u, at.c).abs() <= 100 * at.linearise().tolerance).all(1)
+        at.filter = at.filter.masked_fill(is_over[:, None, None], math.inf)
+        at.idle = at.idle.masked_fill(is_over, IDLE)
+        at.stop(is_over & ~is_feasible, Status.INFEASIBLE)
+    at.outcome = at.outcome.where(is_over | (phase.outcome == Restoration.DONE), phase.outcome)
+
+
+class Restoration(Iterates):
+    """Minimise ρ‖c − s‖₁ + (√μ / 2)‖D(u − u_R)‖² (29), with two more slacks p ≥ 0 and n ≤ 0."""
+
+    DONE = -2
+
+    def __init__(self, origin: Iterates, share: float) -> None:
+        scales = origin.unit, torch.zeros_like(origin.weight), origin.rows
+        super().__init__(origin.program, origin.problems, scales)
+        self.origin, self.goal, zeros = origin, share * origin.theta, torch.zeros_like(origin.c)
+        self.own = origin.u.shape[1]
+        mu = origin.mu.maximum(largest(origin.residual(origin.u, origin.c)))
+        self.lower = torch.cat([self.lower, zeros, zeros - math.inf], 1)
+        self.upper = torch.cat([self.upper, zeros + math.inf, zeros], 1)
+        self.centre = torch.cat([origin.u, zeros, zeros], 1)
+        self.cost = torch.cat([0 * origin.u, zeros + _RHO, zeros - _RHO], 1)
+        x = origin.u[:, : self.n]
+        self.nearness = torch.nn.functional.pad(
+            x.abs().clamp(min=1) ** -2, (0, self.cost.shape[1] - self.n)
+        )
+        self.c, self.mu = origin.c, mu
+        self.start(self._with_best_slacks(origin.u), 0 * origin.f, origin.c, mu)
+        self.gaps = torch.cat([origin.gaps, self.gaps[..., self.own :]], 2)
+        self.z = torch.cat([origin.z.clamp(max=_RHO), self.z[..., self.own :]], 2)
+        self.original_f = origin.f
+
+    def objective(self, u: Tensor, f: Tensor) -> Tensor:
+        return dots(self.cost, u) + dots(self._proximity(), (u - self.centre).square()) / 2
+
+    def gradient(self, g: Tensor) -> Tensor:
+        return self.cost + self._proximity() * (self.u - self.centre)
+
+    def diagonal(self) -> Tensor:
+        return super().diagonal() + self._proximity()
+
+    def as_trial(self) -> Trial:
+        """The iterates, as points of the original problem."""
+        u, gaps, origin = self.u[:, : self.own], self.gaps[..., : self.own], self.origin
+        theta = origin.residual(u, self.c).abs().sum(1)
+        return Trial(
+            u, gaps, self.original_f, self.c, theta, origin.barrier(u, gaps, self.original_f)
+        )
+
+    def see(self, local: Linearisation) -> None:
+        """End where the original problem can go on."""
+        self.original_f = local.site.f * self.origin.weight
+        trial, told = self.as_trial(), self.program.advance(local.site, 0 * self.y, local.site.g)
+        told = told.masked_fill(told == MEETS_TOL, RUNNING)
+        is_done = (
+            (trial.theta <= self.goal) & self.origin.is_new(trial.theta, trial.phi) & (self.nit > 0)
+        )
+        self.outcome = told.where(told != RUNNING, self.outcome.masked_fill(is_done, self.DONE))
+
+    def reset(self) -> None:
+        """Its own restoration: the best p and n for this x. If that does not help, μ falls."""
+        self.u = self._with_best_slacks(self.u[:, : self.own])
+        self.gaps = torch.cat([self.gaps[..., : self.own], self._gaps(self.u)[..., self.own :]], 2)
+        self.safeguard()
+
+    def _proximity(self) -> Tensor:
+        return self.mu.sqrt()[:, None] * self.nearness
+
+    def _with_best_slacks(self, u: Tensor) -> Tensor:
+        """(33), in a form that does not cancel."""
+        r, t = self.c - u[:, self.n :], self.mu[:, None] / _RHO
+        smaller = (t + t**2 / (r.hypot(t) + r.abs())) / 2
+        return torch.cat([u, smaller + r.clamp(min=0), r.clamp(max=0) - smaller], 1)

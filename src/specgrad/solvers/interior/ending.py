@@ -1,0 +1,125 @@
+"""What an attempt has reached: whether it is feasible, and what the verdict says of it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from specgrad.solvers.constrained.lagrangian import MOST_DECREASES
+from specgrad.solvers.core.result import RUNNING, Finding, Status, has_converged, is_any
+from specgrad.solvers.core.state import State
+from specgrad.solvers.interior.iterates import Iterates, Linearisation
+from specgrad.solvers.interior.lagrangian import Candidate, Lagrangian
+from specgrad.solvers.interior.program import Program, Site
+from specgrad.solvers.local.rows import is_finite, largest, probe
+from specgrad.solvers.verdict.judge import judge
+
+FAULTS = Finding.WRONG_GRADIENT, Finding.PLATEAU, Finding.KINK, Finding.NOISE, Finding.EDGE
+
+
+class Ending(Candidate):
+    """It ``has_fallen`` if the verdict found a lower Lagrangian, at ``lowest``.
+
+    It ``is_convex`` unless the Hessian curves down along the constraints. It ``is_near`` if it
+    is feasible in the first half of the digits.
+    """
+
+    is_feasible: Tensor
+    is_near: Tensor
+    is_convex: Tensor
+    has_fallen: Tensor
+    lowest: Tensor
+
+
+def conclude(end: Ending, at: Iterates, is_on_face: Tensor) -> None:
+    """Take the iterates, with the outcome to report if no later attempt does better."""
+    program, local = at.program, at.linearise()
+    site, everyone = local.site, torch.ones_like(is_on_face)
+    end.stand(program, site, at.multipliers)
+    end.extent, end.outcome = (
+        end.extent.maximum(at.extent * at.unit),
+        torch.full_like(at.outcome, RUNNING),
+    )
+    end.is_convex, end.has_fallen, end.lowest = everyone, ~everyone, end.x
+    end.is_feasible, end.is_near = _feasibility(end, at, local)
+    meets_tol = program.meets_tol(site, end.y, end.g + end.pulled)
+    is_cut_short = is_any(at.outcome, Status.MAX_ITER, Status.MAX_EVAL, Status.DIVERGED)
+    wanted = end.is_feasible & ~is_cut_short & ~meets_tol
+    end.end(_is_constant(program, end, site, wanted), Finding.NO_GAIN)
+    if (is_judged := wanted & (end.outcome == RUNNING)).any():
+        with end.part(is_judged) as part:
+            _examine(program, part)
+    end.stop(is_judged & is_on_face & ~end.has_fallen, Finding.NO_GAIN)
+    end.stop(
+        is_any(at.outcome, Status.INFEASIBLE) & ~end.is_feasible & ~end.is_near, Status.INFEASIBLE
+    )
+    end.stop(~local.finite & ~end.is_near, Status.NON_FINITE)
+    end.stop(everyone, Status.STALLED)
+    if program.tol is not None:
+        end.end(has_converged(end.outcome), Finding.BEYOND_TOL)
+        end.end(meets_tol, Status.CONVERGED)
+
+
+def _feasibility(end: Ending, at: Iterates, local: Linearisation) -> tuple[Tensor, Tensor]:
+    """Whether each violation is lost in rounding or in c's noise; and whether it is near."""
+    program, site = at.program, local.site
+    outside = program.outside(site.c, at.problems).abs() * at.rows
+    tolerance = local.tolerance * (100 if program.eps < 1e-10 else 8)
+    holds = (outside <= tolerance).all(1)
+    is_near = (
+        outside
+        <= math.sqrt(program.coarse or program.eps)
+        * (local.sizes + local.J.largest_in_rows() * largest(at.u[:, : at.n])[:, None]).clamp(min=1)
+    ).all(1)
+    if (is_near & ~holds).any():
+        # Third differences, along a line so short that only rounding shows in them.
+        step = program.inward(site, end.size) * probe(end.x).abs() * program.eps**0.75
+        line = torch.stack([program.values(end.x + k * step, at.problems)[1] for k in range(1, 6)])
+        holds = (outside <= tolerance + line.diff(3, 0).abs().amax(0).nan_to_num(0) * at.rows).all(
+            1
+        )
+    return holds & local.finite, is_near
+
+
+def _is_constant(program: Program, at: Ending, site: Site, wanted: Tensor) -> Tensor:
+    """Whether f is, as in a system of equations. Any feasible point is then an answer."""
+    if not (holds := wanted & ~at.g.any(1) & (at.f == at.first)).any():
+        return holds
+    there = at.x + program.inward(site, at.size) * probe(at.x).abs()
+    return holds & (program.values(there.clamp(at.lower, at.upper), at.problems)[0] == at.f)
+
+
+def _examine(program: Program, at: Ending) -> None:
+    """The verdict may move a point within the constraints. A finding outside may not count."""
+    subject, index = Lagrangian(program, at), torch.arange(len(at.f), device=at.f.device)
+    x, lower, upper = (t.to(program.dtype) for t in (at.x, at.lower, at.upper))
+    state = State(index, x, *subject.evaluate(x, index), lower, upper)
+    before, state.first, state.extent = state.f, at.first.to(x), at.extent.to(x)
+    state.nfev, has_active = program.spent(at.problems), subject.is_active.any(1)
+    if (is_defined := state.f.isfinite() & is_finite(state.g)).any():
+        with state.part(is_defined) as part:
+            most = index.new_tensor(MOST_DECREASES)[has_active[part.problems].long()]
+            judge(subject, part, most, coarse=program.coarse)
+    at.decrement, at.noise, at.lowest = (
+        t.double() for t in (state.decrement, state.noise, state.x)
+    )
+    at.is_convex, at.has_fallen = (
+        subject.is_convex,
+        state.f < before - program.eps**0.5 * subject.terms,
+    )
+    is_within = ~(is_moved := (state.x != x).any(1))
+    if is_moved.any():
+        site, moved = program.site(at.lowest, at.problems), at.take(index)
+        is_within |= (
+            subject.residual(site.c, index).abs() <= 16 * program.eps * subject.sizes
+        ).all(1)
+        moved.stand(program, site, at.y)
+        at.put(kept := (is_moved & is_within).nonzero()[:, 0], moved.take(kept))
+    found = state.outcome
+    counts = (
+        is_within
+        | (~at.has_fallen & ~is_any(found, Finding.SLOPE))
+        | is_any(found, Finding.WRONG_GRADIENT)
+    )
+    is_own_edge = is_any(found, Finding.EDGE) & subject.has_refused
+    at.outcome = found.masked_fill(~counts | is_own_edge, RUNNING)

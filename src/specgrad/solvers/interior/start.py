@@ -1,0 +1,63 @@
+"""The first iterate (§3.6), and the scaling (§3.8), which here covers the units of x too."""
+
+import torch
+from torch import Tensor
+
+from specgrad.solvers.core.result import Status
+from specgrad.solvers.interior.barrier import estimate_multipliers
+from specgrad.solvers.interior.iterates import Iterates, chosen, pushed
+from specgrad.solvers.interior.program import Program, Site
+from specgrad.solvers.local.rows import largest
+from specgrad.solvers.sparse.pattern import weights
+
+_PLAIN_SIZES = 1e-2, 1e2  # a start within these says nothing about a variable's unit
+_PLAIN_SLOPES, _FAINT = (1.0, 1e2), 1e-2  # only a function whose slopes are faint is scaled up
+_PUSH, _FIRST_MU = (1e-2, 1e-6), (0.1, 1e-6)  # from a cold start, and from a warm one
+
+
+def units(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Powers of two, so that the scaled bounds are exact."""
+    size = x.abs().where(x != 0, (upper - lower).clamp(max=1).where(lower < upper, 1.0))
+    return _factor(size, _PLAIN_SIZES).reciprocal()
+
+
+def begin(program: Program, problems: Tensor, x: Tensor, unit: Tensor, is_warm: Tensor) -> Iterates:
+    """Iterates near ``x``. A warm start stays nearer, and has a lower barrier."""
+    push, mu = (x.new_tensor(pair)[is_warm.long()] for pair in (_PUSH, _FIRST_MU))
+    lower, upper = program.lower[problems], program.upper[problems]
+    u = pushed(x / unit, lower / unit, upper / unit, push)
+    site, size = program.site(u * unit, problems), (u.abs() * unit).maximum(unit / 100)
+    free, ones = unit * (lower < upper), torch.ones_like(site.c)
+    slopes = program.jacobian(site, size).scaled(ones, free).largest_in_rows()
+    slopes = torch.cat([largest((site.g * free).nan_to_num(0, 0, 0))[:, None], slopes], 1)
+    if (slopes < _FAINT).any():
+        slopes = slopes.maximum(_secant_slopes(program, site, unit).clamp(max=1))
+    slopes = slopes.where(slopes < _FAINT, slopes.clamp(min=1))
+    factors = _factor(slopes, _PLAIN_SLOPES)
+    weight, rows = factors[:, 0], factors[:, 1:]
+    program.check_curvature(site, weight, rows * weights(rows.shape[1], rows, 0), size)
+
+    at = Iterates(program, problems, (unit, weight, rows))
+    s = pushed((site.c * rows).nan_to_num(0, 0, 0), at.lower[:, at.n :], at.upper[:, at.n :], push)
+    at.start(torch.cat([u, s], 1), site.f * weight, site.c * rows, mu)
+    at.z = chosen(is_warm, at.z.clamp(max=1), at.bounded.to(u))
+    at.stop(~(local := at.linearise(site)).finite, Status.NON_FINITE)
+    estimate_multipliers(at, local)
+    return at
+
+
+def _secant_slopes(program: Program, site: Site, unit: Tensor) -> Tensor:
+    """Of f and c, over a whole step: a gradient that vanishes at the start measures nothing."""
+    lower, upper = program.lower[site.problems], program.upper[site.problems]
+    step = program.inward(site, site.x.abs().maximum(unit).minimum((upper - lower) / 3))
+    step = step * weights(step.shape[1], step, 1)
+    f, c = program.values((site.x + step).clamp(lower, upper), site.problems)
+    low, high = program.low[site.problems], program.high[site.problems]
+    gaps = (site.c - low).abs().minimum((site.c - high).abs()).nan_to_num(0, 0)
+    changes = torch.cat([(f - site.f).abs()[:, None], (c - site.c).abs().fmax(gaps)], 1)
+    return (changes / (step / unit).abs().sum(1, keepdim=True)).nan_to_num(0, 0)
+
+
+def _factor(size: Tensor, plain: tuple[float, float]) -> Tensor:
+    """What brings a ``size`` into the ``plain`` range, or 1 if that cannot be done."""
+    return (size.clamp(*plain) / size).log2().round().nan_to_num(0, 0, 0).clamp(-900, 900).exp2()

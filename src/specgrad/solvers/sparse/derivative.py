@@ -1,0 +1,111 @@
+"""One derivative, from point to point. Each matrix is checked by a random product."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from specgrad.solvers.sparse.low_rank import diagonal_plus_low_rank
+from specgrad.solvers.sparse.matrix import MOST_ENTRIES, Matrix, TooLarge
+from specgrad.solvers.sparse.pattern import Pattern, find_places, weights
+from specgrad.solvers.sparse.products import Products
+
+_FEW, _FEW_AT_ONCE = 8, 100  # products that cost less than a pattern saves; and under one vmap
+_MOST_PRODUCTS = 200  # in one round, if the matrix must be sparse
+_ROUNDING = 1e3  # times the error of a product
+_WIDTHS = 12, 40, 120  # of the sketches of a low rank
+_SKETCH_ERROR = 1e-9
+
+
+class Derivative:
+    """Call it with the products at each point.
+
+    A matrix that passes the check at the next point is kept, so a constant one is formed once.
+    Where one from the pattern fails it, as when a ``relu`` turns on, the pattern is found again.
+    ``formed`` counts the times that it was formed as a dense matrix, and a call that would take
+    that past ``most_dense`` raises ``TooLarge``. Only with ``low_rank`` may a Hessian have one.
+    """
+
+    def __init__(self, low_rank: bool = False, most_dense: float = math.inf) -> None:
+        self.pattern: Pattern | None = None
+        self.last: Matrix | None = None
+        self.is_dense = self.by_rows = False
+        self.formed, self.most_dense, self.widths = 0, most_dense, list(_WIDTHS) * low_rank
+        self.noise = 0.0  # the relative error that was left when nothing else was wrong
+
+    def __call__(self, products: Products) -> Matrix:
+        (count, m), n = products.rows.shape, products.columns.shape[1]
+        if m == 1:
+            return self._dense(products)
+        u = products.rows * weights(m, products.rows, 0)
+        pulled, rounding, self.noise = products.pull(u), _ROUNDING * products.error, self.noise / 2
+
+        def error(matrix: Matrix) -> float:
+            """Relative to the terms of each entry. A product that is not finite checks nothing."""
+            if (~matrix.is_finite() & pulled.sum(1).isfinite()).any():
+                return math.inf
+            terms = abs(matrix).pull(u.abs()) + pulled.abs()
+            shares = ((matrix.pull(u) - pulled).abs() / terms).nan_to_num(0)
+            found = float(shares.where(products.columns != 0, 0.0).max())
+            return 0 if matrix.outer is not None and found < _SKETCH_ERROR else found
+
+        last, is_sound = self.last, bool(pulled.isfinite().all())
+        if last and len(last.values) == count and is_sound and error(last) <= rounding / 10:
+            return last
+        few = _FEW_AT_ONCE if products.can_vmap and count == 1 and max(m, n) < 1000 else _FEW
+        self.is_dense |= min(m, n) <= few
+        for matrix in self._candidates(products):
+            if (found := error(matrix)) <= max(rounding, self.noise):
+                break
+        else:
+            self.noise = 100 * min(found, 1)
+        self.last = matrix
+        return matrix
+
+    def _candidates(self, products: Products) -> Iterator[Matrix]:
+        """The cheapest first. Each is asked for only if the one before has failed the check."""
+        if self.pattern and not self.is_dense:
+            yield self.pattern.matrix(products)
+        if not self.is_dense and (pattern := self._find_pattern(products)):
+            yield pattern.matrix(products)
+        while self.is_dense and self.widths and len(products.rows) == 1:
+            if 10 * self.widths[0] > products.columns.shape[1]:
+                break
+            if matrix := diagonal_plus_low_rank(products, self.widths[0]):
+                yield matrix
+            del self.widths[0]
+        if self.is_dense:
+            yield self._dense(products)
+        # Av rests on the derivative of a backward, which may be missing or wrong.
+        if not self.by_rows and products.times is not products.pull:
+            self.by_rows, self.pattern = True, None
+            yield from self._candidates(products)
+
+    def _find_pattern(self, products: Products) -> Pattern | None:
+        """It only grows, so that one that comes and goes is soon covered."""
+        places = find_places(
+            products, self.by_rows, math.inf if self.most_dense else _MOST_PRODUCTS
+        )
+        if places is None:
+            self.is_dense, self.pattern = True, None
+        else:
+            places = places + self.pattern.places if self.pattern else places
+            self.pattern = Pattern(places, products.rows.device, self.by_rows)
+        return self.pattern
+
+    def _dense(self, products: Products) -> Matrix:
+        m, n = products.rows.shape[1], products.columns.shape[1]
+        self.formed += 1
+        if self.formed > self.most_dense or m * n > MOST_ENTRIES:
+            raise TooLarge
+        if n < m and not self.by_rows:
+            return Matrix(_columns(products).mT, (m, n))
+        return Matrix(_columns(products.T), (m, n))
+
+
+def _columns(products: Products) -> Tensor:
+    sizes = products.columns[..., None]
+    count = sizes.shape[1]
+    found = products.compressed(torch.arange(count, device=sizes.device), count)
+    return (found / sizes).where(sizes != 0, 0.0)

@@ -1,0 +1,188 @@
+"""Factorising a symmetric matrix K = [[W + diag(d), Jᵀ], [J, −diag(e)]], with its inertia.
+
+K is equilibrated, and shifted a little towards a quasi-definite matrix, which has a factorisation
+for any order of the pivots (Vanderbei, 1995). Refinement takes that shift out of the solutions.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from specgrad.solvers.local.rows import largest
+from specgrad.solvers.sparse.matrix import MOST_ENTRIES, Matrix, TooLarge
+from specgrad.solvers.sparse.ordering import UNPIVOTED, Ordering, is_dense
+
+MOST_DENSE = 150  # rows, up to which no pattern makes a factorisation quicker
+_FULL = 0.1  # the share of nonzeros from which it does not at any size
+_REFINEMENTS, _ROUNDING = 8, 3e-14
+
+
+class Factor:
+    """An infinite entry of ``d`` or ``e`` takes its row out, and makes that unknown zero.
+
+    A problem ``is_convex`` if W + diag(d) is positive definite where Jv = 0, as far as e is small:
+    K then has as many negative eigenvalues as J has rows.
+    """
+
+    def __init__(self, W: Matrix, J: Matrix, d: Tensor, e: Tensor, ordering: Ordering) -> None:
+        self.size = sum(J.shape)
+        if W.outer is not None:  # each is a row of J, whose e is its sign
+            J, e = (
+                Matrix.stack([J, Matrix.of(W.outer)]),
+                torch.cat([e, W.signs * e.new_ones(1, len(W.outer))], 1),
+            )
+            W = replace(W, outer=None)
+        (m, n), is_in = J.shape, torch.cat([d, e], 1) < math.inf
+        free, active = is_in.to(d.dtype).split([n, m], 1)
+        d, e = d.nan_to_num(posinf=0), e.nan_to_num(posinf=0)
+        # Each variable is measured by its curvature, or by its share in the rows that hold it.
+        bend = (W.diagonal() + d).abs().maximum(W.largest_in_rows()).sqrt()
+        shares = J.scaled(active * _inverse(J.largest_in_rows()), free).T.largest_in_rows()
+        right = free * _inverse(bend.maximum(shares))
+        J = J.scaled(active, right)
+        left = active * _inverse(J.largest_in_rows().maximum(e.abs().sqrt()))
+        W, J = W.scaled(right, right), J.scaled(left, free)
+        self.scale, signs = (
+            torch.cat([right, left], 1),
+            torch.cat([d.new_ones(n), -1 + 2.0 * (e[0] < 0)]),
+        )
+        diagonal = (torch.cat([d, -e], 1) * self.scale**2).where(is_in, signs)
+        self.n, self.is_primal = n, torch.arange(n + m, device=d.device) < n
+        self.core: _Dense | _Sparse
+        is_small = len(d) > 1 or n + m <= MOST_DENSE
+        if is_small or W.nonzeros() + 2 * J.nonzeros() > _FULL * (n + m) ** 2:
+            self.core = _Dense(W, J, diagonal, signs)
+        else:
+            self.core = _Sparse(W, J, diagonal, signs, ordering)
+        self.is_convex = self.core.negatives == (signs < 0).sum()
+
+    def solve(self, b: Tensor, index: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """K⁻¹b for the problems at ``index``, and whether it is that: not where K is singular.
+
+        There it is the solution for the shifted K. A short ``b`` goes on with zeros.
+        """
+        scale = self.scale if index is None else self.scale[index]
+        b = torch.nn.functional.pad(b, (0, scale.shape[1] - b.shape[1]))
+        size = largest(b := (b * scale).where(scale > 0, 0.0))[:, None]
+        b = (b / size).where(size != 0, 0.0)
+        times, *inverses = self.core.operations(index)
+
+        def is_solved(x: Tensor, residual: Tensor) -> Tensor:
+            """A singular K gives a long x, which must not excuse its own residual."""
+            allowed = 1e-12 + _ROUNDING * largest(x[:, : self.n]).clamp(max=1e8)[:, None]
+            pulled = _ROUNDING * (x * ~self.is_primal).abs().amax(1, keepdim=True)
+            return (residual.abs() <= allowed + pulled * self.is_primal).all(1)
+
+        shifted = inverses[0](b)
+        for invert in inverses:
+            x = shifted if invert is inverses[0] else invert(b)
+            last = torch.full_like(size[:, 0], math.inf)
+            for _ in range(_REFINEMENTS):
+                holds = is_solved(x, residual := b - times(x))
+                if not (~holds & (largest(residual) < last / 5)).any():
+                    break
+                x, last = x + invert(residual), largest(residual)
+            if holds.all():
+                break
+        return (x.where(holds[:, None], shifted) * scale * size)[:, : self.size], holds
+
+
+class _Dense:
+    """Bunch and Kaufman's LDLᵀ, on x's device."""
+
+    SHIFT = 1e-12
+
+    def __init__(self, W: Matrix, J: Matrix, diagonal: Tensor, signs: Tensor) -> None:
+        (count, size), n = diagonal.shape, W.shape[0]
+        if size**2 > 2 * MOST_ENTRIES:
+            raise TooLarge
+        self.K = K = diagonal.new_zeros(count, size, size)
+        if W.places is None:
+            torch.add(W.values, W.values.mT, out=K[:, :n, :n]).div_(2)
+        else:
+            K[:, W.places[0], W.places[1]] = W.values / 2
+            K[:, W.places[1], W.places[0]] += W.values / 2
+        K[:, n:, :n] = rows = J.dense()
+        K[:, :n, n:], self.shift = rows.mT, self.SHIFT * signs
+        K.diagonal(dim1=1, dim2=2).add_(diagonal + self.shift)
+        self.LD, self.pivots, failed = torch.linalg.ldl_factor_ex(K.nan_to_num_(0).mT)
+        # Each pivot of two rows has one negative eigenvalue.
+        own = self.LD.diagonal(dim1=1, dim2=2)
+        negatives = (own < 0).to(K).where(self.pivots > 0, 0.5).sum(1)
+        self.negatives = negatives.where((failed == 0) & own.isfinite().all(1), -1)
+
+    def operations(self, index: Tensor | None) -> tuple[Callable[[Tensor], Tensor], ...]:
+        """x ↦ Kx, and then the ways to invert that, in the order in which to try them."""
+        parts = self.K, self.LD, self.pivots
+        K, LD, pivots = (
+            parts if index is None or len(index) == len(self.K) else (part[index] for part in parts)
+        )
+        return (
+            lambda x: (x[:, None] @ K)[:, 0] - self.shift * x,
+            lambda b: torch.linalg.ldl_solve(LD, pivots, b[..., None])[..., 0],
+        )
+
+
+class _Sparse:
+    """SuperLU without pivoting, so that U is DLᵀ. It takes one problem, on the CPU."""
+
+    SHIFT = 1e-9
+
+    def __init__(self, W: Matrix, J: Matrix, diagonal: Tensor, signs: Tensor, ordering: Ordering):
+        (i, j, w), (k, l, a) = ([t.cpu().numpy() for t in part.entries()] for part in (W, J))  # noqa: E741
+        size, k = len(signs), k + W.shape[0]
+        own, shift = np.arange(size), self.SHIFT * signs.cpu().numpy()
+        rows, columns = np.concatenate([i, j, k, l, own]), np.concatenate([j, i, l, k, own])
+        values = np.concatenate([w[0] / 2, w[0] / 2, a[0], a[0], diagonal[0].cpu().numpy() + shift])
+        self.places = places = ordering(rows, columns, size)
+        self.order = places.argsort()
+        self.K = scipy.sparse.csc_array((values, (places[rows], places[columns])), (size, size))
+        self.shift, self.negatives = shift[self.order], diagonal.new_full((1,), -1)
+        try:
+            self.lu = splu(self.K, "NATURAL", **UNPIVOTED)
+        except MemoryError:
+            raise TooLarge from None
+        except RuntimeError:  # a pivot of zero
+            self.lu = None
+            return
+        if np.array_equal(self.lu.perm_r, self.lu.perm_c):
+            self.negatives[0] = (self.lu.U.diagonal() < 0).sum().item()
+
+    def operations(self, index: Tensor | None) -> tuple[Callable[[Tensor], Tensor], ...]:
+        ways = (
+            self._times,
+            lambda b: self.lu.solve(b) if self.lu else b * math.nan,
+            lambda b: self._pivoted(b),
+        )
+        return tuple(partial(self._on_rows, way) for way in ways)
+
+    @cached_property
+    def _pivoted(self) -> Callable[[np.ndarray], np.ndarray]:
+        """For a K that its shift outweighs. A dense row is made faint, lest it become a pivot."""
+        weights = np.where(is_dense(np.diff(self.K.indptr)), 1e-8, 1.0)
+        K = scipy.sparse.diags_array(weights) @ (
+            self.K - scipy.sparse.diags_array(self.shift * (1 - 1e-7))
+        )
+        try:
+            lu = splu(K.tocsc(), diag_pivot_thresh=0.1, options={"Equil": False})
+        except (RuntimeError, MemoryError):
+            return lambda b: b * math.nan
+        return lambda b: lu.solve(weights * b)
+
+    def _times(self, x: np.ndarray) -> np.ndarray:
+        return self.K @ x - self.shift * x
+
+    def _on_rows(self, function: Callable[[np.ndarray], np.ndarray], rows: Tensor) -> Tensor:
+        found = function(rows[0].cpu().numpy()[self.order])[self.places]
+        return torch.from_numpy(found)[None].to(rows.device)
+
+
+def _inverse(sizes: Tensor) -> Tensor:
+    return 1 / sizes.where(sizes > 1e-150, 1.0)

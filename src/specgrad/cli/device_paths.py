@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -65,10 +65,15 @@ def tasks() -> Iterator[Task]:
         yield Task(f"minimize {name}", partial(_minimize, project=project))
     yield Task("minimize half_space", _half_space)
     yield Task("minimize differentiable", _differentiate)
+    for name, least in (("dense", 4), ("interior", 150)):
+        yield Task(f"minimize constraints {name}", partial(_constrained, least))
+    yield Task("minimize constraints spg", partial(_constrained, 4, method="spg"))
     for name in BATCH_METHODS:
         yield Task(f"minimize_batch {name}", partial(_batch, method=name))
     yield Task("minimize_batch limited memory", partial(_batch, memory=5))
     yield Task("minimize_batch differentiable", partial(_batch, differentiable=True))
+    length = solvers.Constraint(lambda x: x @ x, upper=1)
+    yield Task("minimize_batch constraints", partial(_batch, constraints=length, differentiable=True))
     yield Task("least_squares_batch", _fits)
     yield Task("minimize_sum", _sum)
     yield Task("fit_module", _fit_module)
@@ -150,6 +155,12 @@ def _lbfgs(bounds: tuple[float, float] | None, place: Place) -> Tensor:
 
 def _half_space(place: Place) -> Tensor:
     return _minimize(place, project=solvers.half_space(place.draw(place.size)))
+
+
+def _constrained(size: int, place: Place, **options: Any) -> Tensor:
+    """The ``size`` decides which solver runs."""
+    rising = solvers.Constraint(lambda x: x[1::2] - x[::2], lower=0)
+    return _minimize(replace(place, size=size), constraints=rising, **options)
 
 
 def _differentiate(place: Place) -> Tensor:

@@ -48,7 +48,9 @@ poses.set(aspect="equal", title="Darker is later")
 poses.set_axis_off()
 curves.plot(times, angle, label="angle, in radians")
 curves.plot(times, torque, label="torque")
-curves.axhspan(-STRONGEST, STRONGEST, color="tab:orange", alpha=0.1, label="what the motor can give")
+curves.axhspan(
+    -STRONGEST, STRONGEST, color="tab:orange", alpha=0.1, label="what the motor can give"
+)
 curves.set(xlabel="time", title="It swings back first")
 curves.legend()
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "swing_up.png", dpi=100)

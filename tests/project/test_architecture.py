@@ -21,11 +21,14 @@ LAYERS = [
 ]
 SOLVER_LAYERS = [
     {"core"},
+    {"sparse"},
     {"parts", "local"},
     {"verdict"},
     {"loop"},
-    {"methods", "batch", "implicit"},
-    {"least_squares", "constrained"},
+    {"methods"},
+    {"constrained"},
+    {"batch", "implicit"},
+    {"least_squares", "interior"},
 ]
 
 

@@ -276,3 +276,23 @@ def test_pycutest_builds_the_same_problem(monkeypatch, tmp_path):
     torch.testing.assert_close(theirs.value_and_grad(x), ours.value_and_grad(x))
     torch.testing.assert_close((theirs.lower, theirs.upper), (ours.lower, ours.upper))
     assert minimize(theirs).fun == pytest.approx(minimize(ours).fun)
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        "ROWS;N G;N H;DN S G 2 H 1;COLUMNS;_X G 1 H 3",
+        "ROWS;N G;N H;DN T G 1 H 1;DN S T 1 G -1;COLUMNS;_X G 1 H 1;_X S 4",
+        "VARIABLES;_X;GROUPS;N G;N H X 3;DN S G 2 H 1;N G X 1",
+    ],
+)
+def test_a_combined_group_takes_coefficients_that_come_later(cards, load_text):
+    assert (
+        load_text(free_form(cards), evaluator="torch").value(torch.ones(1, dtype=torch.float64))
+        == 9
+    )
+
+
+def test_a_combined_group_cannot_be_its_own_source(load_text):
+    with pytest.raises(InputError, match="its own sources"):
+        load_text(free_form("ROWS;N G;DN S G 1;DN G S 1;COLUMNS;_X G 1"))

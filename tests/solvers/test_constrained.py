@@ -20,15 +20,25 @@ from specgrad.deterministic import (
     scipy_method,
 )
 from specgrad.errors import InputError
+from specgrad.frontdoors import constrained_auto
 from specgrad.solvers.constrained.model import Model
 from specgrad.solvers.constrained.rows import Values
 
-# An option of auto's asks for its limited memory, and so for the solver of large problems.
-WAYS = {"dense": {}, "auto": {"memory": 20}, "spg": {"method": "spg"}}
-each_way = pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
-both_solvers = pytest.mark.parametrize("way", [{}, {"memory": 20}], ids=["dense", "auto"])
+# An option of auto's asks for its limited memory, and so for the classic solver.
+WAYS = {"dense": {}, "interior": {}, "auto": {"memory": 20}, "spg": {"method": "spg"}}
+each_way = pytest.mark.parametrize("way", WAYS, indirect=True)
+each_solver = pytest.mark.parametrize("way", ["dense", "interior", "auto"], indirect=True)
 HS71 = f64([1, 4.74299964, 3.82114998, 1.37940829])
 SUM = Constraint(torch.sum, upper=2)
+
+
+@pytest.fixture
+def way(request, monkeypatch):
+    """The options for a solver, which gets no help from another."""
+    if request.param == "interior":
+        monkeypatch.setattr(constrained_auto, "DENSE_VARIABLES", 0)
+    monkeypatch.setattr(constrained_auto, "_FAILURES", ())
+    return WAYS[request.param]
 
 
 def squares(x):
@@ -48,7 +58,7 @@ def solve_hs71(product=25, length=40, **options):
     return minimize(hs71, f64([1, 5, 5, 1]), bounds=(1, 5), constraints=rows, **options)
 
 
-@both_solvers
+@each_solver
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize(("u", "f", "c"), [(1, 1, 1), (1e6, 1e-8, 1e4), (1e-5, 1e8, 1e-6)])
 def test_the_answer_follows_units_and_precision(way, dtype, u, f, c):
@@ -94,7 +104,7 @@ def test_an_infeasible_problem_names_its_worst_constraint(way):
     assert minimize(torch.sum, f64([3, 1]), constraints=never, **way).status == "infeasible"
 
 
-@both_solvers
+@each_solver
 def test_unbounded_means_along_the_constraints(way):
     line = Constraint(lambda x: x[0] - 2 * x[1], 1, 1)
     assert minimize(torch.sum, f64([3, 1]), constraints=line, **way).status == "unbounded"
@@ -122,7 +132,7 @@ def test_an_objective_that_outruns_the_penalty(way):
     assert r.success and r.x.tolist() == pytest.approx([24, 12, 12], rel=1e-5)
 
 
-@both_solvers
+@each_solver
 def test_redundant_equalities_and_a_start_at_a_saddle(way):
     thrice = Constraint(lambda x: (x.sum() - 2) * f64([1, 2, 3]), 0, 0)
     r = minimize(squares, f64([3, -1]), constraints=thrice, **way)
@@ -134,14 +144,15 @@ def test_redundant_equalities_and_a_start_at_a_saddle(way):
         assert r.success and r.fun == pytest.approx(1)
 
 
-@both_solvers
+@each_solver
 def test_a_wrong_jacobian_is_no_success(way):
     wrong = Constraint(squares, upper=1, jac=lambda x: (2 * x).flip(0))
     assert not minimize(distance, f64([0.1, 0.3]), constraints=wrong, max_eval=500, **way).success
 
 
+@pytest.mark.parametrize("way", ["dense", "interior"], indirect=True)
 @pytest.mark.parametrize("seed", range(6))
-def test_linear_programs_against_highs(seed):
+def test_linear_programs_against_highs(seed, way):
     random = np.random.default_rng(seed)
     a, cost = random.normal(size=(12, 8)), random.normal(size=8)
     b = a @ random.uniform(size=8) + random.uniform(size=12) * (np.arange(12) > 2)
@@ -177,11 +188,11 @@ def test_nests_keep_their_form(way, device):
     torch.testing.assert_close(r.constraint_multipliers, [expected], **close)
 
 
-def test_a_large_problem_never_forms_its_jacobian(monkeypatch):
+def test_the_classic_solver_never_forms_the_jacobian(monkeypatch):
     monkeypatch.delattr(Values, "jacobian")
     planted = runpy.run_path(str(ROOT / "experiments" / "constrained_scale.py"))["planted"]
     fun, balls, best, y = planted(60, torch.float64)
-    r = minimize(fun, torch.zeros_like(best), bounds=(0, None), constraints=balls)
+    r = minimize(fun, torch.zeros_like(best), bounds=(0, None), constraints=balls, memory=20)
     assert r.success and r.violation < 1e-9
     torch.testing.assert_close((r.x, *r.constraint_multipliers), (best, y), atol=1e-5, rtol=0)
 
@@ -254,6 +265,69 @@ def test_scipys_three_forms_against_slsqp(has_jac):
         np.testing.assert_allclose(ours.multipliers, theirs.multipliers, atol=0.05)
 
 
+def from_scipy(method=None, x0=(0, 0, 0, 0), **options):
+    def fun(x):
+        return ((x - [1, 2, 3, 4]) ** 2).sum()
+
+    return scipy.optimize.minimize(fun, x0, method=method or scipy_method(), **options)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("order", [[0, 1, 2], [2, 0, 1], [1, 2, 0]])
+def test_multipliers_come_in_the_orders_of_slsqp_and_of_trust_constr(order):
+    linear, eye = scipy.optimize.LinearConstraint, np.eye(4)
+    rows = [linear(eye[:2], [0, -np.inf], 0), linear(eye[2], -1, 0.5), linear(eye[3], 5)]
+    given = {"constraints": [rows[k] for k in order]}
+    if "multipliers" in (theirs := from_scipy("SLSQP", **given)):
+        assert from_scipy(**given).multipliers == pytest.approx(theirs.multipliers, abs=0.01)
+    given = {
+        "constraints": rows[order[0]],
+        "bounds": scipy.optimize.Bounds(1.5 - 2 * eye[:2].sum(0), 6),
+    }
+    given["bounds"].lb[2] = -3
+    ours, theirs = from_scipy(**given), from_scipy("trust-constr", **given)
+    for name in ("v", "constr"):
+        np.testing.assert_allclose(np.hstack(ours[name]), np.hstack(theirs[name]), atol=0.01)
+
+
+@pytest.mark.parametrize("form", ["eps", "finite_diff_rel_step", "the constraint's"])
+def test_a_step_of_differences_applies_to_constraints(form):
+    own, options = (0.1, {}) if form == "the constraint's" else (None, {form: 0.1})
+    coarse = scipy.optimize.NonlinearConstraint(
+        lambda x: np.round(5 - x.sum(), 4), 0, 0, finite_diff_rel_step=own
+    )
+    r = from_scipy(x0=np.ones(4), constraints=coarse, options=options | {"maxiter": 100})
+    assert r.fun == pytest.approx(6.25, abs=0.01)
+
+
+def test_empty_constraints_from_scipy():
+    empty, last = (
+        {"type": "eq", "fun": lambda x: x[:0]},
+        {"type": "ineq", "fun": lambda x: 1 - x[3]},
+    )
+    assert from_scipy(constraints=[empty, last]).x == pytest.approx([1, 2, 3, 1], abs=1e-4)
+    assert (r := from_scipy(constraints=empty)).success and r.multipliers.size == 0
+
+
+def test_trust_constrs_callbacks_see_the_violation():
+    rows, seen = scipy.optimize.LinearConstraint(np.ones(4), 1, 1), []
+
+    def one(intermediate_result):
+        seen.append(intermediate_result)
+
+    for callback in (one, lambda x, state: seen.append(state)):
+        assert from_scipy(constraints=rows, callback=callback).success
+    assert seen[0].nit == 1
+    assert [s.constr_violation for s in seen] == pytest.approx([abs(s.x.sum() - 1) for s in seen])
+
+
+def test_trust_constr_gets_to_try_more_equalities_than_variables():
+    powers, beale = f64([1, 2, 3]), f64([1.5, 2.25, 2.625])
+    rows = Constraint(lambda x: x[0] * (1 - x[1] ** powers), beale, beale)
+    table = compare(lambda x: 0 * x.sum(), f64([1, 1]), ["scipy_trust_constr"], constraints=rows)
+    assert table["scipy_trust_constr"].violation < 1e-6
+
+
 @pytest.mark.parametrize("peer", ["scipy_slsqp", "scipy_trust_constr", "ipopt"])
 def test_a_peer_is_compared_on_the_same_constraints(peer):
     if peer == "ipopt":
@@ -282,7 +356,7 @@ def test_the_command_line_and_a_study(cli, tmp_path, monkeypatch, undrawn, no_wo
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize(("n", "way"), [(3, WAYS["auto"]), (20, WAYS["spg"]), (600, {})])
+@pytest.mark.parametrize(("n", "way"), [(3, "auto"), (20, "spg"), (600, "auto")], indirect=["way"])
 def test_the_last_move_onto_a_ball_stays_on_its_near_side(n, way, seed):
     centre = f64(np.random.default_rng(seed).normal(size=n)) + 1
     r = minimize(

@@ -113,6 +113,26 @@ def test_a_dense_hessian_is_recognised_at_once_and_a_constant_one_is_kept():
     assert counts[0] > 50 and counts[1] == 1
 
 
+@pytest.mark.parametrize("rank", [1, 7, 25])
+def test_a_diagonal_plus_a_low_rank_of_either_sign(rank):
+    loadings, signs = draw(rank, 500), draw(rank, seed=1).sign()
+
+    def fun(x):
+        return signs @ (loadings @ x).square() / 100 + x.cosh().sum()
+
+    found, calls = hessian(Derivative(low_rank=True), fun, x := draw(500, seed=2))
+    dense = torch.autograd.functional.hessian(fun, x)
+    torch.testing.assert_close(found.dense()[0], dense)
+    assert calls < 200 and len(found.outer) == rank
+    row, ones = Matrix.of(draw(1, 500)), torch.ones(1, 500, dtype=torch.float64)
+    for shift in (0.0, 20.0):
+        factor = Factor(found, row, shift * ones, 0 * ones[:, :1], Ordering())
+        K = torch.block_diag(dense + shift * torch.eye(500), 0 * ones[:, :1])
+        K[-1, :-1] = K[:-1, -1] = row.values[0, 0]
+        assert bool(factor.is_convex) == ((torch.linalg.eigvalsh(K) < 0).sum() == 1)
+        torch.testing.assert_close(factor.solve(b := draw(1, 501))[0] @ K, b)
+
+
 @pytest.mark.parametrize(("n", "m"), [(12, 5), (300, 120)])
 @pytest.mark.parametrize("seed", range(6))
 def test_a_factor_solves_and_knows_its_inertia(n, m, seed):

@@ -73,7 +73,9 @@ def tasks() -> Iterator[Task]:
     yield Task("minimize_batch limited memory", partial(_batch, memory=5))
     yield Task("minimize_batch differentiable", partial(_batch, differentiable=True))
     length = solvers.Constraint(lambda x: x @ x, upper=1)
-    yield Task("minimize_batch constraints", partial(_batch, constraints=length, differentiable=True))
+    yield Task(
+        "minimize_batch constraints", partial(_batch, constraints=length, differentiable=True)
+    )
     yield Task("least_squares_batch", _fits)
     yield Task("minimize_sum", _sum)
     yield Task("fit_module", _fit_module)

@@ -10,8 +10,8 @@ from torch import Tensor
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.core.evaluator import hessian_products
 from specgrad.solvers.core.result import RUNNING, Status
+from specgrad.solvers.core.rows import Times
 from specgrad.solvers.core.state import State
-from specgrad.solvers.local.neighbourhood import Times
 from specgrad.solvers.verdict.judge import judge
 
 

@@ -14,7 +14,7 @@ from specgrad.solvers.constrained.run import Run
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import Point
 from specgrad.solvers.core.result import Finding, Status, Stop, Verdict
-from specgrad.solvers.local.rows import probe
+from specgrad.solvers.core.rows import probe
 
 Solver = Callable[[Run, Point, Values], Status]
 

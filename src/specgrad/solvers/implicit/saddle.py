@@ -12,14 +12,14 @@ from torch import Tensor
 
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.result import has_converged
+from specgrad.solvers.core.rows import Times, dots, largest
 from specgrad.solvers.core.state import State
 from specgrad.solvers.implicit.solution import Differentiator
 from specgrad.solvers.local.curvature import MOST_ERROR, Curvature
-from specgrad.solvers.local.rows import dots, largest
 from specgrad.solvers.sparse.derivative import Derivative
 from specgrad.solvers.sparse.factor import Factor
 from specgrad.solvers.sparse.ordering import Ordering
-from specgrad.solvers.sparse.products import Products, Times
+from specgrad.solvers.sparse.products import Products
 
 Functions = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # x and its problems, to f and c
 

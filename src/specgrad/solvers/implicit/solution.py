@@ -20,12 +20,12 @@ from specgrad.solvers.core.evaluator import gradient_products
 from specgrad.solvers.core.objective import is_domain_error
 from specgrad.solvers.core.regions import free_gradient
 from specgrad.solvers.core.result import has_converged
+from specgrad.solvers.core.rows import combine, dots, is_finite, largest, probe
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import uncompiled
 from specgrad.solvers.implicit.check import coarsest_eps, hides_parameters
 from specgrad.solvers.local.curvature import Curvature
 from specgrad.solvers.local.differences import agrees, central_differences, typical_size
-from specgrad.solvers.local.rows import combine, dots, is_finite, largest, probe
 
 DENSE_N = 128
 _NEWTON_STEPS = 5

@@ -9,13 +9,13 @@ from torch import Tensor
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import UNBOUNDED_FACTOR
 from specgrad.solvers.core.result import RUNNING, Finding, Status, has_converged, is_any
+from specgrad.solvers.core.rows import largest, probe
 from specgrad.solvers.interior.barrier import FAR, follow_path, restore
 from specgrad.solvers.interior.ending import FAULTS, Ending, conclude
 from specgrad.solvers.interior.face import active_bounds, move_onto_face
 from specgrad.solvers.interior.iterates import Iterates, chosen
 from specgrad.solvers.interior.program import MEETS_TOL, Program
 from specgrad.solvers.interior.start import begin, units
-from specgrad.solvers.local.rows import largest, probe
 from specgrad.solvers.verdict.judge import mark_rounded
 
 _LAST_MUS = 1e-8, 1e-12, 1e-16, 1e-20  # after each, the active bounds are tried

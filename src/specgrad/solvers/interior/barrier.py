@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import RUNNING, Status, code
+from specgrad.solvers.core.rows import dots, largest
 from specgrad.solvers.interior.iterates import Iterates, Linearisation, Trial, chosen, inward_sum
 from specgrad.solvers.interior.newton import Newton, least_squares_multipliers
 from specgrad.solvers.interior.program import MEETS_TOL
 from specgrad.solvers.interior.search import IDLE, search
-from specgrad.solvers.local.rows import dots, largest
 
 _KAPPA_EPS, _KAPPA_MU, _THETA_MU = 10.0, 0.2, 1.5  # when μ falls, and how far (7)
 _S_MAX = 100.0

@@ -12,13 +12,14 @@ from specgrad.solvers.core import float64
 from specgrad.solvers.core.evaluator import hessian_products
 from specgrad.solvers.core.objective import Budget, is_domain_error
 from specgrad.solvers.core.result import RUNNING, Status, code, has_converged
+from specgrad.solvers.core.rows import Times
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import plain, uncompiled
 from specgrad.solvers.interior.attempts import Attempts, solve
 from specgrad.solvers.interior.ending import Ending
 from specgrad.solvers.interior.program import Program, Site
 from specgrad.solvers.sparse.matrix import Matrix
-from specgrad.solvers.sparse.products import Products, Times, pulled
+from specgrad.solvers.sparse.products import Products, pulled
 
 _ENTRIES_AT_ONCE = 2**22  # of the dense KKT matrices of a chunk
 _MOST_ROWS = 400  # of one of those, beyond which a sparse one at a time is quicker

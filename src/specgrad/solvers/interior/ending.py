@@ -7,11 +7,11 @@ from torch import Tensor
 
 from specgrad.solvers.constrained.lagrangian import MOST_DECREASES
 from specgrad.solvers.core.result import RUNNING, Finding, Status, has_converged, is_any
+from specgrad.solvers.core.rows import is_finite, largest, probe
 from specgrad.solvers.core.state import State
 from specgrad.solvers.interior.iterates import Iterates, Linearisation
 from specgrad.solvers.interior.lagrangian import Candidate, Lagrangian
 from specgrad.solvers.interior.program import Program, Site
-from specgrad.solvers.local.rows import is_finite, largest, probe
 from specgrad.solvers.verdict.judge import judge
 
 FAULTS = Finding.WRONG_GRADIENT, Finding.PLATEAU, Finding.KINK, Finding.NOISE, Finding.EDGE

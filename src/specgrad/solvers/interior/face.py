@@ -6,9 +6,9 @@ import math
 import torch
 from torch import Tensor
 
+from specgrad.solvers.core.rows import dots, largest
 from specgrad.solvers.interior.iterates import Iterates, chosen
 from specgrad.solvers.interior.newton import Newton
-from specgrad.solvers.local.rows import dots, largest
 
 _MOST_STEPS = 10
 _FARTHEST = 0.1  # of each variable's size: a longer step has left the barrier's answer

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import RUNNING
+from specgrad.solvers.core.rows import dots, is_finite, largest
 from specgrad.solvers.core.state import State
 from specgrad.solvers.interior.program import Program, Site
-from specgrad.solvers.local.rows import dots, is_finite, largest
 from specgrad.solvers.sparse.matrix import Matrix
 
 _DAMPING = 1e-5  # κ_d, for a variable with one bound (§3.7)

@@ -11,14 +11,13 @@ from torch import Tensor
 
 from specgrad.solvers.constrained.lagrangian import STIFF, margins
 from specgrad.solvers.core.regions import is_held
+from specgrad.solvers.core.rows import Times, dots
 from specgrad.solvers.core.state import State
 from specgrad.solvers.interior.iterates import MOST_CANCELLATION, chosen
 from specgrad.solvers.interior.program import Program, Site
-from specgrad.solvers.local.rows import dots
 from specgrad.solvers.sparse.factor import Factor
 from specgrad.solvers.sparse.hessian import Hessian
 from specgrad.solvers.sparse.matrix import Matrix
-from specgrad.solvers.sparse.products import Times
 
 _STIFFENINGS = 5
 _FAINT = 1e-8  # of f's terms: a negative curvature that a level valley may show

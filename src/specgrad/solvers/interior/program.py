@@ -9,13 +9,13 @@ from torch import Tensor
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.regions import projected_in_box
 from specgrad.solvers.core.result import RUNNING
+from specgrad.solvers.core.rows import Times, largest
 from specgrad.solvers.local.differences import agrees
-from specgrad.solvers.local.rows import largest
 from specgrad.solvers.sparse.derivative import Derivative
 from specgrad.solvers.sparse.matrix import Matrix
 from specgrad.solvers.sparse.ordering import Ordering
 from specgrad.solvers.sparse.pattern import weights
-from specgrad.solvers.sparse.products import Products, Times
+from specgrad.solvers.sparse.products import Products
 
 MEETS_TOL = -3  # an outcome of the barrier problems alone
 

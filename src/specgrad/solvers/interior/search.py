@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from specgrad.solvers.core.rows import dots, largest
 from specgrad.solvers.interior.iterates import Iterates, Linearisation, Trial, chosen
 from specgrad.solvers.interior.newton import Newton
-from specgrad.solvers.local.rows import dots, largest
 
 GAMMA_THETA, GAMMA_PHI = 1e-5, 1e-8  # the filter's margins
 _ETA_PHI, _GAMMA_ALPHA = 1e-8, 0.05  # Armijo's share, and the safety of the least step

@@ -11,11 +11,12 @@ from specgrad.solvers.constrained.run import Run
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import Point
 from specgrad.solvers.core.result import OUTCOMES, Finding, Status, Stop, Verdict
+from specgrad.solvers.core.rows import Times
 from specgrad.solvers.interior.attempts import Attempts, solve
 from specgrad.solvers.interior.ending import Ending
 from specgrad.solvers.interior.program import Program, Site
 from specgrad.solvers.sparse.matrix import Matrix
-from specgrad.solvers.sparse.products import Products, Times
+from specgrad.solvers.sparse.products import Products
 
 # A dense Hessian of more variables is taken from differences only if it turns out to be constant.
 _MOST_DIFFERENCES = 500

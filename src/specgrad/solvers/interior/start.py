@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import Status
+from specgrad.solvers.core.rows import largest
 from specgrad.solvers.interior.barrier import estimate_multipliers
 from specgrad.solvers.interior.iterates import Iterates, chosen, pushed
 from specgrad.solvers.interior.program import Program, Site
-from specgrad.solvers.local.rows import largest
 from specgrad.solvers.sparse.pattern import weights
 
 _PLAIN_SIZES = 1e-2, 1e2  # a start within these says nothing about a variable's unit

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import Status
+from specgrad.solvers.core.rows import dots
 from specgrad.solvers.core.state import State
 from specgrad.solvers.least_squares.residuals import value_and_gradient
-from specgrad.solvers.local.rows import dots
 from specgrad.solvers.parts.damped import norms, step_in_box, times
 
 _REACH = 0.5  # of its extent: how far a variable may move, unless the model has proved exact

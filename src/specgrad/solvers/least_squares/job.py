@@ -12,6 +12,7 @@ from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.regions import is_held
 from specgrad.solvers.core.result import Status, has_converged
+from specgrad.solvers.core.rows import dots
 from specgrad.solvers.core.tensors import check_has_float64
 from specgrad.solvers.implicit.solution import Differentiator
 from specgrad.solvers.least_squares.errors import MARGIN, Errors
@@ -19,7 +20,6 @@ from specgrad.solvers.least_squares.fits import Fits
 from specgrad.solvers.least_squares.loop import FitLoop
 from specgrad.solvers.least_squares.residuals import Linearised
 from specgrad.solvers.least_squares.result import BatchFitResult
-from specgrad.solvers.local.rows import dots
 from specgrad.solvers.parts.damped import rank_tolerance, times
 from specgrad.solvers.verdict.judge import mark_rounded
 

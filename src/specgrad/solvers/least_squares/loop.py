@@ -12,9 +12,9 @@ from specgrad.solvers.batch.subject import BatchSubject
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.result import RUNNING, Finding, Status, Stop, code
+from specgrad.solvers.core.rows import Times
 from specgrad.solvers.least_squares.fits import Fits
 from specgrad.solvers.least_squares.residuals import Linearised
-from specgrad.solvers.local.neighbourhood import Times
 from specgrad.solvers.parts.damped import times
 from specgrad.solvers.verdict.judge import affordable_decreases
 

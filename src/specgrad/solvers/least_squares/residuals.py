@@ -14,11 +14,11 @@ from specgrad.solvers.batch.function import BatchFunction, _rows
 from specgrad.solvers.core.float64 import EPS
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.precision import Precision
+from specgrad.solvers.core.rows import combine, is_finite, largest, probe
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import plain, uncompiled
 from specgrad.solvers.least_squares.losses import Loss
 from specgrad.solvers.local.differences import Map, agrees, central_differences, typical_size
-from specgrad.solvers.local.rows import combine, is_finite, largest, probe
 from specgrad.solvers.parts.damped import times
 from specgrad.solvers.parts.jacobian import jacobian
 

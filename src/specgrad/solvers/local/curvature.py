@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from specgrad.solvers.local.rows import combine, dots, is_finite, largest, probe
+from specgrad.solvers.core.rows import combine, dots, is_finite, largest, probe
 from specgrad.solvers.sparse.hessian import Hessian
 
 Products = Callable[[Tensor, Tensor], Tensor]  # v and the rows that want it, to Hv

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from specgrad.solvers.local.rows import largest
+from specgrad.solvers.core.rows import largest
 
 Map = Callable[[Tensor], Tensor]  # from rows to rows
 

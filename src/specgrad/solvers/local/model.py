@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.gains import SMALL_N
+from specgrad.solvers.core.rows import Times, combine, dots, largest
 from specgrad.solvers.local.curvature import Curvature, Krylov, Products
-from specgrad.solvers.local.neighbourhood import LOST, VISIBLE, Neighbourhood, Times
+from specgrad.solvers.local.neighbourhood import LOST, VISIBLE, Neighbourhood
 from specgrad.solvers.local.products import ConvexFace, by_differences
-from specgrad.solvers.local.rows import combine, dots, largest
 from specgrad.solvers.sparse.hessian import Hessian, sparse_hessian
 from specgrad.solvers.sparse.matrix import TooLarge
 

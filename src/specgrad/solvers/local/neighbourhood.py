@@ -1,6 +1,5 @@
 """Trial steps from the points under examination, and the noise against which they count."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -8,10 +7,8 @@ from torch import Tensor
 
 from specgrad.solvers.core.gains import SMALL_N
 from specgrad.solvers.core.regions import is_held
+from specgrad.solvers.core.rows import Times, dots, is_finite, largest, probe
 from specgrad.solvers.core.state import State
-from specgrad.solvers.local.rows import dots, is_finite, largest, probe
-
-Times = Callable[[Tensor], Tensor]
 
 LOST = 4  # times the noise: a change in f that may be noise itself
 VISIBLE = 256  # times the noise: a change in f that can be measured

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood, Times, Trial
-from specgrad.solvers.local.rows import largest
+from specgrad.solvers.core.rows import Times, largest
+from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood, Trial
 
 _SHORTER, _GROWTH, _MOST_STEPS = 32, 8, 20
 _ODD = 8  # times the noise: a mismatch that is worth a closer look

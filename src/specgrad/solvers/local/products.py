@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from specgrad.solvers.core.rows import Times, dots, is_finite, largest
 from specgrad.solvers.local.curvature import Products
-from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood, Times
-from specgrad.solvers.local.rows import dots, is_finite, largest
+from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood
 
 _MOST_TRIES = 6
 _OUTSIDE = 0.01  # of ‖x‖∞: how far along −g the projection is asked about the set

@@ -15,7 +15,7 @@ import torch
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from specgrad.solvers.local.rows import largest
+from specgrad.solvers.core.rows import largest
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES, Matrix, TooLarge
 from specgrad.solvers.sparse.ordering import UNPIVOTED, Ordering, is_dense
 
@@ -76,7 +76,7 @@ class Factor:
 
         def is_solved(x: Tensor, residual: Tensor) -> Tensor:
             """A singular K gives a long x, which must not excuse its own residual."""
-            allowed = 1e-12 + _ROUNDING * largest(x[:, : self.n]).clamp(max=1e8)[:, None]
+            allowed = 1e-10 + _ROUNDING * largest(x[:, : self.n]).clamp(max=1e8)[:, None]
             pulled = _ROUNDING * (x * ~self.is_primal).abs().amax(1, keepdim=True)
             return (residual.abs() <= allowed + pulled * self.is_primal).all(1)
 

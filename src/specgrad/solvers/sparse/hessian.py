@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from specgrad.solvers.core.rows import Times
 from specgrad.solvers.sparse.derivative import Derivative
 from specgrad.solvers.sparse.factor import Factor
 from specgrad.solvers.sparse.matrix import Matrix, TooLarge
 from specgrad.solvers.sparse.ordering import Ordering
-from specgrad.solvers.sparse.products import Products, Times
+from specgrad.solvers.sparse.products import Products
 
 _MOST_N, _MOST_FILL = 200_000, 2**23  # of a Hessian that nobody has asked to be factorised
 

@@ -1,7 +1,6 @@
 """A derivative that is known only by its products with vectors."""
 
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -11,9 +10,8 @@ import torch
 from torch import Tensor
 
 from specgrad.errors import is_out_of_memory
+from specgrad.solvers.core.rows import Times
 from specgrad.solvers.core.tensors import is_mapped, plain
-
-Times = Callable[[Tensor], Tensor]
 
 _FEW_PASSES = 4  # up to here, a loop is as quick as vmap
 _ENTRIES_AT_ONCE = 2**19

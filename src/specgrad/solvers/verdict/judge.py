@@ -10,9 +10,9 @@ from torch import Tensor
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.gains import SMALL_N
 from specgrad.solvers.core.result import Finding, Stop, code
+from specgrad.solvers.core.rows import Times, is_finite, largest
 from specgrad.solvers.core.state import State
-from specgrad.solvers.local.neighbourhood import VISIBLE, Evidence, Subject, Times
-from specgrad.solvers.local.rows import is_finite, largest
+from specgrad.solvers.local.neighbourhood import VISIBLE, Evidence, Subject
 from specgrad.solvers.verdict.regular import confirm
 from specgrad.solvers.verdict.rounds import examine
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from specgrad.solvers.core.rows import combine, dots, largest
 from specgrad.solvers.local.model import LocalModel
 from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood
-from specgrad.solvers.local.rows import combine, dots, largest
 
 FAINT = 1e-3  # of |f|: an effect of all the variables together
 _HALVINGS, _DECADES, _MOST_ALONE, _ORTHANTS = 10, 16, 6, 4

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import RUNNING, Finding, has_converged
+from specgrad.solvers.core.rows import largest
 from specgrad.solvers.local.model import FEW_PRODUCTS, LocalModel
 from specgrad.solvers.local.neighbourhood import VISIBLE, Evidence, Neighbourhood, Subject
 from specgrad.solvers.local.noise import check_derivatives
-from specgrad.solvers.local.rows import largest
 from specgrad.solvers.verdict.plateau import is_on_plateau, leave_saddle, null_step
 from specgrad.solvers.verdict.steps import backtrack, take_newton_steps, try_zeros
 

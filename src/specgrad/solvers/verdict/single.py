@@ -18,9 +18,10 @@ from specgrad.solvers.core.result import (
     Stop,
     Verdict,
 )
+from specgrad.solvers.core.rows import Times
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import Array, as_array, as_tensor, library
-from specgrad.solvers.local.neighbourhood import Evidence, Neighbourhood, Times
+from specgrad.solvers.local.neighbourhood import Evidence, Neighbourhood
 from specgrad.solvers.local.noise import check_derivatives
 from specgrad.solvers.sparse.hessian import sparse_hessian
 from specgrad.solvers.sparse.matrix import TooLarge

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.gains import wanted_residual
+from specgrad.solvers.core.rows import dots, largest
 from specgrad.solvers.local.model import LocalModel
 from specgrad.solvers.local.neighbourhood import Neighbourhood
-from specgrad.solvers.local.rows import dots, largest
 
 _MOST_STEPS, _MOST_TRIALS = 8, 24
 

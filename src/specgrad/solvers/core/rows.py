@@ -1,11 +1,14 @@
 """Arithmetic on the rows of a batch."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from specgrad.solvers.core.tensors import signs
+
+Times = Callable[[Tensor], Tensor]  # from rows v to rows Av
 
 
 def dots(a: Tensor, b: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
     python experiments/constrained_batch.py [--count 1000] [--steps 15]
 
 A pendulum is brought to rest from its own state, by a limited torque and at a limited speed. The
-states and the torques are the variables. SLSQP gets derivatives written by hand, and then none.
+states and the torques are the variables. SLSQP gets the same torch function and autograd's
+derivatives; then a NumPy function; and then that with derivatives written by hand.
 """
 
 import argparse
@@ -25,7 +26,7 @@ def defects(z, state, library=torch):
     return library.concatenate([z[0] - angle - H * z[1], z[1] - pushed])
 
 
-def by_slsqp(state, steps, has_derivatives):
+def by_slsqp(state, steps, derivatives):
     eye, back, weights = np.eye(steps), np.eye(steps, k=-1), WEIGHTS.repeat(steps)
     matrix = np.block([[eye - back, -H * eye, 0 * eye], [0 * eye, eye - back, -H * eye]])
     later = np.arange(1, steps)
@@ -34,14 +35,22 @@ def by_slsqp(state, steps, has_derivatives):
         matrix[steps + later, later - 1] = H * np.cos(x[: steps - 1])
         return matrix
 
+    def in_torch(x):
+        return defects(x.view(3, -1), torch.from_numpy(state))
+
     rows = {"type": "eq", "fun": lambda x: defects(x.reshape(3, -1), state, np)}
+    if derivatives == "by hand":
+        rows["jac"] = jacobian
+    elif derivatives == "by autograd":
+        rows["fun"] = lambda x: in_torch(torch.tensor(x)).numpy()
+        rows["jac"] = lambda x: torch.func.jacrev(in_torch)(torch.tensor(x)).numpy()
     return scipy.optimize.minimize(
         lambda x: weights @ x**2,
         np.zeros(3 * steps),
         method="SLSQP",
-        jac=(lambda x: 2 * weights * x) if has_derivatives else None,
+        jac=(lambda x: 2 * weights * x) if "jac" in rows else None,
         bounds=scipy.optimize.Bounds(-MOST.repeat(steps), MOST.repeat(steps)),
-        constraints=rows | ({"jac": jacobian} if has_derivatives else {}),
+        constraints=rows,
         options={"ftol": 1e-10, "maxiter": 500},
     ).fun
 
@@ -68,12 +77,12 @@ def main():
     r = by_batch(torch.tensor(states), args.steps)
     ours = time.process_time() - began
     print(f"minimize_batch: {ours:.2f} s, {r.success.sum()} of {args.count} converged")
-    for has_derivatives in (True, False):
+    for derivatives in ("by autograd", "by differences", "by hand"):
         began = time.process_time()
-        least = [by_slsqp(state, args.steps, has_derivatives) for state in states]
+        least = [by_slsqp(state, args.steps, derivatives) for state in states]
         theirs, gap = time.process_time() - began, abs(r.fun.numpy() / least - 1).max()
         print(
-            f"SLSQP {'with' if has_derivatives else 'without'} derivatives: {theirs:.2f} s, "
+            f"SLSQP, derivatives {derivatives}: {theirs:.2f} s, "
             f"{theirs / ours:.1f} times ours; f differs by at most {gap:.0e} of it"
         )
 

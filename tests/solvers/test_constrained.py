@@ -116,7 +116,7 @@ def test_unbounded_means_along_the_constraints(way):
 def test_a_fall_outside_the_constraints_is_not_unboundedness():
     """Far out, rounding x would explain the violation of 1 that lets this f fall."""
     truss = load_sif(SHARED / "sif-constrained" / "TRO3X3", evaluator="torch")
-    assert minimize(truss, max_eval=300).status != "unbounded"
+    assert minimize(truss, max_eval=2000).status != "unbounded"
 
 
 def test_equations_alone_with_a_singular_root():

@@ -168,6 +168,30 @@ def test_gradients_under_redundant_constraints_against_sinkhorn(dtype):
     torch.testing.assert_close(*(torch.autograd.grad(p.square().sum(), cost) for p in (r.x, plan)))
 
 
+def test_a_degenerate_vertex_has_gradients_to_the_objective_but_none_to_the_limits():
+    v, budget = f64([[5, 3, -1], [0.5, 0.3, -1]]).requires_grad_(), f64(1.0)
+    options = {"args": (v,), "bounds": (0, 1), "differentiable": True}
+    for expected in ([True, True], [False, True]):
+        r = minimize_batch(
+            distance, 0 * v.detach(), constraints=Constraint(torch.sum, budget, budget), **options
+        )
+        assert r.differentiable.tolist() == expected
+        budget.requires_grad_()
+    assert float(torch.autograd.grad(r.x[1].sum(), budget)[0]) == pytest.approx(1)
+
+
+def test_linear_programs_end_as_highs_says():
+    costs, matrices, limits = draw(40, 4), draw(40, 7, 4, seed=1), draw(40, 7, seed=2) + 0.7
+    rows = Constraint(lambda x, a: a @ x, upper=limits, args=(matrices,))
+    r = minimize_batch(torch.dot, 0 * costs, args=(costs,), constraints=rows)
+    theirs = [
+        scipy.optimize.linprog(*lp, bounds=(None, None))
+        for lp in zip(costs.numpy(), matrices.numpy(), limits.numpy(), strict=True)
+    ]
+    assert r.status == [{0: "converged", 2: "infeasible", 3: "unbounded"}[t.status] for t in theirs]
+    assert r.fun[r.success].tolist() == pytest.approx([t.fun for t in theirs if t.success])
+
+
 def test_a_solution_that_is_not_unique_has_no_gradient():
     slopes = f64([[1, 2, 3], [1, 1, 3]]).requires_grad_()
     r = minimize_batch(

@@ -55,11 +55,35 @@ def test_it_ends_exactly_on_the_active_bounds_in_any_units(u, f, c, device):
     torch.testing.assert_close(r.x / u, (v - shift).clamp(0, caps), atol=1e-12, rtol=0)
 
 
-def test_it_leaves_a_saddle_and_a_maximum():
-    weights = torch.linspace(1, 2, 600, dtype=torch.float64)
-    start = torch.eye(600, dtype=torch.float64)[5]
+@pytest.mark.parametrize(("n", "axis"), [(101, 100), (600, 599), (600, 5)])
+def test_it_leaves_a_saddle_along_more_than_one_axis(n, axis):
+    weights, start = torch.linspace(1, 2, n).double(), torch.eye(n).double()[axis]
     r = minimize(lambda x: weights @ x**2, start, constraints=Constraint(lambda x: x @ x, 1, 1))
     assert r.success and r.fun == pytest.approx(1)
+
+
+@pytest.mark.parametrize("unit", [1e4, 1e9])
+def test_a_start_at_zero_hides_large_units(unit):
+    v, ball = unit * draw(600), Constraint(lambda x: x @ x, upper=unit**2)
+    rising = scipy.optimize.isotonic_regression(v.numpy()).x
+    for rows, best in ((ball, unit * v / v.norm()), (Constraint(torch.diff, 0), rising)):
+        r = minimize(lambda x: (x - v).square().sum(), 0 * v, constraints=rows, max_iter=100)
+        assert r.success and np.allclose(r.x, best, atol=1e-8 * unit)
+
+
+@pytest.mark.parametrize("spread", [5, 60])
+def test_a_softmax_whose_least_entries_vanish(spread):
+    scores = (spread * draw(200)).requires_grad_()
+    r = minimize(lambda p: p @ (p.log() - scores), uniform(200), differentiable=True, **ON_SIMPLEX)
+    assert r.success
+    torch.testing.assert_close(r.x, scores.softmax(0))
+    ours, theirs = (
+        torch.autograd.grad(p @ draw(200, seed=1), scores) for p in (r.x, scores.softmax(0))
+    )
+    torch.testing.assert_close(ours, theirs)
+
+
+def test_it_leaves_a_maximum():
     pairs = Constraint(lambda p: p.sum(1), 1, 1)
     r = minimize(lambda p: -(p * p).sum(), 0.5 + 0 * draw(60, 2), bounds=(0, 1), constraints=pairs)
     assert r.success and r.fun == pytest.approx(-60)
@@ -89,6 +113,7 @@ def test_infeasible_and_unbounded():
     r = minimize(lambda x: x @ x, draw(600), bounds=(0, 1), constraints=rising)
     assert r.status == "infeasible" and "largest violation" in r.message
     assert minimize(torch.sum, draw(600), constraints=rising).status == "unbounded"
+    assert minimize(lambda x: -x.exp().sum(), draw(600), constraints=rising).status == "unbounded"
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse", "scipy"])
@@ -105,11 +130,11 @@ def test_first_derivatives_alone(form):
             constraints=rows,
         )
     else:
-        matrix = f64(d.toarray()).to_sparse() if form == "sparse" else f64(d.toarray())
+        matrix = d if form == "sparse" else f64(d.toarray())
         rows = Constraint(lambda x: f64(np.diff(x.numpy())), 0, jac=lambda _: matrix)
         r = minimize(lambda x: (x - data).square().sum(), data, constraints=rows)
     assert r.success and r.nfev < 400
-    np.testing.assert_allclose(r.x, scipy.optimize.isotonic_regression(data).x, atol=1e-7)
+    np.testing.assert_allclose(r.x, scipy.optimize.isotonic_regression(data.numpy()).x, atol=1e-7)
 
 
 def test_a_failure_says_that_the_matrices_did_not_fit(monkeypatch):

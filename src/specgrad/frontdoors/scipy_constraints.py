@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from specgrad.errors import InputError
+from specgrad.solvers.constrained.rows import as_matrix
 from specgrad.solvers.core.problem import Constraint
 from specgrad.solvers.core.result import Result
 
@@ -76,7 +77,7 @@ def _converted(k: int, item: Any, domain: Domain) -> Constraint:
     elif isinstance(item, LinearConstraint):
         if item.A.shape[1] != len(x0):
             raise InputError(f"Constraint {k} has {item.A.shape[1]} columns; x0 has {len(x0)}.")
-        matrix = _matrix(item.A)
+        matrix = as_matrix(item.A)
         fun, jac, sides = (lambda x: item.A @ x), (lambda _: matrix), (item.lb, item.ub)
     elif isinstance(item, NonlinearConstraint):
         fun, jac, sides = item.fun, item.jac, (item.lb, item.ub)
@@ -94,21 +95,11 @@ def _converted(k: int, item: Any, domain: Domain) -> Constraint:
 
     def jacobian(x: Tensor) -> Tensor:
         if callable(jac):
-            return _matrix(jac(x.numpy(), *args))
+            return as_matrix(jac(x.numpy(), *args))
         return torch.from_numpy(_differences(values, x.numpy(), domain))
 
     low, high = (np.array(side, float).ravel().squeeze() for side in sides)
     return Constraint(lambda x: torch.from_numpy(values(x.numpy())), low, high, jac=jacobian)
-
-
-def _matrix(found: Any) -> Tensor:
-    if isinstance(found, Tensor):
-        return found
-    if not hasattr(found, "tocoo"):
-        return torch.from_numpy(np.array(found, float, ndmin=2))
-    found = found.tocoo()
-    places, entries = torch.tensor(np.stack([found.row, found.col])), found.data.astype(float)
-    return torch.sparse_coo_tensor(places, entries, found.shape, check_invariants=True)
 
 
 def _differences(

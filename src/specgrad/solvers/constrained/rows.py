@@ -128,6 +128,17 @@ def _with_graph(side: Tensor, given: Any) -> Tensor:
     return side + (given - given.detach()).where(given.isfinite(), 0.0).to(side)
 
 
+def as_matrix(found: Any) -> Tensor:
+    """A tensor, from that or from a matrix of NumPy's or SciPy's."""
+    if isinstance(found, Tensor):
+        return found
+    if not hasattr(found, "tocoo"):
+        return torch.from_numpy(np.array(found, float, ndmin=2))
+    found = found.tocoo()
+    places, entries = torch.tensor(np.stack([found.row, found.col])), found.data.astype(float)
+    return torch.sparse_coo_tensor(places, entries, found.shape, check_invariants=True)
+
+
 def _depends(values: list[Tensor], x: Tensor) -> bool:
     """A value may require a gradient only for another tensor's sake, such as a module's."""
     if not all(v.requires_grad for v in values):
@@ -187,6 +198,8 @@ class Values:
         if constraint.jac is None:
             return None
         found = self.rows.call(constraint.jac, x.clone(), *constraint.args)
+        if isinstance(found, np.ndarray) or hasattr(found, "tocoo"):
+            found = as_matrix(found)
         shape = len(self.parts[k]), len(x)
         if isinstance(found, Tensor) and found.shape == shape:
             return found.detach().to(x)

@@ -12,17 +12,20 @@ from torch import Tensor
 
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.result import has_converged
-from specgrad.solvers.core.rows import Times, dots, largest
+from specgrad.solvers.core.rows import Times, dots, largest, probe
 from specgrad.solvers.core.state import State
 from specgrad.solvers.implicit.solution import Differentiator
 from specgrad.solvers.local.curvature import MOST_ERROR, Curvature
 from specgrad.solvers.sparse.derivative import Derivative
 from specgrad.solvers.sparse.factor import Factor
+from specgrad.solvers.sparse.matrix import Matrix
 from specgrad.solvers.sparse.ordering import Ordering
 from specgrad.solvers.sparse.products import Products
 
 Functions = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # x and its problems, to f and c
 
+_HAIR = 1e-9  # of a variable's size
+_PART = 1e-4  # of a dependence, from which a constraint takes part in it
 _ROUNDING = 100  # times eps, of a constraint's terms
 
 
@@ -39,10 +42,12 @@ def attach_gradients(
     if float64.can_widen(x) and _takes_float64(functions, state):
         x, eps = x.double(), float64.EPS
     y, gap = y.to(x), torch.zeros_like(y, dtype=x.dtype)
-    with torch.no_grad():  # data may contradict each other in their last digits
-        solved = has_converged(state.outcome).nonzero()[:, 0]
-        for problems in solved.split(piece) if len(solved) else ():
-            gap[problems] = functions(x[problems], problems)[1].to(x) - limit[problems]
+    solved, are_moving = has_converged(state.outcome).nonzero()[:, 0], limit.requires_grad
+    for problems in solved.split(piece) if len(solved) else ():
+        c = functions(x[problems], problems)[1]
+        are_moving |= c.requires_grad
+        # Data may contradict each other in their last digits.
+        gap[problems] = (c.to(x) - limit[problems]).detach()
 
     def lagrangian(both: Tensor, problems: Tensor) -> Tensor:
         f, c = functions(both[:, :n], problems)
@@ -50,15 +55,14 @@ def attach_gradients(
 
     room = torch.zeros_like(y).masked_fill(is_active, math.inf)
     joint = state.map(lambda t: t.to(x) if t.is_floating_point() else t)
-    for name, more in (
-        ("x", y),
-        ("g", 0 * y),
-        ("extent", y.abs()),
-        ("lower", -room),
-        ("upper", room),
-    ):
-        setattr(joint, name, torch.cat([getattr(joint, name), more], 1))
-    steady = _SaddleDifferentiator(lagrangian, joint, eps, n).attach(piece)
+    # Where the slope is infinite on a bound, x ends a hair's breadth from it, and stays there.
+    is_pinned = (joint.lower == 0) & (x > 0) & (x < _HAIR * joint.extent)
+    joint.lower, joint.upper = x.where(is_pinned, joint.lower), x.where(is_pinned, joint.upper)
+    more = {"x": y, "g": 0 * y, "extent": y.abs(), "lower": -room, "upper": room}
+    for name, columns in more.items():
+        setattr(joint, name, torch.cat([getattr(joint, name), columns], 1))
+    differentiator = _SaddleDifferentiator(lagrangian, joint, eps, low < high, are_moving)
+    steady = differentiator.attach(piece)
     state.x, state.f = joint.x[:, :n].to(dtype), joint.f.to(dtype)
     return steady
 
@@ -77,11 +81,20 @@ def _takes_float64(functions: Functions, state: State) -> bool:
 
 
 class _SaddleDifferentiator(Differentiator):
+    """The constraints ``are_moving`` if they or their limits need gradients."""
+
     def __init__(
-        self, values: Callable[[Tensor, Tensor], Tensor], state: State, eps: float, n: int
-    ):
+        self,
+        values: Callable[[Tensor, Tensor], Tensor],
+        state: State,
+        eps: float,
+        is_inequality: Tensor,
+        are_moving: bool,
+    ) -> None:
         super().__init__(values, state, eps)
-        self.n, self.derivative, self.ordering = n, Derivative(), Ordering()
+        self.is_inequality, self.are_moving = is_inequality, are_moving
+        self.derivative, self.ordering = Derivative(), Ordering()
+        self.is_degenerate = torch.zeros_like(is_inequality[:, 0])
 
     def curvature(self, times: Times, at: State, free: Tensor) -> Curvature:
         return _KKT(times, at, free, self)
@@ -92,25 +105,49 @@ class _KKT(Curvature):
 
     def __init__(self, times: Times, at: State, free: Tensor, owner: _SaddleDifferentiator) -> None:
         super().__init__(lambda v, _: times(v), free.to(at.x), owner.eps)
-        self.free, n = free, owner.n
+        self.free, n = free, free.shape[1] - owner.is_inequality.shape[1]
         size = at.x.abs().maximum(at.extent / 100).where(at.extent > 0, 1.0).double()
+        room = (at.x - at.lower).minimum(at.upper - at.x)
+        size = size.minimum(room.where(room > 0, math.inf).maximum(at.x.abs()))
         K = owner.derivative(Products.symmetric(times, size, owner.eps))
         self.is_broken, (W, J) = ~K.is_finite(), K.finite_part().split(n)
-        size, y = size[:, :n], at.x[:, n:].double()
-        sizes = abs(J).times(size)
-        terms = (dots(size, abs(W).times(size)) + dots(y.abs(), sizes))[:, None]
-        terms, sizes = terms.where(terms > 0, 1.0), sizes.where(sizes > 0, 1.0)
-        scale = torch.cat([size, terms / sizes], 1) / terms.sqrt()
-        self.scale = (scale * free).to(at.x)
-        self.weights = torch.cat([1 / scale[:, :n], 0 * y], 1).to(at.x)
-        self.unit, self.rounding = scale, _ROUNDING * owner.eps * terms.sqrt()
-        d, e = torch.zeros_like(scale).masked_fill(~free, math.inf).split([n, J.shape[0]], 1)
-        self.factor = Factor(
-            W.scaled(scale[:, :n], scale[:, :n]),
-            J.scaled(scale[:, n:], scale[:, :n]),
-            d,
-            e,
-            owner.ordering,
+        self._equilibrate(W, J, size[:, :n], at.x[:, n:].double())
+        left, right = self.unit[:, n:], self.unit[:, :n]
+        W, J = W.scaled(right, right), J.scaled(left, right)
+        d, e = torch.zeros_like(size).masked_fill(~free, math.inf).split([n, J.shape[0]], 1)
+        self.factor = Factor(W, J, d, e, owner.ordering)
+        if owner.are_moving:
+            is_bound = (at.lower < at.upper)[:, :n]
+            found = self._is_degenerate(J, is_bound, owner.is_inequality[at.problems])
+            owner.is_degenerate[at.problems] |= found  # differences would not show it again
+            self.is_broken |= owner.is_degenerate[at.problems]
+
+    def _equilibrate(self, W: Matrix, J: Matrix, size: Tensor, y: Tensor) -> None:
+        """``unit`` makes the entries about 1. ``scale`` is no larger, and keeps x inside."""
+        sizes, moves = abs(J).times(size), size * self.free[:, : size.shape[1]]
+        terms = (dots(moves, abs(W).times(moves)) + dots(y.abs(), sizes))[:, None]
+        root = terms.where(terms > 0, 1.0).sqrt()
+        rows = root / sizes.where(sizes > 0, 1.0)
+        shares = J.scaled(
+            rows * self.free[:, size.shape[1] :], torch.ones_like(size)
+        ).T.largest_in_rows()
+        weights = W.diagonal().abs().sqrt().maximum(shares)
+        weights = weights.where(weights > 0, root / size)
+        self.unit, self.rounding = torch.cat([1 / weights, rows], 1), _ROUNDING * self.eps * root
+        self.scale = (self.unit.minimum(torch.cat([size / root, rows], 1)) * self.free).to(
+            self.size
+        )
+        self.weights = torch.cat([weights, 0 * y], 1).to(self.size)
+
+    def _is_degenerate(self, J: Matrix, is_bound: Tensor, is_inequality: Tensor) -> Tensor:
+        """Whether a bound or an inequality is among dependent constraints. x then has a corner."""
+        n = J.shape[1]
+        u, is_solved = self.factor.solve(probe(self.unit) * (self.weights == 0))
+        null = u[:, n:] / largest(u[:, n:])[:, None]
+        held = J.pull(null) * (is_bound & ~self.free[:, :n])
+        terms = largest(abs(J).pull(null.abs()))
+        return ~is_solved & (
+            (largest(null * is_inequality) > _PART) | (largest(held) > _PART * terms)
         )
 
     def solve(self, v: Tensor) -> Tensor:
@@ -118,8 +155,6 @@ class _KKT(Curvature):
         # Redundant constraints contradict each other in their rounding, so that is left out.
         is_rounding = largest(b * (self.weights == 0))[:, None] <= self.rounding
         u, is_solved = self.factor.solve(b.masked_fill(is_rounding & (self.weights == 0), 0))
-        is_solved = is_solved & (
-            largest(u * (self.weights > 0)) * self.eps <= MOST_ERROR * largest(b)
-        )
+        is_solved &= largest(u * (self.weights > 0)) * self.eps <= MOST_ERROR * largest(b)
         is_regular = is_solved & self.factor.is_convex & ~self.is_broken
         return (u * self.unit).where(is_regular[:, None], math.nan).to(v)

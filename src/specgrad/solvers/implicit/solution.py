@@ -34,7 +34,8 @@ _NOT_CONVERGED = "the solve did not converge (see the result's message)"
 _SINGULAR = (
     "f has a kink at the solution, or its Hessian is singular, not positive definite, or too "
     "ill-conditioned for this precision (remove a variable that f does not determine, add a small "
-    "penalty, or use float64); or autograd's derivatives disagree with differences, which stand in "
+    "penalty, or use float64); or constraints that need gradients meet at a degenerate vertex, "
+    "where x has a corner; or autograd's derivatives disagree with differences, which stand in "
     f"only for second ones, and up to {DENSE_N} variables (look for a term that leaves autograd, a "
     "sparse tensor, a hook, or an autograd.Function whose backward cannot be traced)"
 )

@@ -10,12 +10,12 @@ from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import UNBOUNDED_FACTOR
 from specgrad.solvers.core.result import RUNNING, Finding, Status, has_converged, is_any
 from specgrad.solvers.core.rows import largest, probe
-from specgrad.solvers.interior.barrier import FAR, follow_path, restore
+from specgrad.solvers.interior.barrier import follow_path, restore
 from specgrad.solvers.interior.ending import FAULTS, Ending, conclude
 from specgrad.solvers.interior.face import active_bounds, move_onto_face
-from specgrad.solvers.interior.iterates import Iterates, chosen
+from specgrad.solvers.interior.iterates import FAR, Iterates, chosen
 from specgrad.solvers.interior.program import MEETS_TOL, Program
-from specgrad.solvers.interior.start import begin, units
+from specgrad.solvers.interior.start import begin, first_units, units
 from specgrad.solvers.verdict.judge import mark_rounded
 
 _LAST_MUS = 1e-8, 1e-12, 1e-16, 1e-20  # after each, the active bounds are tried
@@ -37,7 +37,7 @@ class Attempts(Ending):
         super().__init__(problems, x, x[:, 0] * math.nan, x * math.nan, lower, upper)
         self.pulled, self.y = torch.zeros_like(x), torch.zeros_like(program.low[problems])
         self.c, self.violation = self.y * math.nan, torch.full_like(self.f, math.inf)
-        self.unit, self.fresh_starts = units(x, lower, upper), torch.zeros_like(problems)
+        self.unit, self.first_unit, self.fresh_starts = x, x, torch.zeros_like(problems)
         never = torch.zeros_like(problems, dtype=torch.bool)
         self.is_feasible = self.is_warm = self.afresh = self.is_over = never
         self.was_far = self.was_near = never
@@ -89,6 +89,8 @@ def _round(program: Program, best: Attempts) -> Tensor:
 
 
 def _attempt(program: Program, best: Attempts, count: int) -> None:
+    if count == 0:
+        best.unit = best.first_unit = first_units(program, best.problems, best.x0)
     at = begin(program, best.problems, best.start, best.unit, best.is_warm)
     best.first = best.first.where(best.first.isfinite(), at.f / at.weight)
     # Newton's step means nothing where the equalities outnumber the variables, until they hold.
@@ -98,13 +100,11 @@ def _attempt(program: Program, best: Attempts, count: int) -> None:
             restore(part, _RESTORED)
     is_on_face, new = _descend(at), copy.copy(best)
     conclude(new, at, is_on_face)
-    is_spent, is_far = (
-        is_any(at.outcome, Status.MAX_ITER, Status.MAX_EVAL),
-        is_any(at.outcome, Status.DIVERGED),
-    )
-    has_fallen_far = new.f < -UNBOUNDED_FACTOR * best.first.abs().clamp(min=1)
+    is_spent = is_any(at.outcome, Status.MAX_ITER, Status.MAX_EVAL)
+    is_far = is_any(at.outcome, Status.DIVERGED)
     is_far_within = is_far & new.is_feasible & (new.f < best.first)
-    new.end(is_far_within & (best.was_far | has_fallen_far), Status.UNBOUNDED)
+    has_fallen_far = new.is_feasible & (new.f < -UNBOUNDED_FACTOR * best.first.abs().clamp(min=1))
+    new.end((is_far_within & best.was_far) | has_fallen_far, Status.UNBOUNDED)
     is_final = is_any(new.outcome, Status.CONVERGED, Status.UNBOUNDED)
 
     margin, is_answer = program.eps**0.5 * best.f.abs(), has_converged(new.outcome)
@@ -113,6 +113,8 @@ def _attempt(program: Program, best: Attempts, count: int) -> None:
     is_nearer = ~best.is_feasible & (new.violation < best.violation) & (~is_far | best.f.isnan())
     is_over = is_final | is_spent | (best.is_feasible & ~is_lower) | (is_answer & new.is_convex)
     is_over = is_over | is_any(new.outcome, Finding.BEYOND_TOL, *FAULTS)
+    # What may be a saddle is an answer only if the next attempt comes back to it.
+    new.end(is_answer & is_lower & ~new.is_convex & ~is_final, Status.STALLED)
     best.put(index := (is_lower | is_surer | is_nearer | is_final).nonzero()[:, 0], new.take(index))
     best.outcome = at.outcome.where(is_spent & ~is_final, best.outcome)
     best.was_far, best.was_near = is_far_within, best.was_near | (new.is_near & ~is_far)
@@ -126,15 +128,15 @@ def _plan(best: Attempts, new: Ending, at: Iterates, count: int) -> None:
     is_finite, is_first = ~is_any(at.outcome, Status.NON_FINITE), count == 0
     goes_on = new.is_feasible | (is_first & is_finite & (largest(at.u[:, : at.n]) < FAR))
     is_outside = is_first & ~is_finite & (at.nit == 0)  # the push off the bounds left the domain
-    nudge = new.size / 100 * (~new.is_convex & ~new.has_fallen)[:, None]  # off a saddle
+    nudge = (
+        new.size.maximum(new.extent / 10) / 10 * ~new.is_convex[:, None]
+    )  # off a saddle, in every direction
     distance = at.f.new_tensor(_NEARBY)[best.fresh_starts.clamp(max=len(_NEARBY) - 1), None]
-    reach = distance * best.x0.abs().maximum(units(best.x0, best.lower, best.upper))
-    start = chosen(goes_on, new.lowest, best.x0) + chosen(goes_on, nudge, reach) * probe(
-        new.x, count
-    )
-    best.start = start.clamp(best.lower, best.upper)
-    least = at.unit * at.extent.clamp(max=1) / 100 * goes_on[:, None]
-    best.unit = units(best.start.abs().maximum(least), best.lower, best.upper)
+    reach = distance * best.x0.abs().maximum(best.first_unit)
+    step = chosen(goes_on, nudge, reach) * probe(new.x, count)
+    best.start = (chosen(goes_on, new.lowest, best.x0) + step).clamp(best.lower, best.upper)
+    size = best.start.abs().maximum(at.unit * at.general_size / 100)
+    best.unit = chosen(goes_on, units(size, best.lower, best.upper), best.first_unit)
     best.is_warm, best.afresh = new.is_feasible | is_outside, ~goes_on & ~is_outside
     best.fresh_starts = best.fresh_starts + best.afresh
 

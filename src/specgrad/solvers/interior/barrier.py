@@ -5,10 +5,18 @@ import math
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.result import RUNNING, Status, code
+from specgrad.solvers.core.objective import UNBOUNDED_FACTOR
+from specgrad.solvers.core.result import RUNNING, Status, is_any
 from specgrad.solvers.core.rows import dots, largest
-from specgrad.solvers.interior.iterates import Iterates, Linearisation, Trial, chosen, inward_sum
-from specgrad.solvers.interior.newton import Newton, least_squares_multipliers
+from specgrad.solvers.interior.iterates import (
+    FAR,
+    Iterates,
+    Linearisation,
+    Trial,
+    chosen,
+    inward_sum,
+)
+from specgrad.solvers.interior.newton import Newton
 from specgrad.solvers.interior.program import MEETS_TOL
 from specgrad.solvers.interior.search import IDLE, search
 
@@ -16,39 +24,25 @@ _KAPPA_EPS, _KAPPA_MU, _THETA_MU = 10.0, 0.2, 1.5  # when μ falls, and how far 
 _S_MAX = 100.0
 _RHO, _KAPPA_RESTORATION = 1e3, 0.9
 _LEAST_MU_OF_RESTORATION = 1e-9
-FAR = 1e10  # a size of x, or of a slope that was scaled up, at which the scaling no longer suits
 _MOST_ITERATIONS = 3000
 
 
 def follow_path(at: Iterates, last_mu: float) -> None:
     """Iterate until the barrier problem of ``last_mu`` is solved, or there is another outcome.
 
-    DIVERGED says that x has left its units far behind, and INFEASIBLE that restoration failed.
+    DIVERGED says that the scaling no longer suits, and INFEASIBLE that restoration failed.
     """
     while (running := at.outcome == RUNNING).any():
         with at.part(running) as part:
             _iterate(part, last_mu)
 
 
-def estimate_multipliers(at: Iterates, local: Linearisation) -> None:
-    """Set y by least squares."""
-    at.y = least_squares_multipliers(at, local.g - inward_sum(at.z), local.J.finite_part())
-
-
 def _iterate(at: Iterates, last_mu: float) -> None:
     local = at.linearise()
     at.stop(~local.finite, Status.NON_FINITE)
-    if isinstance(at, Restoration):
-        at.see(local)
-    else:
-        gradient = local.slope[:, : at.n] / at.unit / at.weight[:, None]
-        at.outcome = at.program.advance(local.site, at.multipliers, gradient).where(
-            local.finite, at.outcome
-        )
+    at.outcome = at.see(local).where(local.finite, at.outcome)
+    at.stop(_is_far(at, local), Status.DIVERGED)
     _lower_mu(at, local, last_mu)
-    at.stop(largest(at.u[:, : at.n]) > FAR, Status.DIVERGED)
-    at.stop((largest(local.g[:, : at.n]) > FAR) & (at.weight > 1), Status.DIVERGED)
-    at.stop(((local.J.largest_in_rows() > FAR) & (at.rows > 1)).any(1), Status.DIVERGED)
     at.stop(at.nit >= _MOST_ITERATIONS, Status.STALLED)
     if not (going := at.outcome == RUNNING).any():
         return
@@ -57,6 +51,12 @@ def _iterate(at: Iterates, last_mu: float) -> None:
     if is_lost.any():
         with at.part(is_lost) as part:
             part.reset() if isinstance(part, Restoration) else restore(part)
+
+
+def _is_far(at: Iterates, local: Linearisation) -> Tensor:
+    has_run_off = (largest(at.u[:, : at.n]) > FAR) | (at.f < -UNBOUNDED_FACTOR)
+    is_steep = (largest(local.g[:, : at.n]) > FAR) & (at.weight > 1)
+    return has_run_off | is_steep | ((local.J.largest_in_rows() > FAR) & (at.rows > 1)).any(1)
 
 
 def _lower_mu(at: Iterates, local: Linearisation, last_mu: float) -> None:
@@ -77,10 +77,8 @@ def _lower_mu(at: Iterates, local: Linearisation, last_mu: float) -> None:
         at.mu, is_idle = lower.where(falls, at.mu), torch.zeros_like(is_idle)
     if (has_fallen := at.mu < before).any():
         at.earlier = chosen(has_fallen, at.z / at.gaps, at.earlier)
-        at.filter, at.idle = (
-            at.filter.masked_fill(has_fallen[:, None, None], math.inf),
-            at.idle * ~has_fallen,
-        )
+        at.idle = at.idle * ~has_fallen
+        at.forget(has_fallen)
 
 
 def restore(at: Iterates, share: float = _KAPPA_RESTORATION) -> None:
@@ -90,10 +88,10 @@ def restore(at: Iterates, share: float = _KAPPA_RESTORATION) -> None:
     at.move(phase.as_trial(), torch.ones_like(at.f, dtype=torch.bool))
     at.nit, at.y = at.nit + phase.nit, torch.zeros_like(at.y)
     at.z = (at.mu[:, None, None] / at.gaps).clamp(max=1e3) * at.bounded
-    is_over = (phase.outcome == code(Status.CONVERGED)) | (phase.outcome == code(Status.STALLED))
+    is_over = is_any(phase.outcome, Status.CONVERGED, Status.STALLED)
     if is_over.any():  # at a feasible point it is only the filter that stands in the way
         is_feasible = (at.residual(at.u, at.c).abs() <= 100 * at.linearise().tolerance).all(1)
-        at.filter = at.filter.masked_fill(is_over[:, None, None], math.inf)
+        at.forget(is_over)
         at.idle = at.idle.masked_fill(is_over, IDLE)
         at.stop(is_over & ~is_feasible, Status.INFEASIBLE)
     at.outcome = at.outcome.where(is_over | (phase.outcome == Restoration.DONE), phase.outcome)
@@ -115,9 +113,7 @@ class Restoration(Iterates):
         self.centre = torch.cat([origin.u, zeros, zeros], 1)
         self.cost = torch.cat([0 * origin.u, zeros + _RHO, zeros - _RHO], 1)
         x = origin.u[:, : self.n]
-        self.nearness = torch.nn.functional.pad(
-            x.abs().clamp(min=1) ** -2, (0, self.cost.shape[1] - self.n)
-        )
+        self.nearness = torch.cat([x.abs().clamp(min=1) ** -2, zeros, zeros, zeros], 1)
         self.c, self.mu = origin.c, mu
         self.start(self._with_best_slacks(origin.u), 0 * origin.f, origin.c, mu)
         self.gaps = torch.cat([origin.gaps, self.gaps[..., self.own :]], 2)
@@ -137,19 +133,16 @@ class Restoration(Iterates):
         """The iterates, as points of the original problem."""
         u, gaps, origin = self.u[:, : self.own], self.gaps[..., : self.own], self.origin
         theta = origin.residual(u, self.c).abs().sum(1)
-        return Trial(
-            u, gaps, self.original_f, self.c, theta, origin.barrier(u, gaps, self.original_f)
-        )
+        phi = origin.barrier(u, gaps, self.original_f)
+        return Trial(u, gaps, self.original_f, self.c, theta, phi)
 
-    def see(self, local: Linearisation) -> None:
+    def see(self, local: Linearisation) -> Tensor:
         """End where the original problem can go on."""
         self.original_f = local.site.f * self.origin.weight
         trial, told = self.as_trial(), self.program.advance(local.site, 0 * self.y, local.site.g)
         told = told.masked_fill(told == MEETS_TOL, RUNNING)
-        is_done = (
-            (trial.theta <= self.goal) & self.origin.is_new(trial.theta, trial.phi) & (self.nit > 0)
-        )
-        self.outcome = told.where(told != RUNNING, self.outcome.masked_fill(is_done, self.DONE))
+        is_done = (trial.theta <= self.goal) & self.origin.is_new(trial.theta, trial.phi)
+        return told.masked_fill((told == RUNNING) & is_done & (self.nit > 0), self.DONE)
 
     def reset(self) -> None:
         """Its own restoration: the best p and n for this x. If that does not help, μ falls."""

@@ -21,8 +21,7 @@ from specgrad.solvers.interior.program import Program, Site
 from specgrad.solvers.sparse.matrix import Matrix
 from specgrad.solvers.sparse.products import Products, pulled
 
-_ENTRIES_AT_ONCE = 2**22  # of the dense KKT matrices of a chunk
-_MOST_ROWS = 400  # of one of those, beyond which a sparse one at a time is quicker
+_ENTRIES_AT_ONCE = 2**23  # of the KKT matrices of a chunk, if they are dense
 
 
 class _BatchSite(Site):
@@ -93,7 +92,7 @@ class BatchProgram(Program):
     def chunk_size(self) -> int:
         """How many problems to work on at once."""
         rows = self.lower.shape[1] + self.low.shape[1]
-        return _ENTRIES_AT_ONCE // rows**2 if rows <= _MOST_ROWS else 1
+        return max(1, _ENTRIES_AT_ONCE // rows**2)
 
     def solve(self, problems: Tensor, x0: Tensor) -> Ending:
         """Some of the problems."""
@@ -148,7 +147,7 @@ class BatchProgram(Program):
         rows, is_defined = x.to(self.dtype), torch.ones_like(is_new)
         with torch.set_grad_enabled(with_graph):
             try:
-                parts = self.functions(leaf := rows.detach().requires_grad_(with_graph), problems)
+                parts = self.functions(leaf := rows.clone().requires_grad_(with_graph), problems)
             except Exception as error:
                 if (
                     not _may_be_of_x(error)

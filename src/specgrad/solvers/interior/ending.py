@@ -9,6 +9,7 @@ from specgrad.solvers.constrained.lagrangian import MOST_DECREASES
 from specgrad.solvers.core.result import RUNNING, Finding, Status, has_converged, is_any
 from specgrad.solvers.core.rows import is_finite, largest, probe
 from specgrad.solvers.core.state import State
+from specgrad.solvers.interior.face import active_bounds
 from specgrad.solvers.interior.iterates import Iterates, Linearisation
 from specgrad.solvers.interior.lagrangian import Candidate, Lagrangian
 from specgrad.solvers.interior.program import Program, Site
@@ -36,10 +37,8 @@ def conclude(end: Ending, at: Iterates, is_on_face: Tensor) -> None:
     program, local = at.program, at.linearise()
     site, everyone = local.site, torch.ones_like(is_on_face)
     end.stand(program, site, at.multipliers)
-    end.extent, end.outcome = (
-        end.extent.maximum(at.extent * at.unit),
-        torch.full_like(at.outcome, RUNNING),
-    )
+    end.extent = end.extent.maximum(at.extent.maximum(at.general_size / 10) * at.unit)
+    end.outcome = torch.full_like(at.outcome, RUNNING)
     end.is_convex, end.has_fallen, end.lowest = everyone, ~everyone, end.x
     end.is_feasible, end.is_near = _feasibility(end, at, local)
     meets_tol = program.meets_tol(site, end.y, end.g + end.pulled)
@@ -48,12 +47,11 @@ def conclude(end: Ending, at: Iterates, is_on_face: Tensor) -> None:
     end.end(_is_constant(program, end, site, wanted), Finding.NO_GAIN)
     if (is_judged := wanted & (end.outcome == RUNNING)).any():
         with end.part(is_judged) as part:
-            _examine(program, part)
+            _examine(program, part, _pinned(at, local, is_on_face)[is_judged])
     end.stop(is_judged & is_on_face & ~end.has_fallen, Finding.NO_GAIN)
-    end.stop(
-        is_any(at.outcome, Status.INFEASIBLE) & ~end.is_feasible & ~end.is_near, Status.INFEASIBLE
-    )
-    end.stop(~local.finite & ~end.is_near, Status.NON_FINITE)
+    is_outside = ~end.is_feasible & ~end.is_near
+    end.stop(is_outside & is_any(at.outcome, Status.INFEASIBLE), Status.INFEASIBLE)
+    end.stop(is_outside & ~local.finite, Status.NON_FINITE)
     end.stop(everyone, Status.STALLED)
     if program.tol is not None:
         end.end(has_converged(end.outcome), Finding.BEYOND_TOL)
@@ -78,7 +76,15 @@ def _feasibility(end: Ending, at: Iterates, local: Linearisation) -> tuple[Tenso
         holds = (outside <= tolerance + line.diff(3, 0).abs().amax(0).nan_to_num(0) * at.rows).all(
             1
         )
-    return holds & local.finite, is_near
+    # Far out, rounding excuses any violation.
+    return holds & local.finite & at.was_within, is_near & at.was_within
+
+
+def _pinned(at: Iterates, local: Linearisation, is_on_face: Tensor) -> Tensor:
+    """The bounds on x that are as good as reached, where an infinite slope keeps x off them."""
+    gains = at.z * at.gaps * at.n
+    is_spent = active_bounds(at) & (gains <= at.program.eps * local.terms[:, None, None])
+    return (is_spent & ~is_on_face[:, None, None])[..., : at.n]
 
 
 def _is_constant(program: Program, at: Ending, site: Site, wanted: Tensor) -> Tensor:
@@ -89,8 +95,10 @@ def _is_constant(program: Program, at: Ending, site: Site, wanted: Tensor) -> Te
     return holds & (program.values(there.clamp(at.lower, at.upper), at.problems)[0] == at.f)
 
 
-def _examine(program: Program, at: Ending) -> None:
+def _examine(program: Program, at: Ending, pinned: Tensor) -> None:
     """The verdict may move a point within the constraints. A finding outside may not count."""
+    bounds = at.lower, at.upper
+    at.lower, at.upper = at.x.where(pinned[:, 0], at.lower), at.x.where(pinned[:, 1], at.upper)
     subject, index = Lagrangian(program, at), torch.arange(len(at.f), device=at.f.device)
     x, lower, upper = (t.to(program.dtype) for t in (at.x, at.lower, at.upper))
     state = State(index, x, *subject.evaluate(x, index), lower, upper)
@@ -115,7 +123,7 @@ def _examine(program: Program, at: Ending) -> None:
         ).all(1)
         moved.stand(program, site, at.y)
         at.put(kept := (is_moved & is_within).nonzero()[:, 0], moved.take(kept))
-    found = state.outcome
+    found, (at.lower, at.upper) = state.outcome, bounds
     counts = (
         is_within
         | (~at.has_fallen & ~is_any(found, Finding.SLOPE))

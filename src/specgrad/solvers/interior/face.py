@@ -16,11 +16,8 @@ _FARTHEST = 0.1  # of each variable's size: a longer step has left the barrier's
 
 def active_bounds(at: Iterates) -> Tensor:
     """(batch, 2, entries of u). As μ falls, z / gap grows at an active bound, in any units."""
-    return (
-        at.bounded
-        & (at.z / at.gaps > at.earlier)
-        & (at.gaps < at.gaps.flip(1).where(at.bounded.flip(1), math.inf))
-    )
+    is_nearer = at.gaps < at.gaps.where(at.bounded, math.inf).flip(1)
+    return at.bounded & is_nearer & (at.z / at.gaps > at.earlier)
 
 
 def move_onto_face(at: Iterates) -> Tensor:
@@ -33,9 +30,7 @@ def move_onto_face(at: Iterates) -> Tensor:
     going, found = torch.ones_like(at.f, dtype=torch.bool), torch.zeros_like(at.f, dtype=torch.bool)
     was_tiny, size, face.shift = found, at.u.abs().clamp(min=1), torch.zeros_like(at.f)
     # How far f may lie above the barrier's, whose point is not quite feasible.
-    ceiling = at.f + 10 * (
-        dots(at.y.abs(), at.residual(at.u, at.c).abs()) + (at.z * at.gaps).sum((1, 2))
-    )
+    gap = dots(at.y.abs(), at.residual(at.u, at.c).abs()) + (at.z * at.gaps).sum((1, 2))
     for count in range(_MOST_STEPS):
         face.u = _on(at, holds, face.u)
         site = at.program.site(face.x, at.problems)
@@ -44,9 +39,8 @@ def move_onto_face(at: Iterates) -> Tensor:
         local = face.linearise(site)
         going, noise = going & local.finite, 10 * at.program.eps * local.terms
         beyond = torch.stack([at.lower[:, n:] - face.c, face.c - at.upper[:, n:]], 1)
-        joins = (
-            torch.nn.functional.pad(beyond > local.tolerance[:, None], (n, 0)) & at.bounded & ~holds
-        )
+        joins = torch.nn.functional.pad(beyond > local.tolerance[:, None], (n, 0))
+        joins &= at.bounded & ~holds
         leaves = holds & (at.moves(local.slope * size) < -noise[:, None, None]) & (count > 0)
         holds = (holds | joins) & ~leaves
         held = holds.any(1) | at.fixed
@@ -54,26 +48,22 @@ def move_onto_face(at: Iterates) -> Tensor:
         residual, is_steady = face.residual(face.u, face.c), ~(joins | leaves).any((1, 2))
         is_feasible = (residual.abs() <= local.tolerance * (1 if count < 3 else 100)).all(1)
         ends = going & was_tiny & is_steady & is_feasible
-        is_kept = ends & (face.f <= ceiling + 10 * noise)
+        is_kept = ends & (face.f <= at.f + 10 * (gap + noise))
         for name in ("u", "y", "f", "c"):
             setattr(at, name, chosen(is_kept, getattr(face, name), getattr(at, name)))
         found, going = found | is_kept, going & ~ends
         if not going.any():
             break
         diagonal = torch.zeros_like(size).masked_fill(held, math.inf)
-        slope = local.slope.where(
-            ~held | (torch.arange(held.shape[1], device=held.device) >= n), 0.0
-        )
-        du, dy = Newton(face, face.hessian(site), local.J.finite_part(), diagonal).step(
-            slope, residual, going
-        )
+        newton = Newton(face, face.hessian(site), local.J.finite_part(), diagonal)
+        du, dy = newton.step(local.slope, residual, going)
         going = going & (largest((du / size)[:, :n]) < _FARTHEST)
         if not going.any():
             break
         face.u, face.y = chosen(going, face.u + du, at.u), face.y + dy
         crosses = torch.stack([face.u < at.lower, face.u > at.upper], 1)
         crosses[..., n:] = False  # c itself will tell
-        was_tiny = (dots(slope * ~held, du).abs() <= noise) & ~crosses.any((1, 2))
+        was_tiny = (dots(local.slope * ~held, du).abs() <= noise) & ~crosses.any((1, 2))
         holds = holds | crosses
     return found
 

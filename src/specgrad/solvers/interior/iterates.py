@@ -22,6 +22,8 @@ from specgrad.solvers.sparse.matrix import Matrix
 _DAMPING = 1e-5  # κ_d, for a variable with one bound (§3.7)
 _DEVIATION = 1e10  # κ_Σ
 _FILTER_SIZE = 32
+FAR = 1e10  # a size of x, or of a slope that was scaled up, at which the scaling no longer suits
+_SLIGHT = 1e-3
 MOST_CANCELLATION = 1e9  # of yᵀc beside f, beyond which the multipliers are no measure of anything
 _DIGITS = 1e-13  # of x, which is all that is asked of float64
 
@@ -63,6 +65,7 @@ class Iterates(State):
 
     ``gaps``, ``z`` and ``bounded`` are (batch, 2, entries of u). The gaps are carried along, since
     u may lack the digits to show them. ``shift`` is the last δ_w that a Hessian needed.
+    ``was_within`` says whether the last iterate that was not ``FAR`` nearly met the constraints.
     """
 
     def __init__(self, program: Program, problems: Tensor, scales: tuple[Tensor, Tensor, Tensor]):
@@ -73,7 +76,10 @@ class Iterates(State):
             for bound, limit in ((program.lower, program.low), (program.upper, program.high))
         )
         self.f = self.shift = torch.zeros_like(self.weight)
-        self.y = torch.zeros_like(self.rows)
+        self.y, self.was_within = (
+            torch.zeros_like(self.rows),
+            torch.ones_like(problems, dtype=torch.bool),
+        )
 
     def start(self, u: Tensor, f: Tensor, c: Tensor, mu: Tensor) -> None:
         """Stand at a point within the bounds, on the central path's multipliers."""
@@ -100,6 +106,11 @@ class Iterates(State):
     def size(self) -> Tensor:
         """Of each entry of x."""
         return self.x.abs().maximum(self.unit / 100)
+
+    @property
+    def general_size(self) -> Tensor:
+        """A column, up to 1: an entry of u that stays near zero is known only as the others are."""
+        return largest(self.extent).clamp(max=1)[:, None]
 
     @property
     def multipliers(self) -> Tensor:
@@ -158,7 +169,11 @@ class Iterates(State):
         """Go to the trial's point."""
         for name in ("u", "gaps", "f", "c"):
             setattr(self, name, chosen(where, getattr(trial, name), getattr(self, name)))
-        self.extent = self.extent.maximum(self.u[:, : self.n].abs())
+        self.extent = self.extent.maximum(x := self.u[:, : self.n].abs())
+        outside = self.c - self.c.clamp(
+            *(self.slacks(side)[:, 0] for side in (self.lower, self.upper))
+        )
+        self.was_within = (largest(outside) < _SLIGHT).where(largest(x) < FAR, self.was_within)
 
     def safeguard(self) -> None:
         """Keep z within a factor of μ / gaps (16)."""
@@ -175,6 +190,15 @@ class Iterates(State):
         longer = torch.cat([torch.stack([theta, phi], 1)[:, None], self.filter[:, :-1]], 1)
         self.filter = chosen(where, longer, self.filter)
 
+    def forget(self, where: Tensor) -> None:
+        """Empty the filter."""
+        self.filter = self.filter.masked_fill(where[:, None, None], math.inf)
+
+    def see(self, local: Linearisation) -> Tensor:
+        """Show the program the iterates, and return their outcomes."""
+        gradient = local.slope[:, : self.n] / self.unit / self.weight[:, None]
+        return self.program.advance(local.site, self.multipliers, gradient)
+
     def linearise(self, site: Site | None = None) -> Linearisation:
         """Take the first derivatives."""
         site, eps = site or self.program.site(self.x, self.problems), self.program.eps
@@ -183,8 +207,7 @@ class Iterates(State):
         slope = g + torch.cat(
             [J.pull(self.y), -self.y.repeat(1, (g.shape[1] - self.n) // self.m)], 1
         )
-        # An entry that ends at zero is known only as well as the others have been.
-        sizes = abs(J).times(x + largest(self.extent).clamp(max=1)[:, None] / 10) + self.c.abs()
+        sizes = abs(J).times(x + self.general_size / 10) + self.c.abs()
         own = self.objective(self.u, self.f).abs() + dots(g.abs(), self.u.abs())
         terms = own + dots(self.y.abs(), sizes).minimum(MOST_CANCELLATION * own + 1)
         # Float32 data may contradict each other in their last digits, also when read in float64.

@@ -26,10 +26,8 @@ class Newton:
 
     def __init__(self, at: Iterates, W: Matrix, J: Matrix, diagonal: Tensor) -> None:
         self.at, self.W, self.J, self.diagonal = at, W, J, diagonal
-        self.shift, self.is_singular = (
-            torch.zeros_like(at.f),
-            torch.zeros_like(at.f, dtype=torch.bool),
-        )
+        self.shift = torch.zeros_like(at.f)
+        self.is_singular = torch.zeros_like(at.f, dtype=torch.bool)
         self.factors: list[tuple[Tensor, Factor]] = []
         self.owner = torch.full_like(at.problems, -1)  # each problem's place in that list
 
@@ -48,9 +46,8 @@ class Newton:
             self.is_singular = self.is_singular | is_singular
             first = (_DECAY * at.shift).clamp(min=_LEAST_SHIFT).where(at.shift > 0, _FIRST_SHIFT)
             larger = self.shift * torch.where(at.shift > 0, _GROWTH, _FIRST_GROWTH)
-            self.shift = larger.where(self.shift > 0, first).where(
-                wanted & ~is_singular, self.shift
-            )
+            larger = larger.where(self.shift > 0, first)
+            self.shift = larger.where(wanted & ~is_singular, self.shift)
         at.shift = self.shift.where(self.shift > 0, at.shift)
         return du, dy
 
@@ -67,11 +64,8 @@ class Newton:
     def _factorise(self, wanted: Tensor) -> Tensor:
         index, n, mu = wanted.nonzero()[:, 0], self.at.n, self.at.mu
         least = _FAINT_SHIFT * mu.clamp(max=1)
-        d = (
-            self.diagonal[:, :n]
-            + self.shift[:, None]
-            + least[:, None] / (1 + self.at.u[:, :n] ** 2)
-        )
+        faint = least[:, None] / (1 + self.at.u[:, :n] ** 2)
+        d = self.diagonal[:, :n] + self.shift[:, None] + faint
         dual_shift = (_DUAL_SHIFT * mu**0.25).where(self.is_singular, least)
         e = self._softness().sum(1) + dual_shift[:, None]
         factor = Factor(

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.regions import projected_in_box
 from specgrad.solvers.core.result import RUNNING
-from specgrad.solvers.core.rows import Times, largest
+from specgrad.solvers.core.rows import Times, is_finite, largest
 from specgrad.solvers.local.differences import agrees
 from specgrad.solvers.sparse.derivative import Derivative
 from specgrad.solvers.sparse.matrix import Matrix
@@ -64,11 +65,11 @@ class Program(ABC):
         dtype: torch.dtype,
         tol: float | None,
     ) -> None:
-        self.lower, self.upper, self.low, self.high = (
-            t.double() for t in (lower, upper, low, high)
-        )
+        self.lower, self.upper = lower.double(), upper.double()
+        self.low, self.high = low.double(), high.double()
         self.dtype, self.tol, self.coarse, self.ordering = dtype, tol, 0.0, Ordering()
-        self.curvatures, self._jacobians = Derivative(low_rank=True), dict[int, Derivative]()
+        self.curvatures = Derivative(low_rank=True)
+        self._jacobians: dict[int, Derivative] = defaultdict(Derivative)
 
     @property
     @abstractmethod
@@ -102,9 +103,8 @@ class Program(ABC):
         if self.tol is None:
             return torch.zeros_like(site.problems, dtype=torch.bool)
         violation = largest(self.outside(site.c, site.problems))
-        return (
-            self.residual(site.problems, site.x, site.c, y, gradient).maximum(violation) <= self.tol
-        )
+        residual = self.residual(site.problems, site.x, site.c, y, gradient)
+        return residual.maximum(violation) <= self.tol
 
     def residual(
         self, problems: Tensor, x: Tensor, c: Tensor, y: Tensor, gradient: Tensor
@@ -137,12 +137,7 @@ class Program(ABC):
         """J. ``size`` is that of each variable."""
         parts = enumerate(site.jacobians(size))
         return Matrix.stack(
-            [
-                part
-                if isinstance(part, Matrix)
-                else self._jacobians.setdefault(k, Derivative())(part)
-                for k, part in parts
-            ]
+            [p if isinstance(p, Matrix) else self._jacobians[k](p) for k, p in parts]
         )
 
     def hessian(self, site: Site, weight: Tensor, y: Tensor, size: Tensor) -> Matrix:
@@ -152,10 +147,8 @@ class Program(ABC):
     def products(self, site: Site, weight: Tensor, y: Tensor, size: Tensor) -> Products:
         """Those with that Hessian. Their vectors point away from the nearer bound."""
         size = self.inward(site, size)
-        if (
-            self.has_curvature
-            and (times := site.curvature(weight, y))(size).isfinite().all(1).any()
-        ):
+        times = site.curvature(weight, y) if self.has_curvature else None
+        if times and is_finite(times(size)).any():
             return Products.symmetric(times, size, self.eps)
         h, slope = self.eps ** (1 / 3), site.slope(weight, y)
         if (last := self.curvatures.last) and len(last.values) == len(size):

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.rows import dots, largest
-from specgrad.solvers.interior.iterates import Iterates, Linearisation, Trial, chosen
+from specgrad.solvers.interior.iterates import FAR, Iterates, Linearisation, Trial, chosen
 from specgrad.solvers.interior.newton import Newton
 
-GAMMA_THETA, GAMMA_PHI = 1e-5, 1e-8  # the filter's margins
+_GAMMA_THETA, _GAMMA_PHI = 1e-5, 1e-8  # the filter's margins
 _ETA_PHI, _GAMMA_ALPHA = 1e-8, 0.05  # Armijo's share, and the safety of the least step
 _S_THETA, _S_PHI = 1.1, 2.3  # of the switching condition
 _THETA_MIN, _THETA_MAX = 1e-4, 1e4  # times the first θ
 _CORRECTIONS, _KAPPA_SOC = 4, 0.99
 _SHORT, _CRAWL = 1e-2, 10  # so many short steps in a row count as a failure
-_LEAP = 1e3
+_LEAP = 1e3  # times y: a change in it that says nothing
 _MOST_RISE = 1e5  # of φ, as in IPOPT
 IDLE = 2  # tiny steps in a row, after which a barrier problem counts as solved
 _LEAST_STEP, _TAU_MIN = 1e-12, 0.99
@@ -34,22 +34,22 @@ def search(at: Iterates, local: Linearisation, newton: Newton, wanted: Tensor) -
     is_feasible = (residual.abs() <= 100 * local.tolerance).all(1)
     is_tiny = is_feasible & (dots(slope, du).abs() <= noise)
     is_close = (residual.abs() <= math.sqrt(eps) * local.sizes).all(1)
-    is_near = theta <= _THETA_MIN * at.first_theta
+    is_modest = theta <= _THETA_MIN * at.first_theta
     switch = theta**_S_THETA / descent**_S_PHI  # NaN unless φ falls along the step
-    least = (GAMMA_PHI * theta / descent).where(descent > 0, 1.0).fmin(switch.where(is_near, 1.0))
-    least = (_GAMMA_ALPHA * least.clamp(max=GAMMA_THETA)).clamp(min=_LEAST_STEP)
-    margins = (1 - GAMMA_THETA) * theta, phi - GAMMA_PHI * theta + noise
+    least = (
+        (_GAMMA_PHI * theta / descent).where(descent > 0, 1.0).fmin(switch.where(is_modest, 1.0))
+    )
+    least = (_GAMMA_ALPHA * least.clamp(max=_GAMMA_THETA)).clamp(min=_LEAST_STEP)
+    margins = (1 - _GAMMA_THETA) * theta, phi - _GAMMA_PHI * theta + noise
 
     def accept(trial: Trial, du: Tensor, dy: Tensor, length: Tensor) -> Tensor:
         """Tests (18) to (20), which go by ``alpha`` also after a correction."""
-        is_switched = (alpha > switch) & is_near
+        is_switched = (alpha > switch) & is_modest
         has_fallen = trial.phi <= phi - _ETA_PHI * alpha * descent + noise
         is_better = (trial.theta <= margins[0]) | (trial.phi <= margins[1])
         holds = has_fallen.where(is_switched, is_better) & at.is_new(trial.theta, trial.phi)
-        holds = (
-            (holds | is_tiny) & (trial.theta < _THETA_MAX * at.first_theta) & trial.phi.isfinite()
-        )
-        holds &= trial.phi - phi <= _MOST_RISE * phi.abs().clamp(min=10)
+        holds = (holds | is_tiny) & (trial.theta < _THETA_MAX * at.first_theta)
+        holds &= trial.phi.isfinite() & (trial.phi - phi <= _MOST_RISE * phi.abs().clamp(min=10))
         if holds.any():
             dz = at.mu[:, None, None] * at.bounded / at.gaps - at.z * (1 + at.moves(du) / at.gaps)
             at.z = chosen(holds, at.z + _to_boundary(at, at.z, dz)[:, None, None] * dz, at.z)
@@ -74,7 +74,8 @@ def search(at: Iterates, local: Linearisation, newton: Newton, wanted: Tensor) -
             going = going & ~done & (trial.theta <= _KAPPA_SOC * before)
         return done
 
-    alpha = _to_boundary(at, at.gaps, at.moves(du))
+    # Much further out, rounding alone would raise θ past its ceiling.
+    alpha = _to_boundary(at, at.gaps, at.moves(du)).minimum(2 * FAR / largest(du[:, : at.n]))
     left = going = wanted
     is_first = True
     while going.any():

@@ -61,9 +61,8 @@ class _RunSite(Site):
 
     def jacobians(self, size: Tensor) -> list[Matrix | Products]:
         if not self.found:
-            return [
-                Matrix(size[:, :0], (self.c.shape[1], size.shape[1]), self.problems.new_zeros(2, 0))
-            ]
+            shape, places = (self.c.shape[1], size.shape[1]), self.problems.new_zeros(2, 0)
+            return [Matrix(size[:, :0], shape, places)]
         values = self.found[1]
         return [
             Products.of_graph(part, values.leaf, size) if given is None else Matrix.of(given)

@@ -1,12 +1,14 @@
 """The first iterate (§3.6), and the scaling (§3.8), which here covers the units of x too."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import Status
-from specgrad.solvers.core.rows import largest
-from specgrad.solvers.interior.barrier import estimate_multipliers
-from specgrad.solvers.interior.iterates import Iterates, chosen, pushed
+from specgrad.solvers.core.rows import dots, largest
+from specgrad.solvers.interior.iterates import Iterates, chosen, inward_sum, pushed
+from specgrad.solvers.interior.newton import least_squares_multipliers
 from specgrad.solvers.interior.program import Program, Site
 from specgrad.solvers.sparse.pattern import weights
 
@@ -21,6 +23,25 @@ def units(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return _factor(size, _PLAIN_SIZES).reciprocal()
 
 
+def first_units(program: Program, problems: Tensor, x: Tensor) -> Tensor:
+    """A start at zero hides a large unit. The way to the constraints shows it, or else f's bend."""
+    lower, upper = program.lower[problems], program.upper[problems]
+    unit, is_zero = units(x, lower, upper), ((x == 0) & (lower < upper)).to(x)
+    if not is_zero.any():
+        return unit
+    site = program.site(x, problems)
+    slopes = program.jacobian(site, unit).scaled(torch.ones_like(site.c), is_zero).largest_in_rows()
+    ways = program.outside(site.c, problems).abs() / slopes
+    way = ways.where((ways > 0) & ways.isfinite(), math.nan).nanmedian(1).values
+    if way.isnan().any():
+        g = (site.g * is_zero).abs().nan_to_num(0, 0)
+        products = program.products(site, torch.ones_like(way), torch.zeros_like(site.c), unit)
+        v = products.columns * (g / largest(g)[:, None]).nan_to_num(0)
+        way = way.where(~way.isnan(), dots(g, v.abs()) / dots(v, products.times(v)) * largest(v))
+    size = way.nan_to_num(0, 0, 0)[:, None].minimum(upper - lower)
+    return units(size.where((is_zero > 0) & (size > _PLAIN_SIZES[1]), x), lower, upper)
+
+
 def begin(program: Program, problems: Tensor, x: Tensor, unit: Tensor, is_warm: Tensor) -> Iterates:
     """Iterates near ``x``. A warm start stays nearer, and has a lower barrier."""
     push, mu = (x.new_tensor(pair)[is_warm.long()] for pair in (_PUSH, _FIRST_MU))
@@ -31,7 +52,7 @@ def begin(program: Program, problems: Tensor, x: Tensor, unit: Tensor, is_warm: 
     slopes = program.jacobian(site, size).scaled(ones, free).largest_in_rows()
     slopes = torch.cat([largest((site.g * free).nan_to_num(0, 0, 0))[:, None], slopes], 1)
     if (slopes < _FAINT).any():
-        slopes = slopes.maximum(_secant_slopes(program, site, unit).clamp(max=1))
+        slopes = slopes.maximum(_secant_slopes(program, site, unit)).where(slopes < _FAINT, slopes)
     slopes = slopes.where(slopes < _FAINT, slopes.clamp(min=1))
     factors = _factor(slopes, _PLAIN_SLOPES)
     weight, rows = factors[:, 0], factors[:, 1:]
@@ -42,7 +63,7 @@ def begin(program: Program, problems: Tensor, x: Tensor, unit: Tensor, is_warm: 
     at.start(torch.cat([u, s], 1), site.f * weight, site.c * rows, mu)
     at.z = chosen(is_warm, at.z.clamp(max=1), at.bounded.to(u))
     at.stop(~(local := at.linearise(site)).finite, Status.NON_FINITE)
-    estimate_multipliers(at, local)
+    at.y = least_squares_multipliers(at, local.g - inward_sum(at.z), local.J.finite_part())
     return at
 
 
@@ -54,8 +75,11 @@ def _secant_slopes(program: Program, site: Site, unit: Tensor) -> Tensor:
     f, c = program.values((site.x + step).clamp(lower, upper), site.problems)
     low, high = program.low[site.problems], program.high[site.problems]
     gaps = (site.c - low).abs().minimum((site.c - high).abs()).nan_to_num(0, 0)
-    changes = torch.cat([(f - site.f).abs()[:, None], (c - site.c).abs().fmax(gaps)], 1)
-    return (changes / (step / unit).abs().sum(1, keepdim=True)).nan_to_num(0, 0)
+    changes = torch.cat([(f - site.f)[:, None], c - site.c], 1).abs()
+    lengths = (step / unit).abs().sum(1, keepdim=True)
+    # Nor must a distant limit be scaled up.
+    gaps = torch.nn.functional.pad(gaps / lengths, (1, 0)).clamp(max=1)
+    return (changes / lengths).nan_to_num(0, 0).fmax(gaps)
 
 
 def _factor(size: Tensor, plain: tuple[float, float]) -> Tensor:

@@ -18,6 +18,7 @@ from specgrad.solvers.sparse.matrix import TooLarge
 WELL_CONDITIONED = 1e4
 FEW_PRODUCTS = 100  # conjugate gradients may take these, or as many as the whole run has cost
 AFFORDABLE_N = 512  # up to here H is formed if conjugate gradients do not converge
+_TINY_N = 16  # above it, the factor of a known H is much cheaper than its eigenvectors
 _MOST_PINS = 30
 _FAINT_CURVATURE = 1e-7  # a level valley may show as much, where rounding keeps x off its floor
 _SLOPE_NOISE = 64  # times eps · noise: the square of a scaled slope that rounding explains
@@ -48,9 +49,10 @@ class LocalModel(Curvature):
         self.null_directions: Tensor | None = None
         self.out_of_reach = torch.zeros_like(at.f)  # a decrease that a coarse x cannot realise
         self.is_bounded = bool((at.lower.isfinite() | at.upper.isfinite()).any())
-        if n > SMALL_N:
+        is_small = n <= (SMALL_N if self.known is None else _TINY_N)
+        if not is_small:
             self._iterate(n)
-        if n <= SMALL_N or (n <= AFFORDABLE_N and self.iterations >= n // 2):
+        if is_small or (n <= AFFORDABLE_N and self.iterations >= n // 2):
             self._factorise()
         self.is_formed, self.lengths = self.matrix is not None, self.length(self.rows)
 

@@ -35,7 +35,7 @@ class Derivative:
         self.noise = 0.0  # the relative error that was left when nothing else was wrong
 
     def __call__(self, products: Products) -> Matrix:
-        (count, m), n = products.rows.shape, products.columns.shape[1]
+        count, m = products.rows.shape
         if m == 1:
             return self._dense(products)
         u = products.rows * weights(m, products.rows, 0)
@@ -53,8 +53,6 @@ class Derivative:
         last, is_sound = self.last, bool(pulled.isfinite().all())
         if last and len(last.values) == count and is_sound and error(last) <= rounding / 10:
             return last
-        few = _FEW_AT_ONCE if products.can_vmap and count == 1 and max(m, n) < 1000 else _FEW
-        self.is_dense |= min(m, n) <= few
         for matrix in self._candidates(products):
             if (found := error(matrix)) <= max(rounding, self.noise):
                 break
@@ -65,17 +63,17 @@ class Derivative:
 
     def _candidates(self, products: Products) -> Iterator[Matrix]:
         """The cheapest first. Each is asked for only if the one before has failed the check."""
-        if self.pattern and not self.is_dense:
+        (count, m), n = products.rows.shape, products.columns.shape[1]
+        few = _FEW_AT_ONCE if products.can_vmap and count == 1 and max(m, n) < 1000 else _FEW
+        if self.pattern:
             yield self.pattern.matrix(products)
-        if not self.is_dense and (pattern := self._find_pattern(products)):
+        if min(m, n) > few and not self.is_dense and (pattern := self._find_pattern(products)):
             yield pattern.matrix(products)
-        while self.is_dense and self.widths and len(products.rows) == 1:
-            if 10 * self.widths[0] > products.columns.shape[1]:
-                break
+        while self.is_dense and count == 1 and self.widths and 10 * self.widths[0] <= n:
             if matrix := diagonal_plus_low_rank(products, self.widths[0]):
                 yield matrix
             del self.widths[0]
-        if self.is_dense:
+        if self.is_dense or min(m, n) <= few:
             yield self._dense(products)
         # Av rests on the derivative of a backward, which may be missing or wrong.
         if not self.by_rows and products.times is not products.pull:

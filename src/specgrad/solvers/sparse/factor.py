@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -19,7 +20,7 @@ from specgrad.solvers.core.rows import largest
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES, Matrix, TooLarge
 from specgrad.solvers.sparse.ordering import UNPIVOTED, Ordering, is_dense
 
-MOST_DENSE = 150  # rows, up to which no pattern makes a factorisation quicker
+_MOST_DENSE = 150  # rows in all, up to which no pattern makes a factorisation quicker
 _FULL = 0.1  # the share of nonzeros from which it does not at any size
 _REFINEMENTS, _ROUNDING = 8, 3e-14
 
@@ -56,7 +57,8 @@ class Factor:
         diagonal = (torch.cat([d, -e], 1) * self.scale**2).where(is_in, signs)
         self.n, self.is_primal = n, torch.arange(n + m, device=d.device) < n
         self.core: _Dense | _Sparse
-        is_small = len(d) > 1 or n + m <= MOST_DENSE
+        # On a GPU, a batch is worth more than its zeros.
+        is_small = len(d) * (n + m) <= _MOST_DENSE or (len(d) > 1 and not d.is_cpu)
         if is_small or W.nonzeros() + 2 * J.nonzeros() > _FULL * (n + m) ** 2:
             self.core = _Dense(W, J, diagonal, signs)
         else:
@@ -131,57 +133,68 @@ class _Dense:
 
 
 class _Sparse:
-    """SuperLU without pivoting, so that U is DLᵀ. It takes one problem, on the CPU."""
+    """SuperLU without pivoting, so that U is DLᵀ. A batch is one block-diagonal matrix."""
 
     SHIFT = 1e-9
 
     def __init__(self, W: Matrix, J: Matrix, diagonal: Tensor, signs: Tensor, ordering: Ordering):
-        (i, j, w), (k, l, a) = ([t.cpu().numpy() for t in part.entries()] for part in (W, J))  # noqa: E741
-        size, k = len(signs), k + W.shape[0]
+        (i, j, w), (p, q, a) = ([t.cpu().numpy() for t in part.entries()] for part in (W, J))
+        (self.count, size), p = diagonal.shape, p + W.shape[0]
         own, shift = np.arange(size), self.SHIFT * signs.cpu().numpy()
-        rows, columns = np.concatenate([i, j, k, l, own]), np.concatenate([j, i, l, k, own])
-        values = np.concatenate([w[0] / 2, w[0] / 2, a[0], a[0], diagonal[0].cpu().numpy() + shift])
+        rows, columns = np.concatenate([i, j, p, q, own]), np.concatenate([j, i, q, p, own])
+        values = np.hstack([w / 2, w / 2, a, a, diagonal.cpu().numpy() + shift])
         self.places = places = ordering(rows, columns, size)
-        self.order = places.argsort()
-        self.K = scipy.sparse.csc_array((values, (places[rows], places[columns])), (size, size))
-        self.shift, self.negatives = shift[self.order], diagonal.new_full((1,), -1)
+        self.order, first = places.argsort(), size * np.arange(self.count)[:, None]
+        coordinates = (first + places[rows]).ravel(), (first + places[columns]).ravel()
+        self.K = scipy.sparse.csc_array(
+            (np.nan_to_num(values).ravel(), coordinates), (diagonal.numel(),) * 2
+        )
+        self.shift, self.lu = np.tile(shift[self.order], self.count), None
+        self.negatives = torch.full_like(diagonal[:, 0], -1)
         try:
-            self.lu = splu(self.K, "NATURAL", **UNPIVOTED)
+            self.lu = splu(self.K, "NATURAL", relax=1, panel_size=2, **UNPIVOTED)
         except MemoryError:
             raise TooLarge from None
         except RuntimeError:  # a pivot of zero
-            self.lu = None
             return
-        if np.array_equal(self.lu.perm_r, self.lu.perm_c):
-            self.negatives[0] = (self.lu.U.diagonal() < 0).sum().item()
+        pivots = self.lu.U.diagonal()[self.lu.perm_c].reshape(self.count, size)
+        is_sound = (
+            (self.lu.perm_r == self.lu.perm_c).reshape(pivots.shape) & np.isfinite(pivots)
+        ).all(1)
+        self.negatives = diagonal.new_tensor(np.where(is_sound, (pivots < 0).sum(1), -1))
 
     def operations(self, index: Tensor | None) -> tuple[Callable[[Tensor], Tensor], ...]:
         ways = (
-            self._times,
+            lambda x: self.K @ x - self.shift * x,
             lambda b: self.lu.solve(b) if self.lu else b * math.nan,
             lambda b: self._pivoted(b),
         )
-        return tuple(partial(self._on_rows, way) for way in ways)
+        wanted = slice(None) if index is None else index.cpu().numpy()
+        return tuple(partial(self._on_rows, way, wanted) for way in ways)
 
     @cached_property
     def _pivoted(self) -> Callable[[np.ndarray], np.ndarray]:
         """For a K that its shift outweighs. A dense row is made faint, lest it become a pivot."""
-        weights = np.where(is_dense(np.diff(self.K.indptr)), 1e-8, 1.0)
-        K = scipy.sparse.diags_array(weights) @ (
-            self.K - scipy.sparse.diags_array(self.shift * (1 - 1e-7))
-        )
+        degrees = np.diff(self.K.indptr)[: len(self.order)]
+        weights = np.tile(np.where(is_dense(degrees), 1e-8, 1.0), self.count)
+        K = self.K - scipy.sparse.diags_array(self.shift * (1 - 1e-7))
         try:
-            lu = splu(K.tocsc(), diag_pivot_thresh=0.1, options={"Equil": False})
+            lu = splu(
+                (scipy.sparse.diags_array(weights) @ K).tocsc(),
+                diag_pivot_thresh=0.1,
+                options={"Equil": False},
+            )
         except (RuntimeError, MemoryError):
             return lambda b: b * math.nan
         return lambda b: lu.solve(weights * b)
 
-    def _times(self, x: np.ndarray) -> np.ndarray:
-        return self.K @ x - self.shift * x
-
-    def _on_rows(self, function: Callable[[np.ndarray], np.ndarray], rows: Tensor) -> Tensor:
-        found = function(rows[0].cpu().numpy()[self.order])[self.places]
-        return torch.from_numpy(found)[None].to(rows.device)
+    def _on_rows(
+        self, function: Callable[[np.ndarray], np.ndarray], wanted: Any, rows: Tensor
+    ) -> Tensor:
+        whole = np.zeros((self.count, len(self.order)))
+        whole[wanted] = rows.cpu().numpy()[:, self.order]
+        found = function(whole.ravel()).reshape(whole.shape)[wanted][:, self.places]
+        return torch.from_numpy(found).to(rows.device)
 
 
 def _inverse(sizes: Tensor) -> Tensor:

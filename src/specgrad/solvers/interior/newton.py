@@ -26,7 +26,7 @@ class Newton:
 
     def __init__(self, at: Iterates, W: Matrix, J: Matrix, diagonal: Tensor) -> None:
         self.at, self.W, self.J, self.diagonal = at, W, J, diagonal
-        self.shift = torch.zeros_like(at.f)
+        self.shift, self.faint_shift = torch.zeros_like(at.f), _FAINT_SHIFT * at.mu.clamp(max=1)
         self.is_singular = torch.zeros_like(at.f, dtype=torch.bool)
         self.factors: list[tuple[Tensor, Factor]] = []
         self.owner = torch.full_like(at.problems, -1)  # each problem's place in that list
@@ -55,6 +55,9 @@ class Newton:
         """The same for other right-hand sides, by the factors that ``step`` ended with."""
         return self._solve(slope, residual, wanted)[0]
 
+    def _dual_shift(self) -> Tensor:
+        return (_DUAL_SHIFT * self.at.mu**0.25).where(self.is_singular, self.faint_shift)[:, None]
+
     def _softness(self) -> Tensor:
         """How far each slack gives way to a change in y."""
         at = self.at
@@ -62,12 +65,10 @@ class Newton:
         return 1 / (diagonal + self.shift[:, None, None]).where(diagonal > 0, 0.0)
 
     def _factorise(self, wanted: Tensor) -> Tensor:
-        index, n, mu = wanted.nonzero()[:, 0], self.at.n, self.at.mu
-        least = _FAINT_SHIFT * mu.clamp(max=1)
-        faint = least[:, None] / (1 + self.at.u[:, :n] ** 2)
+        index, n = wanted.nonzero()[:, 0], self.at.n
+        faint = self.faint_shift[:, None] / (1 + self.at.u[:, :n] ** 2)
         d = self.diagonal[:, :n] + self.shift[:, None] + faint
-        dual_shift = (_DUAL_SHIFT * mu**0.25).where(self.is_singular, least)
-        e = self._softness().sum(1) + dual_shift[:, None]
+        e = self._softness().sum(1) + self._dual_shift()
         factor = Factor(
             self.W.take(index), self.J.take(index), d[index], e[index], self.at.program.ordering
         )
@@ -81,7 +82,10 @@ class Newton:
         self, slope: Tensor, residual: Tensor, wanted: Tensor
     ) -> tuple[tuple[Tensor, Tensor], Tensor]:
         at, softness = self.at, self._softness()
-        is_free, softness = softness == math.inf, softness.nan_to_num(posinf=0)
+        # A soft slack magnifies the rounding of dy, so the softest is what its row leaves over.
+        places = torch.arange(softness.shape[1], device=slope.device)[:, None]
+        is_soft = (softness > 1) & (places == softness.argmax(1, keepdim=True))
+        softness = softness.nan_to_num(posinf=0)
         b = -torch.cat([slope[:, : at.n], residual + (softness * at.slacks(slope)).sum(1)], 1)
         found, is_solved = torch.zeros_like(b), torch.zeros_like(wanted)
         for place, (index, factor) in enumerate(self.factors):
@@ -89,8 +93,9 @@ class Newton:
                 found[index[own]], is_solved[index[own]] = factor.solve(b[index[own]], own)
         dx, dy = found.split([at.n, at.m], 1)
         ds = softness * (dy[:, None] - at.slacks(slope))
-        if is_free.any():
-            ds = (residual + self.J.times(dx) - ds.sum(1))[:, None].where(is_free, ds)
+        if is_soft.any():
+            left = residual + self.J.times(dx) - self._dual_shift() * dy - (ds * ~is_soft).sum(1)
+            ds = left[:, None].where(is_soft, ds)
         return (torch.cat([dx, ds.flatten(1)], 1), dy), is_solved
 
 

@@ -23,13 +23,15 @@ _MOST_DIFFERENCES = 500
 
 
 def solve_interior(run: Run, point: Point, values: Values) -> Status:
-    """A spent budget leaves the run at the best feasible end, if there has been one."""
+    """A spent budget leaves the run at the best end so far, unless it is now nearer to feasible."""
     program = _RunProgram(run, point, values)
     best = Attempts(program, torch.zeros(1, dtype=torch.long, device=point.x.device), point.x[None])
     try:
         solve(program, best)
     except Stop as stop:
-        if stop.status is not Status.CALLBACK and best.is_feasible:
+        if stop.status is not Status.CALLBACK and (
+            best.is_feasible or best.violation < run.violation
+        ):
             program.stand(best)
         raise
     outcome = OUTCOMES[int(best.outcome)]

@@ -74,10 +74,8 @@ def pendulum(n, dtype):
 def maximum_entropy(n, dtype):
     """Of a distribution with given moments, beside Newton's method on the dual."""
     t = torch.linspace(-4, 4, n).double()
-    a, b = (
-        torch.stack([t**0, t, t**2, t**4]).to(dtype),
-        torch.tensor([1, 0.25, 1, 2.5], dtype=dtype),
-    )
+    a = torch.stack([t**0, t, t**2, t**4]).to(dtype)
+    b = torch.tensor([1, 0.25, 1, 2.5], dtype=dtype)
     y, rows = np.array([-math.log(n), 0, -0.5, 0]), a.double().numpy()
     for _ in range(200):
         p = np.exp(y @ rows)
@@ -142,10 +140,8 @@ def chain(n, dtype):
 def smoothing(n, dtype):
     """The smoothest curve within an error of the data, beside a search for the multiplier."""
     data = (torch.linspace(0, 9, n).sin() + 0.1 * _draw(n).float()).to(dtype)
-    d, y = (
-        scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)),
-        data.double().numpy(),
-    )
+    d = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    y = data.double().numpy()
 
     def curve(log_weight):
         return scipy.sparse.linalg.spsolve(

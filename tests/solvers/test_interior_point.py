@@ -165,3 +165,9 @@ def test_ipopt_gets_exact_hessians():
     problem = load_sif(SHARED / "sif-constrained" / "DTOC3", params={"N": 300}, evaluator="torch")
     theirs = run_guest(ipopt, problem, Budget(), hessian="exact")
     assert theirs.nit == 1 and theirs.fun == pytest.approx(minimize(problem).fun)  # a QP
+
+
+def test_a_constraint_whose_slope_is_infinite_at_the_start():
+    roots = Constraint(lambda x: x[:-1].sqrt() + x[1:].sqrt(), lower=1)
+    r = minimize(torch.sum, 0 * draw(6000), bounds=(0, None), constraints=roots)
+    assert r.success and r.fun == pytest.approx(6000 / 4)

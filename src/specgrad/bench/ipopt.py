@@ -64,10 +64,8 @@ def ipopt(
         return Callback(size, form, lambda v: matrix(v)[rows, columns] if len(rows) else 0)
 
     x, p, y, weight = (casadi.MX.sym(*named) for named in (("x", n), ("p", 0), ("y", m), ("w", 1)))
-    f, c = (
-        Callback(n, dense(1), lambda x: guest.at(x).f),
-        Callback(n, dense(m), lambda x: guest.at(x).c),
-    )
+    f = Callback(n, dense(1), lambda x: guest.at(x).f)
+    c = Callback(n, dense(m), lambda x: guest.at(x).c)
     first = _jacobian(guest, guest.x)
     jacobian = sparse(
         n,

@@ -21,11 +21,9 @@ class BatchConstraint(BatchFunction):
     def __init__(
         self, constraint: Constraint, place: int, layout: Layout, count: int, batched: bool
     ):
-        self.constraint, self.name, self.count = (
-            constraint,
-            constraint_name(constraint, place),
-            count,
-        )
+        self.constraint = constraint
+        self.name = constraint_name(constraint, place)
+        self.count = count
         if constraint.jac is not None:
             raise InputError(f"A batch takes its derivatives from autograd: {self.name} has a jac.")
         self.form: Layout | None = None

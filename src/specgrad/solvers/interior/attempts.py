@@ -81,9 +81,8 @@ def _round(program: Program, best: Attempts) -> Tensor:
     mark_rounded(best, wide[:, 0])
     # A constraint that holds may be zero, and then has only the rounding of its terms to go by.
     terms = abs(program.jacobian(site, best.size)).times(best.x.abs())
-    is_off = (narrow - wide).abs() > 64 * float64.COARSE_EPS * torch.nn.functional.pad(
-        terms, (1, 0)
-    )
+    rounding = 64 * float64.COARSE_EPS * torch.nn.functional.pad(terms, (1, 0))
+    is_off = (narrow - wide).abs() > rounding
     narrow = narrow.where(is_off & narrow.isfinite(), wide)
     return float64.is_same(narrow, wide, both, best.x) | ~wide.isfinite().all(1)
 
@@ -128,9 +127,7 @@ def _plan(best: Attempts, new: Ending, at: Iterates, count: int) -> None:
     is_finite, is_first = ~is_any(at.outcome, Status.NON_FINITE), count == 0
     goes_on = new.is_feasible | (is_first & is_finite & (largest(at.u[:, : at.n]) < FAR))
     is_outside = is_first & ~is_finite & (at.nit == 0)  # the push off the bounds left the domain
-    nudge = (
-        new.size.maximum(new.extent / 10) / 10 * ~new.is_convex[:, None]
-    )  # off a saddle, in every direction
+    nudge = new.size.maximum(new.extent / 10) / 10 * ~new.is_convex[:, None]  # off a saddle
     distance = at.f.new_tensor(_NEARBY)[best.fresh_starts.clamp(max=len(_NEARBY) - 1), None]
     reach = distance * best.x0.abs().maximum(best.first_unit)
     step = chosen(goes_on, nudge, reach) * probe(new.x, count)

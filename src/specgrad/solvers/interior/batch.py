@@ -49,9 +49,8 @@ class _BatchSite(Site):
     @torch.enable_grad()
     def curvature(self, weight: Tensor, y: Tensor) -> Times:
         total = (y * torch.cat(self.parts, 1)).sum()
-        return hessian_products(
-            total + weight @ self.value.double() if weight.any() else total, [self.leaf]
-        )
+        total = total + weight @ self.value.double() if weight.any() else total
+        return hessian_products(total, [self.leaf])
 
 
 class BatchProgram(Program):
@@ -65,11 +64,9 @@ class BatchProgram(Program):
         tol: float | None,
         budget: Budget,
     ) -> None:
-        self.function, self.constraints, x = (
-            function,
-            constraints,
-            whole.x.clamp(whole.lower, whole.upper),
-        )
+        self.function = function
+        self.constraints = constraints
+        x = whole.x.clamp(whole.lower, whole.upper)
         for part in (function, *constraints):
             part.check(x, whole.problems)
         sides = zip(*(constraint.limits(x) for constraint in constraints), strict=True)
@@ -80,7 +77,7 @@ class BatchProgram(Program):
         self.max_iter, self.max_eval = (
             math.inf if n is None else n for n in (budget.max_iter, budget.max_eval)
         )
-        self.nit, self.nfev, self.nhev = (torch.zeros_like(whole.problems) for _ in range(3))
+        self.nit, self.nfev = (torch.zeros_like(whole.problems) for _ in range(2))
         self.tried, self.shown = (torch.full_like(self.lower, math.nan) for _ in range(2))
         self.is_starved = torch.zeros_like(whole.problems, dtype=torch.bool)
 
@@ -107,11 +104,7 @@ class BatchProgram(Program):
                 solve(self, part)
         end.x = end.x.where(is_given[:, None], x0)
         end.end(self.is_starved[problems] & ~has_converged(end.outcome), Status.MAX_EVAL)
-        end.nit, end.nfev, end.nhev = (
-            (self.nit[problems] - 1).clamp(min=0),
-            self.nfev[problems],
-            self.nhev[problems],
-        )
+        end.nit, end.nfev = (self.nit[problems] - 1).clamp(min=0), self.nfev[problems]
         return end
 
     def functions(self, x: Tensor, problems: Tensor) -> list[Tensor]:
@@ -131,10 +124,8 @@ class BatchProgram(Program):
     def show(self, site: Site, y: Tensor, gradient: Tensor) -> Tensor:
         problems = site.problems
         self.nit[problems] += (self.shown[problems] != site.x).any(1)
-        self.shown[problems], self.is_starved[problems] = (
-            site.x,
-            self.nfev[problems] >= self.max_eval,
-        )
+        self.shown[problems] = site.x
+        self.is_starved[problems] = self.nfev[problems] >= self.max_eval
         told = torch.where(self.nit[problems] > self.max_iter, code(Status.MAX_ITER), RUNNING)
         return told.masked_fill(self.is_starved[problems], code(Status.MAX_EVAL))
 
@@ -148,16 +139,13 @@ class BatchProgram(Program):
         with torch.set_grad_enabled(with_graph):
             try:
                 parts = self.functions(leaf := rows.clone().requires_grad_(with_graph), problems)
-            except Exception as error:
-                if (
-                    not _may_be_of_x(error)
-                    or (is_defined := self._is_defined(rows, problems)).all()
-                ):
+            except Exception:
+                is_defined = self._is_defined(rows, problems)
+                if is_defined.all():
                     raise
                 # Another problem stands in for those whose function raises.
-                index = torch.arange(len(x), device=x.device).where(
-                    is_defined, is_defined.int().argmax()
-                )
+                index = torch.arange(len(x), device=x.device)
+                index = index.where(is_defined, is_defined.int().argmax())
                 leaf = rows[index].requires_grad_(with_graph)
                 parts = [leaf.sum(1), leaf[:, :1].expand(-1, self.low.shape[1])]
                 parts = self.functions(leaf, problems[index]) if is_defined.any() else parts

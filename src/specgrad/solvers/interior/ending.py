@@ -10,7 +10,7 @@ from specgrad.solvers.core.result import RUNNING, Finding, Status, has_converged
 from specgrad.solvers.core.rows import is_finite, largest, probe
 from specgrad.solvers.core.state import State
 from specgrad.solvers.interior.face import active_bounds
-from specgrad.solvers.interior.iterates import Iterates, Linearisation
+from specgrad.solvers.interior.iterates import FAR, Iterates, Linearisation
 from specgrad.solvers.interior.lagrangian import Candidate, Lagrangian
 from specgrad.solvers.interior.program import Program, Site
 from specgrad.solvers.verdict.judge import judge
@@ -77,7 +77,8 @@ def _feasibility(end: Ending, at: Iterates, local: Linearisation) -> tuple[Tenso
             1
         )
     # Far out, rounding excuses any violation.
-    return holds & local.finite & at.was_within, is_near & at.was_within
+    counts = at.was_within | (largest(at.u[:, : at.n]) < FAR)
+    return holds & local.finite & counts, is_near & counts
 
 
 def _pinned(at: Iterates, local: Linearisation, is_on_face: Tensor) -> Tensor:
@@ -111,10 +112,8 @@ def _examine(program: Program, at: Ending, pinned: Tensor) -> None:
     at.decrement, at.noise, at.lowest = (
         t.double() for t in (state.decrement, state.noise, state.x)
     )
-    at.is_convex, at.has_fallen = (
-        subject.is_convex,
-        state.f < before - program.eps**0.5 * subject.terms,
-    )
+    at.is_convex = subject.is_convex
+    at.has_fallen = state.f < before - program.eps**0.5 * subject.terms
     is_within = ~(is_moved := (state.x != x).any(1))
     if is_moved.any():
         site, moved = program.site(at.lowest, at.problems), at.take(index)

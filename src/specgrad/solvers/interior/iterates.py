@@ -76,10 +76,8 @@ class Iterates(State):
             for bound, limit in ((program.lower, program.low), (program.upper, program.high))
         )
         self.f = self.shift = torch.zeros_like(self.weight)
-        self.y, self.was_within = (
-            torch.zeros_like(self.rows),
-            torch.ones_like(problems, dtype=torch.bool),
-        )
+        self.y = torch.zeros_like(self.rows)
+        self.was_within = torch.ones_like(problems, dtype=torch.bool)
 
     def start(self, u: Tensor, f: Tensor, c: Tensor, mu: Tensor) -> None:
         """Stand at a point within the bounds, on the central path's multipliers."""
@@ -88,15 +86,11 @@ class Iterates(State):
         self.damping = _DAMPING * (self.bounded & ~self.bounded.flip(1))
         self.u, self.f, self.c, self.mu, self.gaps = u, f, c, mu, self._gaps(u)
         self.z = self.earlier = mu[:, None, None] / self.gaps * self.bounded
-        self.outcome, self.idle = (
-            torch.full_like(self.problems, RUNNING),
-            torch.zeros_like(self.problems),
-        )
+        self.outcome = torch.full_like(self.problems, RUNNING)
+        self.idle = torch.zeros_like(self.problems)
         self.first_theta, self.nit, self.crawls = self.theta.clamp(min=1), self.idle, self.idle
-        self.filter, self.extent = (
-            f.new_full((len(f), _FILTER_SIZE, 2), math.inf),
-            u[:, : self.n].abs(),
-        )
+        self.filter = f.new_full((len(f), _FILTER_SIZE, 2), math.inf)
+        self.extent = u[:, : self.n].abs()
 
     @property
     def x(self) -> Tensor:  # type: ignore[override]
@@ -170,9 +164,8 @@ class Iterates(State):
         for name in ("u", "gaps", "f", "c"):
             setattr(self, name, chosen(where, getattr(trial, name), getattr(self, name)))
         self.extent = self.extent.maximum(x := self.u[:, : self.n].abs())
-        outside = self.c - self.c.clamp(
-            *(self.slacks(side)[:, 0] for side in (self.lower, self.upper))
-        )
+        low, high = (self.slacks(side)[:, 0] for side in (self.lower, self.upper))
+        outside = self.c - self.c.clamp(low, high)
         self.was_within = (largest(outside) < _SLIGHT).where(largest(x) < FAR, self.was_within)
 
     def safeguard(self) -> None:

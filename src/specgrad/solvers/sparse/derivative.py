@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from specgrad.solvers.core.rows import is_finite
 from specgrad.solvers.sparse.low_rank import diagonal_plus_low_rank
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES, Matrix, TooLarge
 from specgrad.solvers.sparse.pattern import Pattern, find_places, weights
@@ -40,6 +41,13 @@ class Derivative:
             return self._dense(products)
         u = products.rows * weights(m, products.rows, 0)
         pulled, rounding, self.noise = products.pull(u), _ROUNDING * products.error, self.noise / 2
+
+        if not is_finite(pulled).any():  # NaN spreads, and would look like a dense pattern
+            shape, corner = (
+                (m, pulled.shape[1]),
+                torch.zeros(2, 1, dtype=torch.long, device=u.device),
+            )
+            return Matrix(u[:, :1] * math.nan, shape, corner)
 
         def error(matrix: Matrix) -> float:
             """Relative to the terms of each entry. A product that is not finite checks nothing."""

@@ -35,10 +35,8 @@ class Factor:
     def __init__(self, W: Matrix, J: Matrix, d: Tensor, e: Tensor, ordering: Ordering) -> None:
         self.size = sum(J.shape)
         if W.outer is not None:  # each is a row of J, whose e is its sign
-            J, e = (
-                Matrix.stack([J, Matrix.of(W.outer)]),
-                torch.cat([e, W.signs * e.new_ones(1, len(W.outer))], 1),
-            )
+            J = Matrix.stack([J, Matrix.of(W.outer)])
+            e = torch.cat([e, W.signs * e.new_ones(1, len(W.outer))], 1)
             W = replace(W, outer=None)
         (m, n), is_in = J.shape, torch.cat([d, e], 1) < math.inf
         free, active = is_in.to(d.dtype).split([n, m], 1)
@@ -50,10 +48,8 @@ class Factor:
         J = J.scaled(active, right)
         left = active * _inverse(J.largest_in_rows().maximum(e.abs().sqrt()))
         W, J = W.scaled(right, right), J.scaled(left, free)
-        self.scale, signs = (
-            torch.cat([right, left], 1),
-            torch.cat([d.new_ones(n), -1 + 2.0 * (e[0] < 0)]),
-        )
+        self.scale = torch.cat([right, left], 1)
+        signs = torch.cat([d.new_ones(n), -1 + 2.0 * (e[0] < 0)])
         diagonal = (torch.cat([d, -e], 1) * self.scale**2).where(is_in, signs)
         self.n, self.is_primal = n, torch.arange(n + m, device=d.device) < n
         self.core: _Dense | _Sparse

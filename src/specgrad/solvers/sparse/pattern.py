@@ -118,9 +118,7 @@ def _cut(products: Products, blocks: Places, colours: np.ndarray, width: int) ->
         return scipy.sparse.csr_array(shape, dtype=bool)
     block, quarter = np.divmod(np.arange(n) // width, _CUTS)
     own = torch.from_numpy(_CUTS * colours[block] + quarter).to(products.columns.device)
-    is_hit = (
-        products.compressed(own, count, weights(n, products.columns, width)).any(0).cpu().numpy()
-    )
+    is_hit = _hits(products.compressed(own, count, weights(n, products.columns, width)))
     rows, parents = (np.repeat(index, _CUTS) for index in blocks.tocoo().coords)
     quarters = np.arange(len(rows)) % _CUTS
     children = _CUTS * parents + quarters
@@ -135,9 +133,14 @@ def _whole_rows(products: Products, rows: np.ndarray) -> Places:
     colours = torch.full(shape[:1], -1).index_copy(
         0, torch.from_numpy(rows), torch.arange(len(rows))
     )
-    is_hit = products.T.compressed(colours.to(products.rows.device), len(rows)).any(0)
-    found, columns = is_hit.cpu().numpy().nonzero()
+    sums = products.T.compressed(colours.to(products.rows.device), len(rows))
+    found, columns = _hits(sums).nonzero()
     return _places(rows[found], columns, shape)
+
+
+def _hits(sums: Tensor) -> np.ndarray:
+    """Where some problem's product is not zero. In a batch, one that is NaN says nothing."""
+    return (sums.nan_to_num(0) if len(sums) > 1 else sums).any(0).cpu().numpy()
 
 
 def _rows(places: Places, wanted: np.ndarray) -> Places:

@@ -7,22 +7,23 @@ for any order of the pivots (Vanderbei, 1995). Refinement takes that shift out o
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 from torch import Tensor
 
 from specgrad.solvers.core.rows import largest
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES, Matrix, TooLarge
-from specgrad.solvers.sparse.ordering import UNPIVOTED, Ordering, is_dense
+from specgrad.solvers.sparse.ordering import UNPIVOTED, Ordering
 
 _MOST_DENSE = 150  # rows in all, up to which no pattern makes a factorisation quicker
 _FULL = 0.1  # the share of nonzeros from which it does not at any size
-_REFINEMENTS, _ROUNDING = 8, 3e-14
+_REFINEMENTS, _KRYLOV_STEPS = 8, 20
+_ROUNDING = 3e-14
 
 
 class Factor:
@@ -78,18 +79,19 @@ class Factor:
             pulled = _ROUNDING * (x * ~self.is_primal).abs().amax(1, keepdim=True)
             return (residual.abs() <= allowed + pulled * self.is_primal).all(1)
 
-        shifted = inverses[0](b)
+        found = inverses[0](b)
+        done = torch.zeros_like(size[:, 0], dtype=torch.bool)
         for invert in inverses:
-            x = shifted if invert is inverses[0] else invert(b)
-            last = torch.full_like(size[:, 0], math.inf)
-            for _ in range(_REFINEMENTS):
-                holds = is_solved(x, residual := b - times(x))
-                if not (~holds & (largest(residual) < last / 5)).any():
-                    break
-                x, last = x + invert(residual), largest(residual)
-            if holds.all():
+            if done.all():
                 break
-        return (x.where(holds[:, None], shifted) * scale * size)[:, : self.size], holds
+            x, last = found, torch.full_like(size[:, 0], math.inf)
+            for _ in range(_REFINEMENTS):
+                holds = ~done & is_solved(x, residual := b - times(x))
+                found, done = x.where(holds[:, None], found), done | holds
+                if not (going := ~done & (largest(residual) < last / 5)).any():
+                    break
+                x, last = x + invert(residual.where(going[:, None], 0.0)), largest(residual)
+        return (found * scale * size)[:, : self.size], done
 
 
 class _Dense:
@@ -160,29 +162,20 @@ class _Sparse:
         self.negatives = diagonal.new_tensor(np.where(is_sound, (pivots < 0).sum(1), -1))
 
     def operations(self, index: Tensor | None) -> tuple[Callable[[Tensor], Tensor], ...]:
-        ways = (
-            lambda x: self.K @ x - self.shift * x,
-            lambda b: self.lu.solve(b) if self.lu else b * math.nan,
-            lambda b: self._pivoted(b),
-        )
+        ways = self._times, self._invert, self._iterate
         wanted = slice(None) if index is None else index.cpu().numpy()
         return tuple(partial(self._on_rows, way, wanted) for way in ways)
 
-    @cached_property
-    def _pivoted(self) -> Callable[[np.ndarray], np.ndarray]:
-        """For a K that its shift outweighs. A dense row is made faint, lest it become a pivot."""
-        degrees = np.diff(self.K.indptr)[: len(self.order)]
-        weights = np.tile(np.where(is_dense(degrees), 1e-8, 1.0), self.count)
-        K = self.K - scipy.sparse.diags_array(self.shift * (1 - 1e-7))
-        try:
-            lu = splu(
-                (scipy.sparse.diags_array(weights) @ K).tocsc(),
-                diag_pivot_thresh=0.1,
-                options={"Equil": False},
-            )
-        except (RuntimeError, MemoryError):
-            return lambda b: b * math.nan
-        return lambda b: lu.solve(weights * b)
+    def _times(self, x: np.ndarray) -> np.ndarray:
+        return self.K @ x - self.shift * x
+
+    def _invert(self, b: np.ndarray) -> np.ndarray:
+        return self.lu.solve(b) if self.lu else b * math.nan
+
+    def _iterate(self, b: np.ndarray) -> np.ndarray:
+        """GMRES finds the few directions in which the shift outweighs K. Pivoting could fill L."""
+        system = LinearOperator(self.K.shape, lambda v: self._times(self._invert(v)), dtype=float)
+        return self._invert(gmres(system, b, rtol=1e-8, restart=_KRYLOV_STEPS, maxiter=1)[0])
 
     def _on_rows(
         self, function: Callable[[np.ndarray], np.ndarray], wanted: Any, rows: Tensor

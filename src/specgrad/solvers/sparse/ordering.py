@@ -26,24 +26,19 @@ class Ordering:
         """The place of each row. Dense rows go last unseen: minimum degree is slow on them."""
         if len(rows) > self.nonzeros or size != len(self.places):
             degrees = np.bincount(rows, minlength=size)
-            last = is_dense(degrees)
-            kept = ~(last[rows] | last[columns])
+            is_dense = degrees > max(50, 3 * math.sqrt(size))
+            kept = ~(is_dense[rows] | is_dense[columns])
             graph = scipy.sparse.csc_array(
                 (np.ones(kept.sum()), (rows[kept], columns[kept])), (size, size)
             )
             graph += scipy.sparse.diags_array(2.0 * degrees + 1, format="csc")
             # SciPy gives the order only with a factor, so this one drops all that it may.
             order = spilu(graph, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", **UNPIVOTED).perm_c
-            places = (order + size * last).argsort().argsort()
+            places = (order + size * is_dense).argsort().argsort()
             if size**2 / 2 > self.most and _fill(places[rows], places[columns], size) > self.most:
                 raise TooLarge
             self.nonzeros, self.places = len(rows), places
         return self.places
-
-
-def is_dense(degrees: np.ndarray) -> np.ndarray:
-    """Which rows are, by their numbers of entries."""
-    return degrees > max(50, 3 * math.sqrt(len(degrees)))
 
 
 def _fill(rows: np.ndarray, columns: np.ndarray, size: int) -> float:

@@ -1,4 +1,4 @@
-"""A large constrained problem whose answer is known, by products with Jᵀ alone.
+"""A large constrained problem whose answer is known.
 
     python experiments/constrained_scale.py [--blocks 10000] [--methods auto spg]
 
@@ -37,7 +37,7 @@ def main():
     parser.add_argument("--blocks", type=int, default=10_000)
     parser.add_argument("--methods", nargs="+", default=["auto", "spg"])
     args = parser.parse_args()
-    print("method dtype status evaluations products CPU-seconds violation x-error multiplier-error")
+    print("method dtype status evaluations CPU-seconds violation x-error multiplier-error")
     for method in args.methods:
         for dtype in (torch.float64, torch.float32):
             fun, balls, best, y = planted(args.blocks, dtype)
@@ -48,7 +48,7 @@ def main():
                 (r.x - best).abs().max(),
                 (r.constraint_multipliers[0] - y).abs().max(),
             )
-            spent = r.nfev, r.nhev, f"{time.process_time() - began:.1f}"
+            spent = r.nfev, f"{time.process_time() - began:.1f}"
             print(method, dtype, r.status, *spent, *(f"{error:.0e}" for error in errors))
 
 

@@ -1,4 +1,4 @@
-"""What each of auto's constrained solvers does alone, on the problems of the study `constrained`.
+"""The interior point alone, and first derivatives alone, on the problems of the study `constrained`.
 
     MASTSIF=folder python experiments/constrained_solvers.py [--ways interior ...] [--out FILE]
 
@@ -26,7 +26,6 @@ FIRST_DERIVATIVES, INTERIOR = (Run, "has_curvature", False), (auto, "DENSE_VARIA
 WAYS = {
     "interior": [INTERIOR],
     "interior_first_derivatives": [INTERIOR, FIRST_DERIVATIVES],
-    "dense": [FIRST_DERIVATIVES, (auto, "_FAILURES", ())],
     "auto_first_derivatives": [FIRST_DERIVATIVES],
 }
 

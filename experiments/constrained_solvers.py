@@ -1,4 +1,4 @@
-"""The interior point alone, and first derivatives alone, on the problems of the study `constrained`.
+"""The interior point alone, and first derivatives alone, on the study `constrained`.
 
     MASTSIF=folder python experiments/constrained_solvers.py [--ways interior ...] [--out FILE]
 

@@ -38,3 +38,5 @@ tol: 1.0e-6 # the violation that counts as feasible; each solver stops by its ow
 max_iter: 3000
 max_time: 30
 traces: []
+presets:
+  without_extras: {methods: [auto]}

@@ -338,10 +338,10 @@ def is_free(row):
 def test_the_bundled_studies_are_valid(path, monkeypatch, sizes_from_the_fortran):
     if any(key in path.read_text() for key in ("sif:", "matrices:")) and not SHARED.is_dir():
         pytest.skip("needs the data in ../shared")
-    folder = "sif-constrained" if path.stem == "constrained" else "sif"
+    folder = "sif-constrained" if path.stem.startswith("constrained") else "sif"
     monkeypatch.setenv("MASTSIF", str(SHARED / folder))
     monkeypatch.setenv("SPECGRAD_MATRICES", str(SHARED / "matrices"))
-    plan = plan_study(path, "without_extras" if path.stem in ("peers", "constrained") else None)
+    plan = plan_study(path, "without_extras" if "without_extras" in path.read_text() else None)
     assert len(plan.problems) == expected_problems(path.stem)
 
 
@@ -355,6 +355,7 @@ def expected_problems(study):
     """From the papers, or from what the Fortran says of each SIF file."""
     stated = {"table1": 50, "accelerated": 1200, "spd": 27, "regression": 6, "quick": 22}
     stated["constrained"] = 437  # of the 438 with a best f, HS67 needs a Fortran routine
+    stated["constrained_large"] = 68
     if study in stated:
         return stated[study]
     least, most, with_bounds = {

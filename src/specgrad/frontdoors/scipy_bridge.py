@@ -220,21 +220,13 @@ class _Watch:
         self.reached: str | None = None
 
     def __call__(self, state: Iterate) -> bool:
-        from scipy.optimize import OptimizeResult
-
         x, f, before = state.x.numpy(), state.fun, self.previous or self.function.first
         assert before is not None
         self.previous = x, f
-        told: dict[str, Any] = {"nit": state.nit, "niter": state.nit, "optimality": state.residual}
-        told |= {"nfev": self.function.nfev, "njev": self.function.njev, "grad": state.grad.numpy()}
-        told |= {
-            "constr_violation": getattr(state, "violation", 0.0),
-            "execution_time": state.seconds,
-        }
         if self.callback is not None and self.wants_result:
-            self.callback(intermediate_result=OptimizeResult(x=x.copy(), fun=f, **told))
+            self.callback(intermediate_result=self._told(state))
         elif self.callback is not None and _needs_two(self.callback):  # trust-constr's form
-            if self.callback(x.copy(), OptimizeResult(x=x.copy(), fun=f, **told)):
+            if self.callback(x.copy(), self._told(state)):
                 return True
         elif self.callback is not None:
             self.callback(x.copy())
@@ -248,6 +240,22 @@ class _Watch:
             if np.linalg.norm((x - before[0]) / scale) <= self.xtol:
                 self.reached = "The scaled change in x is within xtol."
         return self.reached is not None
+
+    def _told(self, state: Iterate) -> "OptimizeResult":
+        from scipy.optimize import OptimizeResult
+
+        return OptimizeResult(
+            x=state.x.numpy().copy(),
+            fun=state.fun,
+            grad=state.grad.numpy(),
+            nit=state.nit,
+            niter=state.nit,
+            nfev=self.function.nfev,
+            njev=self.function.njev,
+            optimality=state.residual,
+            constr_violation=getattr(state, "violation", 0.0),
+            execution_time=state.seconds,
+        )
 
 
 def _settled(stalled: Result, run: Callable[..., Result], options: dict[str, Any]) -> Result:

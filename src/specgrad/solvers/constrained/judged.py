@@ -15,6 +15,7 @@ from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import Point
 from specgrad.solvers.core.result import Finding, Status, Stop, Verdict
 from specgrad.solvers.core.rows import probe
+from specgrad.solvers.local.differences import known_size
 
 Solver = Callable[[Run, Point, Values], Status]
 
@@ -61,7 +62,7 @@ def _judge(run: Run, solver: Solver, status: Status) -> Status:
         if status not in _ENDS:
             return status
         x, f, y = run.point.x, run.point.f, run.y
-        size = x.abs().maximum(run.extent / 100).where(run.extent > 0, 1.0)
+        size = known_size(x, run.extent)
         if _is_constant(run, size):
             break
         if isinstance(solver, MatrixFree):

@@ -180,11 +180,11 @@ class Run:
         )
         if result.success:
             return result
-        worst = self.rows.label(int(self.rows.outside(self.c).abs().argmax()))
-        outside = f"The largest violation is {self.violation:.3g}, of {worst}." * (
-            self.violation != 0
-        )
-        return replace(result, detail=" ".join(filter(None, (result.message, outside, self.note))))
+        sentences = [result.message]
+        if self.violation != 0:
+            worst = self.rows.label(int(self.rows.outside(self.c).abs().argmax()))
+            sentences.append(f"The largest violation is {self.violation:.3g}, of {worst}.")
+        return replace(result, detail=" ".join([*sentences, self.note]).rstrip())
 
     def _fields(self) -> dict[str, Any]:
         nit = max(self.nit, 0)

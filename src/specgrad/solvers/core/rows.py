@@ -31,6 +31,11 @@ def is_finite(rows: Tensor) -> Tensor:
     return largest(rows) < math.inf
 
 
+def pick(where: Tensor, these: Tensor, others: Tensor) -> Tensor:
+    """``these`` for the problems that ``where`` marks, and ``others`` for the rest."""
+    return these.where(where.view(-1, *[1] * (these.dim() - 1)), others)
+
+
 def probe(like: Tensor, seed: int = 0) -> Tensor:
     """Entries of about ±1, in no special direction, and the same for each problem."""
     return signs(like.shape[1], seed).to(like)

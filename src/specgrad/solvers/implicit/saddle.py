@@ -16,6 +16,7 @@ from specgrad.solvers.core.rows import Times, dots, largest, probe
 from specgrad.solvers.core.state import State
 from specgrad.solvers.implicit.solution import Differentiator
 from specgrad.solvers.local.curvature import MOST_ERROR, Curvature
+from specgrad.solvers.local.differences import known_size
 from specgrad.solvers.sparse.derivative import Derivative
 from specgrad.solvers.sparse.factor import Factor
 from specgrad.solvers.sparse.matrix import Matrix
@@ -106,7 +107,7 @@ class _KKT(Curvature):
     def __init__(self, times: Times, at: State, free: Tensor, owner: _SaddleDifferentiator) -> None:
         super().__init__(lambda v, _: times(v), free.to(at.x), owner.eps)
         self.free, n = free, free.shape[1] - owner.is_inequality.shape[1]
-        size = at.x.abs().maximum(at.extent / 100).where(at.extent > 0, 1.0).double()
+        size = known_size(at.x, at.extent).double()
         room = (at.x - at.lower).minimum(at.upper - at.x)
         size = size.minimum(room.where(room > 0, math.inf).maximum(at.x.abs()))
         K = owner.derivative(Products.symmetric(times, size, owner.eps))

@@ -9,11 +9,11 @@ from torch import Tensor
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import UNBOUNDED_FACTOR
 from specgrad.solvers.core.result import RUNNING, Finding, Status, has_converged, is_any
-from specgrad.solvers.core.rows import largest, probe
+from specgrad.solvers.core.rows import largest, pick, probe
 from specgrad.solvers.interior.barrier import follow_path, restore
 from specgrad.solvers.interior.ending import FAULTS, Ending, conclude
 from specgrad.solvers.interior.face import active_bounds, move_onto_face
-from specgrad.solvers.interior.iterates import FAR, Iterates, chosen
+from specgrad.solvers.interior.iterates import FAR, Iterates
 from specgrad.solvers.interior.program import MEETS_TOL, Program
 from specgrad.solvers.interior.start import begin, first_units, units
 from specgrad.solvers.verdict.judge import mark_rounded
@@ -130,10 +130,10 @@ def _plan(best: Attempts, new: Ending, at: Iterates, count: int) -> None:
     nudge = new.size.maximum(new.extent / 10) / 10 * ~new.is_convex[:, None]  # off a saddle
     distance = at.f.new_tensor(_NEARBY)[best.fresh_starts.clamp(max=len(_NEARBY) - 1), None]
     reach = distance * best.x0.abs().maximum(best.first_unit)
-    step = chosen(goes_on, nudge, reach) * probe(new.x, count)
-    best.start = (chosen(goes_on, new.lowest, best.x0) + step).clamp(best.lower, best.upper)
+    step = pick(goes_on, nudge, reach) * probe(new.x, count)
+    best.start = (pick(goes_on, new.lowest, best.x0) + step).clamp(best.lower, best.upper)
     size = best.start.abs().maximum(at.unit * at.general_size / 100)
-    best.unit = chosen(goes_on, units(size, best.lower, best.upper), best.first_unit)
+    best.unit = pick(goes_on, units(size, best.lower, best.upper), best.first_unit)
     best.is_warm, best.afresh = new.is_feasible | is_outside, ~goes_on & ~is_outside
     best.fresh_starts = best.fresh_starts + best.afresh
 

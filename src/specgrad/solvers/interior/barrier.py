@@ -7,13 +7,12 @@ from torch import Tensor
 
 from specgrad.solvers.core.objective import UNBOUNDED_FACTOR
 from specgrad.solvers.core.result import RUNNING, Status, is_any
-from specgrad.solvers.core.rows import dots, largest
+from specgrad.solvers.core.rows import dots, largest, pick
 from specgrad.solvers.interior.iterates import (
     FAR,
     Iterates,
     Linearisation,
     Trial,
-    chosen,
     inward_sum,
 )
 from specgrad.solvers.interior.newton import Newton
@@ -76,7 +75,7 @@ def _lower_mu(at: Iterates, local: Linearisation, last_mu: float) -> None:
         lower = (_KAPPA_MU * at.mu).minimum(at.mu**_THETA_MU).maximum(at.mu / 1e4)
         at.mu, is_idle = lower.where(falls, at.mu), torch.zeros_like(is_idle)
     if (has_fallen := at.mu < before).any():
-        at.earlier = chosen(has_fallen, at.z / at.gaps, at.earlier)
+        at.earlier = pick(has_fallen, at.z / at.gaps, at.earlier)
         at.idle = at.idle * ~has_fallen
         at.forget(has_fallen)
 

@@ -6,8 +6,8 @@ import math
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.rows import dots, largest
-from specgrad.solvers.interior.iterates import Iterates, chosen
+from specgrad.solvers.core.rows import dots, largest, pick
+from specgrad.solvers.interior.iterates import Iterates
 from specgrad.solvers.interior.newton import Newton
 
 _MOST_STEPS = 10
@@ -50,7 +50,7 @@ def move_onto_face(at: Iterates) -> Tensor:
         ends = going & was_tiny & is_steady & is_feasible
         is_kept = ends & (face.f <= at.f + 10 * (gap + noise))
         for name in ("u", "y", "f", "c"):
-            setattr(at, name, chosen(is_kept, getattr(face, name), getattr(at, name)))
+            setattr(at, name, pick(is_kept, getattr(face, name), getattr(at, name)))
         found, going = found | is_kept, going & ~ends
         if not going.any():
             break
@@ -60,7 +60,7 @@ def move_onto_face(at: Iterates) -> Tensor:
         going = going & (largest((du / size)[:, :n]) < _FARTHEST)
         if not going.any():
             break
-        face.u, face.y = chosen(going, face.u + du, at.u), face.y + dy
+        face.u, face.y = pick(going, face.u + du, at.u), face.y + dy
         crosses = torch.stack([face.u < at.lower, face.u > at.upper], 1)
         crosses[..., n:] = False  # c itself will tell
         was_tiny = (dots(local.slope * ~held, du).abs() <= noise) & ~crosses.any((1, 2))

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import RUNNING
-from specgrad.solvers.core.rows import dots, is_finite, largest
+from specgrad.solvers.core.rows import dots, is_finite, largest, pick
 from specgrad.solvers.core.state import State
 from specgrad.solvers.interior.program import Program, Site
 from specgrad.solvers.sparse.matrix import Matrix
@@ -162,7 +162,7 @@ class Iterates(State):
     def move(self, trial: Trial, where: Tensor) -> None:
         """Go to the trial's point."""
         for name in ("u", "gaps", "f", "c"):
-            setattr(self, name, chosen(where, getattr(trial, name), getattr(self, name)))
+            setattr(self, name, pick(where, getattr(trial, name), getattr(self, name)))
         self.extent = self.extent.maximum(x := self.u[:, : self.n].abs())
         low, high = (self.slacks(side)[:, 0] for side in (self.lower, self.upper))
         outside = self.c - self.c.clamp(low, high)
@@ -181,7 +181,7 @@ class Iterates(State):
     def remember(self, theta: Tensor, phi: Tensor, where: Tensor) -> None:
         """Augment the filter (22), which forgets its oldest entry."""
         longer = torch.cat([torch.stack([theta, phi], 1)[:, None], self.filter[:, :-1]], 1)
-        self.filter = chosen(where, longer, self.filter)
+        self.filter = pick(where, longer, self.filter)
 
     def forget(self, where: Tensor) -> None:
         """Empty the filter."""
@@ -219,11 +219,6 @@ class Iterates(State):
 def inward_sum(sides: Tensor) -> Tensor:
     """A derivative by the gaps, as one by u."""
     return sides[:, 0] - sides[:, 1]
-
-
-def chosen(where: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    """``new`` for the problems that ``where`` marks, and ``old`` for the rest."""
-    return new.where(where.view(-1, *[1] * (new.dim() - 1)), old)
 
 
 def pushed(u: Tensor, lower: Tensor, upper: Tensor, share: Tensor) -> Tensor:

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from specgrad.solvers.constrained.lagrangian import STIFF, margins
 from specgrad.solvers.core.regions import is_held
-from specgrad.solvers.core.rows import Times, dots
+from specgrad.solvers.core.rows import Times, dots, pick
 from specgrad.solvers.core.state import State
-from specgrad.solvers.interior.iterates import MOST_CANCELLATION, chosen
+from specgrad.solvers.interior.iterates import MOST_CANCELLATION
 from specgrad.solvers.interior.program import Program, Site
+from specgrad.solvers.local.differences import known_size
 from specgrad.solvers.sparse.factor import Factor
 from specgrad.solvers.sparse.hessian import Hessian
 from specgrad.solvers.sparse.matrix import Matrix
@@ -36,8 +37,8 @@ class Candidate(State):
 
     @property
     def size(self) -> Tensor:
-        """Of each variable. One that ends at zero is known only as well as it has been."""
-        return self.x.abs().maximum(self.extent / 100).where(self.extent > 0, 1.0)
+        """Of each variable."""
+        return known_size(self.x, self.extent)
 
 
 class Lagrangian:
@@ -86,10 +87,10 @@ class Lagrangian:
             self.is_convex = self.is_convex.index_copy(0, index, factor.is_convex)
             if self.is_convex.all():
                 return
-            self.weights = chosen(self.is_convex, self.weights, STIFF * self.weights)
-        self.weights = chosen(self.is_convex, self.weights, STIFF * first)
+            self.weights = pick(self.is_convex, self.weights, STIFF * self.weights)
+        self.weights = pick(self.is_convex, self.weights, STIFF * first)
 
-    def residual(self, c: Tensor, index: Tensor | slice) -> Tensor:
+    def residual(self, c: Tensor, index: Tensor) -> Tensor:
         """r, the distance of c from the active limits, or beyond the others."""
         return c - c.clamp(self.low[index], self.high[index])
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.rows import dots, largest
-from specgrad.solvers.interior.iterates import FAR, Iterates, Linearisation, Trial, chosen
+from specgrad.solvers.core.rows import dots, largest, pick
+from specgrad.solvers.interior.iterates import FAR, Iterates, Linearisation, Trial
 from specgrad.solvers.interior.newton import Newton
 
 _GAMMA_THETA, _GAMMA_PHI = 1e-5, 1e-8  # the filter's margins
@@ -52,10 +52,10 @@ def search(at: Iterates, local: Linearisation, newton: Newton, wanted: Tensor) -
         holds &= trial.phi.isfinite() & (trial.phi - phi <= _MOST_RISE * phi.abs().clamp(min=10))
         if holds.any():
             dz = at.mu[:, None, None] * at.bounded / at.gaps - at.z * (1 + at.moves(du) / at.gaps)
-            at.z = chosen(holds, at.z + _to_boundary(at, at.z, dz)[:, None, None] * dz, at.z)
+            at.z = pick(holds, at.z + _to_boundary(at, at.z, dz)[:, None, None] * dz, at.z)
             # Where the linearised constraints conflict, dy is only their residual over δ_c.
             is_sound = ~newton.is_singular | (largest(dy) <= _LEAP * largest(at.y).clamp(min=1))
-            at.y = chosen(holds & is_sound, at.y + length[:, None] * dy, at.y)
+            at.y = pick(holds & is_sound, at.y + length[:, None] * dy, at.y)
             at.remember(*margins, holds & ~is_tiny & ~(has_fallen & (alpha > switch)))
             at.move(trial, holds)
         return holds

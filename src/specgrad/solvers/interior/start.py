@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import Status
-from specgrad.solvers.core.rows import dots, largest
-from specgrad.solvers.interior.iterates import Iterates, chosen, inward_sum, pushed
+from specgrad.solvers.core.rows import dots, largest, pick
+from specgrad.solvers.interior.iterates import Iterates, inward_sum, pushed
 from specgrad.solvers.interior.newton import least_squares_multipliers
 from specgrad.solvers.interior.program import Program, Site
 from specgrad.solvers.sparse.pattern import weights
@@ -61,7 +61,7 @@ def begin(program: Program, problems: Tensor, x: Tensor, unit: Tensor, is_warm: 
     at = Iterates(program, problems, (unit, weight, rows))
     s = pushed((site.c * rows).nan_to_num(0, 0, 0), at.lower[:, at.n :], at.upper[:, at.n :], push)
     at.start(torch.cat([u, s], 1), site.f * weight, site.c * rows, mu)
-    at.z = chosen(is_warm, at.z.clamp(max=1), at.bounded.to(u))
+    at.z = pick(is_warm, at.z.clamp(max=1), at.bounded.to(u))
     at.stop(~(local := at.linearise(site)).finite, Status.NON_FINITE)
     at.y = least_squares_multipliers(at, local.g - inward_sum(at.z), local.J.finite_part())
     return at

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import Status
-from specgrad.solvers.core.rows import dots
+from specgrad.solvers.core.rows import dots, pick
 from specgrad.solvers.core.state import State
 from specgrad.solvers.least_squares.residuals import value_and_gradient
 from specgrad.solvers.parts.damped import norms, step_in_box, times
@@ -102,14 +102,14 @@ class Fits(State):
         self.idle = (self.idle + 1).masked_fill(is_brisk, 0)
         self.best_gain = gained.where(is_brisk, self.best_gain)
 
-        self.x, self.is_checked = _pick(fell, self.trial, self.x), self.is_checked & ~fell
+        self.x, self.is_checked = pick(fell, self.trial, self.x), self.is_checked & ~fell
         self.scatter, self.count = (
             sums[0].where(fell, self.scatter),
             sums[1].where(fell, self.count),
         )
-        self.triangle = _pick(fell, triangle, self.triangle)
-        self.base = _pick(correct, self.trial, self.x)
-        self.base_triangle = _pick(correct, triangle, self.triangle)
+        self.triangle = pick(fell, triangle, self.triangle)
+        self.base = pick(correct, self.trial, self.x)
+        self.base_triangle = pick(correct, triangle, self.triangle)
         self.squares, self.nit = squares.minimum(self.squares), self.nit + fell
         self.extent = self.extent.maximum(self.x.abs())
         self.scale = self.scale.maximum(norms(self.triangle[..., :-1]))
@@ -135,7 +135,3 @@ def _squares(triangle: Tensor) -> Tensor:
     """f, or infinity where it or J is not finite."""
     sums = triangle.square().sum(1)
     return sums[:, -1].where(sums.sum(1).isfinite(), math.inf)
-
-
-def _pick(where: Tensor, these: Tensor, others: Tensor) -> Tensor:
-    return these.where(where.view(-1, *[1] * (these.dim() - 1)), others)

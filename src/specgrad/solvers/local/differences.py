@@ -38,6 +38,11 @@ def agrees(
     return ~is_wrong
 
 
+def known_size(x: Tensor, extent: Tensor) -> Tensor:
+    """|x|. A variable that ends at zero is known only as well as it has been."""
+    return x.abs().maximum(extent / 100).where(extent > 0, 1.0)
+
+
 def typical_size(x: Tensor, extent: Tensor, eps: float) -> Tensor:
     """|x|, unless that has all but vanished."""
     return x.abs().maximum(1e-4 * extent).where(x.abs().maximum(extent) > eps, 1.0)

@@ -11,9 +11,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy  # which loads scipy.sparse on first use, and so spares the optimizers its import
 import torch
-from scipy.sparse.linalg import LinearOperator, gmres, splu
 from torch import Tensor
 
 from specgrad.solvers.core.rows import largest
@@ -136,6 +135,8 @@ class _Sparse:
     SHIFT = 1e-9
 
     def __init__(self, W: Matrix, J: Matrix, diagonal: Tensor, signs: Tensor, ordering: Ordering):
+        from scipy.sparse.linalg import splu
+
         (i, j, w), (p, q, a) = ([t.cpu().numpy() for t in part.entries()] for part in (W, J))
         (self.count, size), p = diagonal.shape, p + W.shape[0]
         own, shift = np.arange(size), self.SHIFT * signs.cpu().numpy()
@@ -174,6 +175,8 @@ class _Sparse:
 
     def _iterate(self, b: np.ndarray) -> np.ndarray:
         """GMRES finds the few directions in which the shift outweighs K. Pivoting could fill L."""
+        from scipy.sparse.linalg import LinearOperator, gmres
+
         system = LinearOperator(self.K.shape, lambda v: self._times(self._invert(v)), dtype=float)
         return self._invert(gmres(system, b, rtol=1e-8, restart=_KRYLOV_STEPS, maxiter=1)[0])
 

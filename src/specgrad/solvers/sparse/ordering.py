@@ -4,8 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import spilu
+import scipy
 
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES, TooLarge
 
@@ -24,6 +23,8 @@ class Ordering:
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
         """The place of each row. Dense rows go last unseen: minimum degree is slow on them."""
+        from scipy.sparse.linalg import spilu
+
         if len(rows) > self.nonzeros or size != len(self.places):
             degrees = np.bincount(rows, minlength=size)
             is_dense = degrees > max(50, 3 * math.sqrt(size))

@@ -124,7 +124,7 @@ def test_a_valley_that_leads_to_infinity_is_no_success():
     result = least_squares(
         lambda p: 90 / (1 + (p[0] / dose) ** p[1]) - y, torch.tensor([1e23, -0.008])
     )
-    assert result.x[0] < 1 if result.success else result.finding == "slope"
+    assert result.x[0] < 1 if result.success else result.finding in ("slope", "no_minimum")
 
 
 def test_a_term_that_is_constant_at_t_zero_does_not_spoil_the_jacobian():
@@ -174,9 +174,11 @@ def test_a_saddle_is_left_also_if_the_model_is_coarser_than_it_looks():
     assert result.fun == pytest.approx(np.polyfit(T, readings(), 1, full=True)[1][0], rel=1e-4)
 
 
-def test_too_many_variables_are_refused_before_any_work():
+def test_too_many_variables_are_refused_quickly_if_their_jacobian_is_dense():
     with pytest.raises(InputError, match="100,000 variables is too large"):
-        least_squares(pytest.fail, torch.zeros(100_000))
+        least_squares_batch(pytest.fail, torch.zeros(1, 100_000))
+    with pytest.raises(InputError, match="100,000 variables is too large"):
+        least_squares(lambda x: x + x.sum() - 1, torch.zeros(100_000))
 
 
 def test_a_parameter_on_a_bound_is_named_and_the_others_have_their_errors_with_it_fixed():

@@ -1,9 +1,12 @@
 """First-order solvers on torch tensors, and the problems to try them on."""
 
 from specgrad.deterministic.compare import Comparison, compare
+from specgrad.frontdoors.curve_fit import curve_fit
 from specgrad.frontdoors.finite_sum import minimize_sum
 from specgrad.frontdoors.fit_module import fit_module
+from specgrad.frontdoors.from_numpy import from_numpy
 from specgrad.frontdoors.least_squares import least_squares, least_squares_batch
+from specgrad.frontdoors.likelihood import fit_likelihood, fit_likelihood_batch
 from specgrad.frontdoors.minimize import minimize
 from specgrad.frontdoors.minimize_batch import minimize_batch
 from specgrad.frontdoors.projections import ball, half_space, simplex
@@ -49,7 +52,11 @@ __all__ = [
     "classic_problem",
     "classify_stationary",
     "compare",
+    "curve_fit",
+    "fit_likelihood",
+    "fit_likelihood_batch",
     "fit_module",
+    "from_numpy",
     "half_space",
     "least_squares",
     "least_squares_batch",

@@ -1,22 +1,24 @@
-"""Gradients of a NumPy function by differences, with a step for each variable that suits it."""
+"""Derivatives of a NumPy function by differences, with a step for each variable that suits it."""
 
 import functools
 import math
 from collections.abc import Callable, Generator, Sequence
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
 
 from specgrad.solvers.core.precision import Precision
+from specgrad.solvers.core.tensors import max_abs
 
-Values = Callable[[Sequence[np.ndarray]], list[float]]  # f at each point; NaN outside its domain
+Value = Any  # a float, or a vector
+Values = Callable[[Sequence[np.ndarray]], list[Value]]  # f at each point; NaN outside its domain
 _Found = TypeVar("_Found")
 # It yields where to put its variable and is sent f there, so that all can be evaluated together.
-_Probe = Generator[tuple[float, ...], list[float], _Found]
+_Probe = Generator[tuple[float, ...], list[Value], _Found]
 
 _MOST_TRIES, _POINTS_AT_ONCE = 8, 64
 _NOISE_POINTS = 6
+_FOURTH = np.diff(np.eye(_NOISE_POINTS + 1), 4, axis=0)
 _SINGLE_NOISE = 1e-9  # more than this is taken for float32 somewhere inside f
 _TINY = float(np.finfo(float).tiny)
 
@@ -55,14 +57,18 @@ class Differences:
         """The relative error of f."""
         return max(self.noise, self.precision.eps)
 
-    def __call__(self, x: np.ndarray, f: float) -> np.ndarray:
-        """The gradient at ``x``, where the value is ``f``. It is 0 for a fixed variable."""
-        gradient, left, places = np.zeros(len(x)), self.variables, x.tolist()
-        if not math.isfinite(f) or not left:
+    def __call__(self, x: np.ndarray, f: Value, rough: bool = True) -> np.ndarray:
+        """The gradient at ``x``, where the value is ``f``; or Jᵀ. It is 0 for a fixed variable.
+
+        Only a ``rough`` one may come from forward differences.
+        """
+        gradient = np.zeros((len(x), len(f)) if type(f) is np.ndarray else len(x))
+        left, places, level = self.variables, x.tolist(), _size(f)
+        if not math.isfinite(level) or not left:
             return gradient
-        self.precision.see_value(f)
+        self.precision.see_value(level)
         for i, variable in left.items():
-            variable.stand(places[i], f)
+            variable.stand(places[i], f, level)
         if self.given is not None:
             steps = (self.given * self._sizes() if self.is_relative else self.given).tolist()
             found = self._run(x, {i: v.over(steps[i], self.eps) for i, v in left.items()}, gradient)
@@ -71,14 +77,14 @@ class Differences:
         if (reach := max(map(abs, places))) > 100 * self.measured_at:  # near 0, x rounds finely
             self.noise, self.measured_at = max(self.noise, self._relative_noise(x, f)), reach
         eps = self.eps
-        self._run(x, {i: variable.adapted(eps) for i, variable in left.items()}, gradient)
+        self._run(x, {i: variable.adapted(eps, rough) for i, variable in left.items()}, gradient)
         if eps > _SINGLE_NOISE:  # no more digits than it has, which shows the solver f's precision
             fraction, exponent = np.frexp(gradient)
             gradient = np.ldexp(fraction.astype(np.float32).astype(float), exponent)
         return gradient
 
     def _run(
-        self, x: np.ndarray, probes: dict[int, _Probe[float | None]], gradient: np.ndarray
+        self, x: np.ndarray, probes: dict[int, _Probe[Value]], gradient: np.ndarray
     ) -> set[int]:
         """Serve the ``probes`` in rounds. Return those that put a slope in ``gradient``."""
         found: set[int] = set()
@@ -107,7 +113,7 @@ class Differences:
         sizes[list(self.variables)] = [variable.size for variable in self.variables.values()]
         return sizes
 
-    def _relative_noise(self, x: np.ndarray, f: float) -> float:
+    def _relative_noise(self, x: np.ndarray, f: Value) -> float:
         """From fourth differences along a short line (Moré and Wild, 2011); 0 if none shows."""
         below, above, sizes = x - self.lower, self.upper - x, self._sizes()
         spread = np.where(above >= below, 1, -1) * _spread(len(x))
@@ -115,13 +121,16 @@ class Differences:
             move = spread * np.minimum(length * sizes, np.maximum(below, above) / _NOISE_POINTS)
             line = x + np.arange(1, _NOISE_POINTS + 1)[:, None] * move
             values = [f, *self.values(list(line.clip(self.lower, self.upper).astype(self.dtype)))]
-            if not all(map(math.isfinite, values)):
+            if not math.isfinite(level := _size(table := np.array(values).ravel())):
                 return 0.0
+            if type(f) is np.ndarray:  # its noisiest entry speaks for it
+                table = table.reshape(len(values), -1)
+                values = table[:, abs(_FOURTH @ table).max(0).argmax()].tolist()
             if len(set(values)) > _NOISE_POINTS:
                 break
         for value in values:
             self.precision.see_value(value)
-        fourth = np.diff(np.divide(values, max(map(abs, values)) or 1.0), 4).tolist()
+        fourth = (_FOURTH @ np.divide(values, level or 1.0)).tolist()
         noise = 3 * math.hypot(*fourth) / math.sqrt(70 * len(fourth))
         return noise if 1e-10 < noise < 1e-2 and min(fourth) < 0 < max(fourth) else 0.0
 
@@ -135,58 +144,59 @@ class _Variable:
         self.slope = self.curvature = 0.0  # their sizes, as last seen
         self.steepest = 0.0  # since the curvature was seen
 
-    def stand(self, x: float, f: float) -> None:
-        """Take the point at which the next slope is wanted."""
-        self.x, self.f, self.size = x, f, abs(x) or min(1, self.upper - self.lower)
+    def stand(self, x: float, f: Value, level: float) -> None:
+        """Take the point at which the next slope is wanted. ``level`` is the size of f."""
+        self.x, self.f, self.level = x, f, level
+        self.size = abs(x) or min(1, self.upper - self.lower)
         spacing = float(np.spacing(np.float32(abs(x)))) if self.is_single else math.ulp(x)
         self.shortest = 1000 * spacing
 
-    def over(self, h: float, eps: float) -> _Probe[float | None]:
+    def over(self, h: float, eps: float) -> _Probe[Value]:
         """The slope over a given step, or None if x or f cannot show that."""
         if not h >= self.shortest:
             return None
         slope, change, _, _ = yield from self._stencil(h)
-        return slope if change > 1e4 * eps * abs(self.f) else None
+        return slope if change > 1e4 * eps * self.level else None
 
-    def adapted(self, eps: float) -> _Probe[float | None]:
+    def adapted(self, eps: float, rough: bool) -> _Probe[Value]:
         """The slope over a step of its own choice."""
         h = min(max(eps ** (1 / 3) * self.size, self.least), self.most)
-        slope = yield from self._forward(h * eps ** (1 / 6), eps)
+        slope = (yield from self._forward(h * eps ** (1 / 6), eps)) if rough else None
         if slope is None:
             slope = yield from self._central(h, eps)
-        self.slope = abs(slope)
+            self.slope = _size(slope)
         self.steepest = max(self.steepest, self.slope)
         return slope
 
-    def _forward(self, h: float, eps: float) -> _Probe[float | None]:
+    def _forward(self, h: float, eps: float) -> _Probe[Value]:
         """The slope, if one more value gives it to four digits."""
         x = self.x
         end = self._rounded(x + h if x + h <= self.upper else x - h)
         if end == x or end < self.lower:
             return None
-        least = 1e4 * (self.curvature * h + eps * (abs(self.f) + self.slope * abs(x)) / h)
+        least = 1e4 * (self.curvature * h + eps * (self.level + self.slope * abs(x)) / h)
         least = max(least, self.steepest / 1000)  # the curvature may be out of date
         if not self.slope > 10 * least:
             return None
         (value,) = yield (end,)
-        slope = (value - self.f) / (end - x)
-        return slope if least < abs(slope) < math.inf else None
+        self.slope = _size(slope := (value - self.f) / (end - x))
+        return slope if least < self.slope < math.inf else None
 
-    def _central(self, h: float, eps: float) -> _Probe[float]:
+    def _central(self, h: float, eps: float) -> _Probe[Value]:
         room = eps**-0.25  # between a change that f can show and one that is too large
         longest = min(max(1, self.size) / 10, (self.upper - self.lower) / 2) or self.shortest
         for _ in range(_MOST_TRIES):
             h = tried = min(max(h, self.shortest), longest)
             slope, change, bend, grain = yield from self._stencil(h)
             self.curvature, self.steepest = bend / h / h, 0.0
-            error = max(eps * (abs(self.f) + change * abs(self.x) / h), grain)
+            error = max(eps * (self.level + change * abs(self.x) / h), grain)
             visible = max(100, eps ** (-1 / 3) / 100) * error + _TINY
             if change > room / 3 * visible:  # what was learnt fades once it is no longer needed
                 self.least /= 3
             if bend < room**0.25 * visible:
                 self.most *= 3
-            if not math.isfinite(slope) or bend > room * visible:
-                share = math.sqrt(room**0.5 * visible / bend) if math.isfinite(slope) else 0.01
+            if not math.isfinite(bend) or bend > room * visible:
+                share = math.sqrt(room**0.5 * visible / bend) if math.isfinite(bend) else 0.01
                 h *= max(share, 1e-4)
                 self.least, self.most, again = 0.0, h, tried > self.shortest and share < 0.02
             elif change < visible:
@@ -198,7 +208,7 @@ class _Variable:
                 break
         return slope
 
-    def _stencil(self, h: float) -> _Probe[tuple[float, float, float, float]]:
+    def _stencil(self, h: float) -> _Probe[tuple[Value, float, float, float]]:
         """From two more values: the slope, the larger change in f, the second difference, and
         the last binary digit that the values use."""
         x, below, above = self.x, self.x - self.lower, self.upper - self.x
@@ -209,13 +219,15 @@ class _Variable:
             ends = self._inside(x + inward), self._inside(x + 2 * inward)
         near, far = yield ends
         a, b, rise_a, rise_b = ends[0] - x, ends[1] - x, near - self.f, far - self.f
-        slope = bend = math.nan
-        with suppress(ZeroDivisionError):  # in a box of a few floats, the ends may coincide
-            slope = second = rise_b / b
-            first = rise_a / a
-            slope, bend = (first * b - second * a) / (b - a), 2 * (second - first) / (b - a) * a * a
+        slope, bend = rise_b / (b or math.nan), 0.0 if b else math.nan
+        if a and b and a != b:  # in a box of a few floats, the ends may coincide
+            turn = (slope - (first := rise_a / a)) / (b - a)
+            slope, bend = first - turn * a, 2 * a * a * _size(turn)
+        if type(near) is np.ndarray:  # the entry that changes most speaks for it
+            k = abs(rise_b).argmax()
+            near, far, rise_a, rise_b = (v.item(k) for v in (near, far, rise_a, rise_b))
         change = math.nan if math.isnan(rise_b) else max(abs(rise_a), abs(rise_b))
-        return slope, change, abs(bend), min(_grain(near), _grain(far))
+        return slope, change, bend + 0 * change, min(_grain(near), _grain(far))
 
     def _inside(self, x: float) -> float:
         return self._rounded(min(max(x, self.lower), self.upper))
@@ -227,6 +239,10 @@ class _Variable:
 @functools.lru_cache(maxsize=1)
 def _spread(n: int) -> np.ndarray:
     return np.random.default_rng(0).uniform(0.5, 1, n)
+
+
+def _size(value: Value) -> float:
+    return max_abs(value) if type(value) is np.ndarray else abs(value)
 
 
 def _grain(value: float) -> float:

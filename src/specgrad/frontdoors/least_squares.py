@@ -1,26 +1,29 @@
-"""The front doors of least squares. One fit is a batch of one, which needs no vmap."""
+"""The front doors of least squares."""
 
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any
 
-from torch import Tensor
-from torch.utils import _pytree as pytree
-
 from specgrad.errors import check_count
+from specgrad.frontdoors.from_numpy import NumpyFunction, OnArrays, keeping_within
 from specgrad.frontdoors.minimize_batch import read_start
+from specgrad.solvers.batch.vectors import Vector
+from specgrad.solvers.core.backward import allowing_missing_data
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.monitor import Monitor, kept_on_interrupt, progress_bar
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.result import RUNNING, Iterate, Status, Stop
+from specgrad.solvers.core.result import RUNNING, Iterate
 from specgrad.solvers.core.state import State
 from specgrad.solvers.implicit.solution import check_setting
-from specgrad.solvers.least_squares.fits import Fits
+from specgrad.solvers.least_squares.descent import Fits
+from specgrad.solvers.least_squares.fitted import Doors
+from specgrad.solvers.least_squares.host import MOST_VARIABLES, ByAutograd, Residuals
 from specgrad.solvers.least_squares.job import Job
+from specgrad.solvers.least_squares.loop import FitLoop
 from specgrad.solvers.least_squares.losses import Loss
 from specgrad.solvers.least_squares.residuals import Linearised
 from specgrad.solvers.least_squares.result import BatchFitResult, FitResult
+from specgrad.solvers.least_squares.single import SingleFit
 
 _CPU_CHUNK, _DEVICE_CHUNK = 2**18, 2**21  # entries, of all a chunk's triangles together
 
@@ -47,40 +50,27 @@ def least_squares(
 
     Args:
         residuals: Maps x to a tensor of any shape, or a nest of them, by torch operations.
-        loss: "linear", or one that resists outliers: "huber", "soft_l1" or "cauchy".
+        loss: "linear", or one that resists outliers: "huber", "soft_l1", "cauchy" or "arctan".
         f_scale: The size of residual from which such a loss takes it for an outlier.
         absolute_sigma: Whether the residuals are already in units of their standard deviation.
             If not, the errors are scaled by the variance of the residuals.
     """
     layout, args = Layout(x0), args if isinstance(args, tuple) else (args,)
     sides = read_flat_bounds((None, None) if bounds is None else bounds, layout)
-
-    def fun(rows: Any) -> Any:
-        return pytree.tree_map_only(Tensor, lambda r: r[None], residuals(_first(rows), *args))
-
-    given = fun if callable(residuals) else residuals
-    start = State.unsolved(*(part[None] for part in (layout.start, *sides)))
-    model = Linearised(given, layout, (), start, True, Loss(loss, f_scale))
-    job = Job(model, Budget(max_iter, max_eval, max_time), absolute_sigma)
     if differentiable:
         check_setting(bounds)
-    monitor, shown = Monitor(callback, verbose=verbose), -1
-
-    def watch(fits: Fits) -> None:
-        nonlocal shown
-        if (monitor.records or callback) and int(fits.nit) > shown:
-            job.store(fits)
-            now = _single(job.result())
-            entries, shown = {f.name: getattr(now, f.name) for f in fields(Iterate)}, now.nit
-            monitor.record(**entries)
-            if now.nit and monitor.is_told_to_stop(lambda: Iterate(**entries)):
-                raise Stop(Status.CALLBACK)
-
-    def solve() -> FitResult:
-        job.solve(start.problems, watch)
-        return _single(job.result(differentiable))
-
-    return monitor.watch(solve, lambda: _single(job.result()))
+    given, start = keeping_within(residuals, *sides), layout.start
+    vector = Vector(bound(given, args), "residuals", False, layout.eps)
+    state = State.unsolved(*(part[None] for part in (start, *sides)))
+    model = Linearised(vector, layout, (), state, True, Loss(loss, f_scale))
+    job = Job(model, Budget(max_iter, max_eval, max_time), absolute_sigma, _DOORS)
+    on_host: Residuals | None = None
+    if start.is_cpu and len(start) <= MOST_VARIABLES and not (callback or verbose):
+        on_host = ByAutograd(model)
+        if isinstance(given, NumpyFunction) and loss == "linear":
+            on_host = OnArrays(given.on_flat_arrays(layout.unflatten(start), args), vector)
+    with allowing_missing_data():
+        return SingleFit(job, Monitor(callback, verbose=verbose)).run(on_host, differentiable)
 
 
 def least_squares_batch(
@@ -113,31 +103,29 @@ def least_squares_batch(
         check_setting(bounds)
     args = args if isinstance(args, tuple) else (args,)
     start = State.unsolved(x.T.contiguous(), lower.T, upper.T)
-    model = Linearised(residuals, layout, args, start, bool(batched), Loss(loss, f_scale))
-    job = Job(model, Budget(max_iter, max_eval), absolute_sigma)
+    given = residuals if batched else keeping_within(residuals, lower, upper)
+    vector = Vector(given, "residuals", bool(batched), layout.eps)
+    model = Linearised(vector, layout, args, start, False, Loss(loss, f_scale))
+    job = Job(model, Budget(max_iter, max_eval), absolute_sigma, _DOORS)
     bar, begun = progress_bar(count, " fits", verbose), 0
 
     def watch(fits: Fits) -> None:
         if not bar.disable:
             bar.update(begun - int((fits.outcome == RUNNING).sum()) - bar.n)
 
-    with bar, kept_on_interrupt(job.result, "the fits as they stood"):
+    def result(differentiable: bool = False) -> BatchFitResult:
+        return BatchFitResult(**job.fields(differentiable))
+
+    with bar, kept_on_interrupt(result, "the fits as they stood"), allowing_missing_data():
         for chunk in start.problems.tensor_split(-(-count // chunk_size)):
             begun += len(chunk)
-            job.solve(chunk, watch)
-    return job.result(differentiable)
+            job.solve(job.start(chunk), FitLoop(model, job.budget, watch))
+        return result(differentiable)
 
 
-def _first(nest: Any) -> Any:
-    return pytree.tree_map(lambda rows: rows[0], nest)
+def bound(fun: Any, args: tuple[object, ...]) -> Any:
+    """``fun`` with its ``args``, if it is a function."""
+    return (lambda x: fun(x, *args)) if callable(fun) else fun
 
 
-def _single(batch: BatchFitResult) -> FitResult:
-    names = "residual", "nit", "nfev", "nhev", "decrement", "noise"
-    entries = {name: getattr(batch, name).item() for name in names}
-    entries |= _first({"x": batch.x, "grad": batch.grad, "fun": batch.fun})
-    if batch.differentiable is None:
-        entries["fun"] = batch.fun.item()
-    entries |= {"status": batch.status[0], "finding": batch.finding[0], "detail": batch.message[0]}
-    shared = {name: getattr(batch, name) for name in ("seconds", "_errors", "_layout")}
-    return FitResult(ngev=entries["nfev"], **entries, **shared)
+_DOORS = Doors(least_squares, least_squares_batch)

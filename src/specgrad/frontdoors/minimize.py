@@ -11,7 +11,8 @@ from torch import Tensor
 
 from specgrad.errors import InputError
 from specgrad.frontdoors.constraints import minimize_constrained, read_constraints
-from specgrad.solvers.core.bounds import Bounds
+from specgrad.frontdoors.from_numpy import NumpyFunction, keeping_within
+from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.evaluator import (
     ArrayEvaluator,
     Evaluator,
@@ -110,6 +111,8 @@ def minimize(
         raise InputError("x0 is missing: only a Problem brings its own start.")
     else:
         layout = Layout(x0)
+        if isinstance(fun, NumpyFunction) and bounds is not None:
+            fun = keeping_within(fun, *read_flat_bounds(bounds, layout))
         evaluate = (
             fun if isinstance(fun, ArrayEvaluator) else FunctionEvaluator(fun, jac, layout, args)
         )

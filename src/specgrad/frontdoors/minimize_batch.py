@@ -11,6 +11,7 @@ from torch.utils import _pytree as pytree
 from specgrad.errors import InputError, check_count, check_number
 from specgrad.frontdoors.constrained_batch import ConstrainedBatch
 from specgrad.frontdoors.constraints import read_constraints
+from specgrad.frontdoors.from_numpy import keeping_within
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.batch.loop import BatchLoop
 from specgrad.solvers.batch.methods import find_method
@@ -79,6 +80,7 @@ def minimize_batch(
     layout, x, lower, upper = read_start(x0, bounds)
     n, count = x.shape
     args = args if isinstance(args, tuple) else (args,)
+    fun = fun if batched else keeping_within(fun, lower, upper)
     function = BatchFunction(fun, layout, args, count, batched, compile and not general)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)

@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
 from specgrad.errors import InputError, is_out_of_memory
+from specgrad.solvers.core.backward import backward
 from specgrad.solvers.core.float64 import call_in_float64
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import is_domain_error
@@ -56,9 +57,10 @@ class BatchFunction:
         self.mapped = self._together if batched else torch.vmap(self._alone)
         self.fast = torch.compile(self.mapped, dynamic=True) if compile else self.mapped
         self.piece: int | None = None  # problems in one call; the first call measures it
+        self.is_single = False
         self.most_at_once = 1  # whose second derivatives fit in memory together
 
-    def __call__(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, x: Tensor, problems: Tensor) -> Any:
         """f and g at the columns of ``x``. Where ``fun`` raises a domain error, they are NaN."""
         self.is_wide = x.dtype is not self.layout.start.dtype
         if self.piece is None:
@@ -67,7 +69,12 @@ class BatchFunction:
         if pieces == 1:
             return self._isolating(x, problems)
         parts = zip(x.tensor_split(pieces, 1), problems.tensor_split(pieces), strict=True)
-        return _joined([self._isolating(*part) for part in parts])
+        return self._joined([self._isolating(*part) for part in parts])
+
+    def take_singly(self) -> None:
+        """For one problem, whose ``fun`` then needs no vmap, and may branch on its values."""
+        self.mapped = self.fast = lambda rows: self._alone(rows[0])[None]
+        self.is_single = True
 
     def values(self, rows: Tensor, problems: Tensor) -> Tensor:
         """f at the ``rows``, in a graph that reaches them, the args and all else that f uses."""
@@ -80,14 +87,17 @@ class BatchFunction:
         first = problems[: _SAMPLE + 1]
         self._measure(rows[first].T, first)
 
-    def _first_call(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+    def _first_call(self, x: Tensor, problems: Tensor) -> Any:
         k, known = self._measure(x, problems)
         before = [self(x[:, :k], problems[:k])] if k else []
         after = [self(x[:, k + 1 :], problems[k + 1 :])] if k + 1 < len(problems) else []
-        return _joined([*before, known, *after])
+        return self._joined([*before, known, *after])
 
-    def _measure(self, x: Tensor, problems: Tensor) -> tuple[int, tuple[Tensor, Tensor]]:
+    def _measure(self, x: Tensor, problems: Tensor) -> tuple[int, Any]:
         """Measure one problem's memory. An error that a whole sample raises is the caller's bug."""
+        if self.is_single:
+            known, self.piece = self._evaluate(self.mapped, x, problems), 1
+            return 0, known
         errors = []
         for k in self._sample(problems):
             try:
@@ -113,7 +123,7 @@ class BatchFunction:
         faults = sum((~rows.isfinite().all(1) for rows in data), torch.zeros_like(others))
         yield from others[faults.argsort(stable=True)[:_SAMPLE]].tolist()
 
-    def _isolating(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+    def _isolating(self, x: Tensor, problems: Tensor) -> Any:
         """Halve a piece that raises, until only the problems at fault are left out."""
         try:
             # A batch of one would be compiled afresh, and so would one in float64.
@@ -126,20 +136,21 @@ class BatchFunction:
         if len(problems) == 1:
             return self._undefined(x)
         halves = zip(x.tensor_split(2, 1), problems.tensor_split(2), strict=True)
-        return _joined([self._isolating(*half) for half in halves])
+        return self._joined([self._isolating(*half) for half in halves])
 
-    def _undefined(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _undefined(self, x: Tensor) -> Any:
         return x.new_full((1,), math.nan), torch.full_like(x, math.nan)
 
-    def _evaluate(
-        self, mapped: Callable[..., Tensor], x: Tensor, problems: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _joined(self, parts: list[Any]) -> Any:
+        return torch.cat([f for f, _ in parts]), torch.cat([g for _, g in parts], 1)
+
+    def _evaluate(self, mapped: Callable[..., Tensor], x: Tensor, problems: Tensor) -> Any:
         with torch.inference_mode(False), torch.enable_grad():
-            data = [_rows(self.leaves[k].detach(), problems) for k in self.own]
+            data = [rows_of(self.leaves[k].detach(), problems) for k in self.own]
             leaf, g = x.clone().requires_grad_(), None
             f = mapped(leaf.clone().T, *data)  # a copy, which fun may change
             if f.requires_grad:
-                (g,) = torch.autograd.grad(f, leaf, torch.ones_like(f), allow_unused=True)
+                (g,) = backward(f, [leaf], torch.ones_like(f))
         if g is None:
             raise InputError(
                 f"Autograd cannot trace {self.name} back to x. Compute it with torch operations."
@@ -153,7 +164,12 @@ class BatchFunction:
         """
         if is_domain_error(error):
             return error
-        if self.batched or type(error) is not RuntimeError or is_out_of_memory(error):
+        if (
+            self.batched
+            or self.is_single
+            or type(error) is not RuntimeError
+            or is_out_of_memory(error)
+        ):
             raise error
         try:
             self._alone(x.clone(), *(self.leaves[k][problem].detach() for k in self.own))
@@ -251,10 +267,7 @@ def _flatten(nest: Any) -> tuple[list[Any], Callable[[Iterator[Any]], Any]]:
     return found, lambda new: pytree.tree_unflatten([build(new) for build in builders], form)
 
 
-def _rows(values: Tensor, problems: Tensor) -> Tensor:
+def rows_of(values: Tensor, problems: Tensor) -> Tensor:
+    """Those of the ``problems``."""
     shared = values.stride(0) == 0  # made by expand
     return values[: len(problems)] if shared else values.index_select(0, problems)
-
-
-def _joined(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    return torch.cat([f for f, _ in parts]), torch.cat([g for _, g in parts], 1)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from specgrad.errors import InputError, is_out_of_memory
+from specgrad.solvers.core.backward import backward
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.tensors import is_mapped, plain
 
@@ -21,7 +22,7 @@ Value: TypeAlias = Tensor | float | tuple[Tensor | float, Nest]  # with jac=True
 Jacobian: TypeAlias = Callable[..., Nest] | bool | None
 
 _FOR_NUMPY = (
-    "For a function of NumPy arrays, call "
+    "For a function of NumPy arrays, pass from_numpy(fun), or call "
     'scipy.optimize.minimize(fun, x0, method=scipy_method("auto")).'
 )
 
@@ -120,7 +121,7 @@ def as_scalar(value: Any, x: Tensor) -> float | Tensor:
 def _differentiate(value: Any, leaf: Tensor) -> Tensor:
     gradient = None
     if isinstance(value, Tensor) and value.requires_grad:
-        (gradient,) = torch.autograd.grad(value, leaf, allow_unused=True)
+        (gradient,) = backward(value, [leaf])
     if gradient is None:
         if not torch.as_tensor(value).isfinite():  # a plain inf, for "outside the domain"
             return torch.full_like(leaf.detach(), torch.nan)
@@ -134,7 +135,7 @@ def _differentiate(value: Any, leaf: Tensor) -> Tensor:
 def hessian_products(f: Tensor, leaves: list[Tensor]) -> Callable[[Tensor], Tensor]:
     """v ↦ Hv by autograd, in the shape of v. It is NaN if there are no second derivatives."""
     try:
-        parts = torch.autograd.grad(f.sum(), leaves, create_graph=True, materialize_grads=True)
+        parts = backward(f.sum(), leaves, create_graph=True, materialize_grads=True)
     except RuntimeError:
         return lambda v: torch.full_like(v, torch.nan)
     return gradient_products(_joined(parts), leaves)
@@ -151,7 +152,7 @@ def gradient_products(g: Tensor, leaves: list[Tensor]) -> Callable[[Tensor], Ten
             # As grad_outputs, which only vmap needs, v makes torch import sympy. That takes 0.4 s.
             seed = v.reshape(-1).to(g.dtype, copy=True)
             outputs, seeds = (g, seed) if is_mapped(v) else (g.dot(seed), None)
-            found = torch.autograd.grad(outputs, leaves, seeds, True, allow_unused=True)
+            found = backward(outputs, leaves, seeds, retain_graph=True)
         except RuntimeError:  # an operation, or a custom Function, has only a first derivative
             if is_mapped(v):  # or else it is vmap that cannot take it
                 raise

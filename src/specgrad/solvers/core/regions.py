@@ -12,12 +12,25 @@ from torch import Tensor
 from specgrad.errors import InputError
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.layout import Layout
-from specgrad.solvers.core.tensors import Array, as_array, as_tensor, as_the_caller_has_it, clipped
+from specgrad.solvers.core.tensors import (
+    Array,
+    as_array,
+    as_tensor,
+    as_the_caller_has_it,
+    clipped,
+    library,
+)
 
 
 def is_held(x: Tensor, g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Where g pushes x against a bound that x has reached, up to rounding."""
     return torch.where(g > 0, x - lower, upper - x) <= 2 * torch.finfo(x.dtype).eps * x.abs()
+
+
+def is_on_bound(x: Array, lower: Array, upper: Array) -> Array:
+    """Where x has reached a bound, up to rounding."""
+    xp = library(x)
+    return xp.minimum(x - lower, upper - x) <= 2 * xp.finfo(x.dtype).eps * abs(x)
 
 
 def free_gradient(x: Tensor, g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

@@ -67,6 +67,7 @@ class Finding(StrEnum):
     PLATEAU = "plateau"
     EDGE = "edge"
     SLOPE = "slope"
+    NO_MINIMUM = "no_minimum"
 
     @property
     def status(self) -> Status:
@@ -114,6 +115,10 @@ MESSAGES |= {
     Finding.SLOPE: (
         "f still falls here, but the method cannot follow it. "
         "Rescale the variables, use float64 or try another method."
+    ),
+    Finding.NO_MINIMUM: (
+        "There is no minimum this way: a parameter grows without limit, and f gains ever less, as "
+        "in a fit to pure noise. Give bounds, drop that parameter, or try another start."
     ),
 }
 

@@ -1,19 +1,26 @@
-"""Arithmetic on the rows of a batch."""
+"""Arithmetic on the rows of a batch. What takes an ``Array`` also takes one problem in NumPy."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.tensors import signs
+from specgrad.solvers.core.tensors import Array, signs
 
 Times = Callable[[Tensor], Tensor]  # from rows v to rows Av
 
 
-def dots(a: Tensor, b: Tensor) -> Tensor:
+def dots(a: Array, b: Array) -> Array:
     """aᵀb, over the last dimension."""
-    return torch.linalg.vecdot(a, b)
+    return a.dot(b) if type(a) is np.ndarray else torch.linalg.vecdot(a, b)
+
+
+def lengths(rows: Array) -> Array:
+    """‖v‖₂, over the last dimension."""
+    return dots(rows, rows) ** 0.5
 
 
 def combine(weights: Tensor, rows: Tensor) -> Tensor:
@@ -21,9 +28,9 @@ def combine(weights: Tensor, rows: Tensor) -> Tensor:
     return (weights[..., None] * rows).sum(1)
 
 
-def largest(rows: Tensor) -> Tensor:
+def largest(rows: Array) -> Array:
     """‖v‖∞, over the last dimension."""
-    return rows.abs().amax(-1)
+    return abs(rows).max(-1) if type(rows) is np.ndarray else rows.abs().amax(-1)
 
 
 def is_finite(rows: Tensor) -> Tensor:
@@ -31,11 +38,32 @@ def is_finite(rows: Tensor) -> Tensor:
     return largest(rows) < math.inf
 
 
-def pick(where: Tensor, these: Tensor, others: Tensor) -> Tensor:
+def anywhere(values: Array) -> bool:
+    """Whether any is not zero."""
+    if isinstance(values, Tensor):
+        return bool(values.any())
+    return bool(np.count_nonzero(values) if type(values) is np.ndarray else values)
+
+
+def pick(where: Array, these: Any, others: Any) -> Any:
     """``these`` for the problems that ``where`` marks, and ``others`` for the rest."""
-    return these.where(where.view(-1, *[1] * (these.dim() - 1)), others)
+    if type(where) is np.bool_:
+        return these if where else others
+    extra = max(getattr(these, "ndim", 1), getattr(others, "ndim", 1)) - 1
+    return torch.where(where.view(-1, *[1] * extra) if extra > 0 else where, these, others)
 
 
-def probe(like: Tensor, seed: int = 0) -> Tensor:
+def greater(a: Array, b: Array) -> Array:
+    """Of two numbers for each problem."""
+    return a.clamp(min=b) if isinstance(a, Tensor) else a if a > b else np.float64(b)
+
+
+def lesser(a: Array, b: Array) -> Array:
+    """Of two numbers for each problem."""
+    return a.clamp(max=b) if isinstance(a, Tensor) else a if a < b else np.float64(b)
+
+
+def probe(like: Array, seed: int = 0) -> Array:
     """Entries of about ±1, in no special direction, and the same for each problem."""
-    return signs(like.shape[1], seed).to(like)
+    found = signs(like.shape[-1], seed)
+    return found.numpy() if type(like) is np.ndarray else found.to(like)

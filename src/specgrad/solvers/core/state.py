@@ -26,8 +26,11 @@ class Record:
     def put(self, index: Tensor, part: "Record") -> None:
         """The inverse of ``take``. Tensors are replaced and never changed, as copies share them."""
         for name, values in vars(part).items():
-            if isinstance(values, Tensor) and isinstance(whole := vars(self).get(name), Tensor):
+            if isinstance(whole := vars(self).get(name), Tensor) and isinstance(values, Tensor):
                 setattr(self, name, whole.index_copy(self.axis, index, values))
+            elif isinstance(whole, Record):
+                setattr(self, name, whole := copy.copy(whole))
+                whole.put(index, values)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """A copy with ``function`` of each tensor."""

@@ -53,9 +53,9 @@ def plain(tensor: Tensor) -> Tensor:
     return tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)
 
 
-def is_mapped(tensor: Tensor) -> bool:
+def is_mapped(tensor: Tensor | None) -> bool:
     """Whether it stands for many, under ``vmap`` or another of ``torch.func``'s transforms."""
-    return is_functorch_wrapped_tensor(tensor)
+    return tensor is not None and is_functorch_wrapped_tensor(tensor)
 
 
 def library(array: Array) -> Any:
@@ -66,6 +66,11 @@ def library(array: Array) -> Any:
 def zeros(like: Array, *shape: int) -> Array:
     """Zeros of the library, the dtype and the device of ``like``."""
     return np.zeros(shape, like.dtype) if type(like) is ndarray else like.new_zeros(shape)
+
+
+def converted(values: Array, like: Array) -> Array:
+    """In the dtype of ``like``, without a needless copy."""
+    return values.astype(like.dtype, copy=False) if type(values) is ndarray else values.to(like)
 
 
 def quietly(function: _Function) -> _Function:

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from specgrad.errors import InputError
+from specgrad.solvers.core.backward import backward
 from specgrad.solvers.core.evaluator import gradient_products
 from specgrad.solvers.core.objective import is_domain_error
 from specgrad.solvers.core.regions import free_gradient
@@ -199,7 +200,7 @@ class Differentiator:
     def _evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         """f, with its graph, and g."""
         f = self.values(leaf := x.detach().requires_grad_(), problems)
-        return f, torch.autograd.grad(f.sum(), leaf, retain_graph=True)[0]
+        return f, backward(f.sum(), [leaf], retain_graph=True)[0]
 
     @torch.enable_grad()
     def _expand(
@@ -208,7 +209,7 @@ class Differentiator:
         """By differences, the graph of g is that of differences of f, and so gives ∂g/∂θ too."""
         state, leaf = self.state.take(problems), x.detach().requires_grad_()
         f = self.values(leaf, problems)
-        (g,) = torch.autograd.grad(f.sum(), leaf, create_graph=not by_differences)
+        (g,) = backward(f.sum(), [leaf], create_graph=not by_differences)
         free = free_gradient(x, g.detach(), state.lower, state.upper) == g
         free &= state.lower < state.upper
         times = gradient_products(g.reshape(-1), [leaf])

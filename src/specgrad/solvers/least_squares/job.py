@@ -2,82 +2,108 @@
 
 import copy
 import time
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from specgrad.errors import InputError
 from specgrad.solvers.batch.result import batch_fields
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import Budget
-from specgrad.solvers.core.regions import is_held
+from specgrad.solvers.core.regions import is_on_bound
 from specgrad.solvers.core.result import Status, has_converged
 from specgrad.solvers.core.rows import dots
 from specgrad.solvers.core.tensors import check_has_float64
 from specgrad.solvers.implicit.solution import Differentiator
+from specgrad.solvers.least_squares.descent import Fits
 from specgrad.solvers.least_squares.errors import MARGIN, Errors
-from specgrad.solvers.least_squares.fits import Fits
+from specgrad.solvers.least_squares.fitted import Doors, Fitted
+from specgrad.solvers.least_squares.linear import Triangle
 from specgrad.solvers.least_squares.loop import FitLoop
 from specgrad.solvers.least_squares.residuals import Linearised
-from specgrad.solvers.least_squares.result import BatchFitResult
-from specgrad.solvers.parts.damped import rank_tolerance, times
+from specgrad.solvers.least_squares.sparse import SparseLinear
+from specgrad.solvers.parts.damped import rank_tolerance
+from specgrad.solvers.sparse.matrix import TooLarge
 from specgrad.solvers.verdict.judge import mark_rounded
 
 
 class Job:
     """It keeps the results in the model's ``start``."""
 
-    def __init__(self, model: Linearised, budget: Budget, absolute_sigma: bool) -> None:
+    def __init__(
+        self, model: Linearised, budget: Budget, absolute_sigma: bool, doors: Doors
+    ) -> None:
+        self.fitted = Fitted(model, model.loss, doors)
         self.state, x0 = model.start, model.start.x
         check_has_float64(x0.device, "A least-squares step")
         self.model, self.budget, self.absolute_sigma = model, budget, absolute_sigma
         self.started, (count, n) = time.perf_counter(), x0.shape
-        self.factor = x0.new_zeros(count, n, n, dtype=torch.float64)
-        self.scatter, self.count, self.tolerance = self.factor.new_zeros(3, count)
+        self.scatter, self.tolerance = x0.new_zeros(2, count, dtype=torch.float64)
+        self.factor: Any = self.scatter.new_zeros(()).expand(count, n, n)
+        self.factor = self.factor if model.is_single else self.factor.contiguous()
+        self.count = torch.zeros_like(self.state.nit)
 
-    def solve(self, chunk: Tensor, watch: Callable[[Fits], object]) -> None:
-        """Solve these problems."""
-        loop, start = FitLoop(self.model, self.budget, watch), self.state.take(chunk)
+    def start(self, chunk: Tensor) -> Fits:
+        """These problems, at their starts."""
+        start = self.state.take(chunk)
         fits = Fits(chunk, start.x, start.lower, start.upper)
-        fits.restart(*self.model(fits.x.T, chunk))
+        fits.begin(self.model(fits.x.T, chunk))
         fits.stop(~start.x.isfinite().all(1), Status.NON_FINITE)
+        return fits
+
+    def solve(self, fits: Fits, loop: FitLoop) -> None:
+        """Run them to their end."""
         try:
             loop.run(fits)
+        except TooLarge:
+            raise InputError(
+                "The Jacobian is sparse, but its factor would not fit in memory. Give the sum of "
+                "squares to minimize, which needs only its gradient."
+            ) from None
         finally:
             self.store(fits)
 
     def store(self, fits: Fits) -> None:
         """Take the fits as they stand, in the caller's dtype."""
-        rows, n, fits = fits.problems, fits.x.shape[1], copy.copy(fits)
+        rows, linear, fits = fits.problems, fits.linear, copy.copy(fits)
         fits.stop(torch.ones_like(fits.is_settled), Status.INTERRUPTED)
-        eps, tolerance = self.model.eps, MARGIN * rank_tolerance(self.model.eps)
+        eps, tolerance = self.model.eps, tolerance_of(self.model.eps)
         if fits.x.dtype is not self.state.x.dtype:
             eps, tolerance = float64.EPS, float64.COARSE_EPS  # which is that of the data
-            a, least, s = fits.triangle[..., :-1], fits.f, fits.x.float() - fits.x
-            change = 2 * times(a.mT, times(a, s))
+            least, s = fits.f, fits.x.float() - fits.x
+            change = linear.change_of_gradient(s)
             fits.f, fits.g = least + dots(fits.g + change / 2, s), fits.g + change
             mark_rounded(fits, least)
         self.state.store(fits)
-        self.factor[rows, : fits.triangle.shape[1]] = fits.triangle[:, :n, :n]
-        # Exact data still have the noise of rounding.
-        self.scatter[rows] = fits.scatter.maximum(fits.rounding(eps))
-        self.count[rows], self.tolerance[rows] = fits.count, tolerance
+        if isinstance(linear, SparseLinear):
+            self.factor = linear
+        elif isinstance(linear, Triangle) and self.model.is_single:
+            self.factor = linear.R[:, :-1, :-1]
+        elif isinstance(linear, Triangle):
+            self.factor[rows] = linear.R[:, :-1, :-1]
+        self.scatter[rows] = linear.least_scatter(fits.x, eps)
+        self.count[rows], self.tolerance[rows] = linear.count, tolerance
 
-    def result(self, differentiable: bool = False) -> BatchFitResult:
-        """What has been stored. With ``differentiable``, x and f carry gradients."""
+    def fields(self, differentiable: bool = False) -> dict[str, Any]:
+        """Of a ``BatchFitResult`` of what has been stored. Its x and f may carry gradients."""
         model, state, steady = self.model, copy.copy(self.state), None
-        one, box = torch.ones_like(state.x), (state.lower, state.upper)
-        at_bound = is_held(state.x, one, *box) | is_held(state.x, -one, *box)
-        scatter, success = (
-            None if self.absolute_sigma else self.scatter,
-            has_converged(state.outcome),
-        )
+        at_bound = is_on_bound(state.x, state.lower, state.upper)
+        scatter = None if self.absolute_sigma else self.scatter
+        factor = self.factor.normal() if isinstance(self.factor, SparseLinear) else self.factor
+        success = has_converged(state.outcome)
         if differentiable:
             steady = Differentiator(model.squares.values, state, model.eps).attach(model.piece or 1)
-        return BatchFitResult(
-            **batch_fields(state, model),
-            seconds=time.perf_counter() - self.started,
-            differentiable=steady,
-            _errors=Errors(self.factor, scatter, self.count, at_bound, success, self.tolerance),
-            _layout=model.layout,
-        )
+        return batch_fields(state, model) | {
+            "seconds": time.perf_counter() - self.started,
+            "differentiable": steady,
+            "_errors": Errors(factor, scatter, self.count, at_bound, success, self.tolerance),
+            "_layout": model.layout,
+            "_box": (state.x.detach(), state.lower, state.upper),
+            "_fitted": self.fitted,
+        }
+
+
+def tolerance_of(eps: float) -> float:
+    """That of ``Errors``, for residuals of this precision."""
+    return MARGIN * rank_tolerance(eps)

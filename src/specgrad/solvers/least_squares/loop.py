@@ -13,9 +13,9 @@ from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.result import RUNNING, Finding, Status, Stop, code
 from specgrad.solvers.core.rows import Times
-from specgrad.solvers.least_squares.fits import Fits
+from specgrad.solvers.least_squares.descent import Fits
+from specgrad.solvers.least_squares.linear import Linear
 from specgrad.solvers.least_squares.residuals import Linearised
-from specgrad.solvers.parts.damped import times
 from specgrad.solvers.verdict.judge import affordable_decreases
 
 _MOVED = 1e-5  # of f: after a greater fall the Jacobian is taken again
@@ -46,7 +46,9 @@ class FitLoop:
                 if (unchecked := _is_stalled(fits) & ~fits.is_checked).any():
                     with fits.part(unchecked) as part:
                         self._check(part)
-                stalled, will_do = _is_stalled(fits), fits.can_trust_model(self.model.eps)
+                if not (stalled := _is_stalled(fits)).any():
+                    continue
+                will_do = fits.can_trust_model(self.model.eps)
                 for gauss_newton in (True, False):
                     group = (stalled & (will_do == gauss_newton)).nonzero()[:, 0]
                     for index in group.split(self.model.most_at_once) if len(group) else ():
@@ -71,7 +73,7 @@ class FitLoop:
                 if 2 * count <= len(running):  # lest a few slow fits pay for copying the rest
                     return self._descend(part)
                 self.check_time()
-                part.update(*self.model(part.trial.T, part.problems))
+                part.update(self.model(part.trial.T, part.problems))
                 part.plan(self.model.eps)
 
     def _widen(self, fits: Fits) -> None:
@@ -81,32 +83,29 @@ class FitLoop:
             with suppress(*float64.REFUSALS):
                 with wide.part(stalled) as part:
                     part.outcome = torch.full_like(part.outcome, RUNNING)
-                    part.restart(*self.model.checked(part.x.T, part.problems))
+                    part.restart(self.model.checked(part.x.T, part.problems))
                     part.is_checked = ~part.is_checked
-                # A threshold or a clamp may depend on the dtype, and make it another function.
-                length, rounding = fits.squares.sqrt(), fits.rounding(self.model.eps).sqrt()
-                is_same = (wide.squares.sqrt() - length).abs() <= length / 1000 + 30 * rounding
-                if is_same[stalled].all():
+                if fits.is_matched_by(wide.linear, self.model.eps)[stalled].all():
                     vars(fits).update(vars(wide))
 
     def _check(self, fits: Fits) -> None:
         """Hold J to a difference. A fit that gets differences in its place descends again."""
         before = self.model.by_differences[fits.problems]
-        triangle, sums = self.model.checked(fits.x.T, fits.problems)
+        linear = self.model.checked(fits.x.T, fits.problems)
         is_new = self.model.by_differences[fits.problems] & ~before
-        fits.nfev = fits.nfev + sums[2].long() * ~is_new
+        fits.nfev = fits.nfev + linear.calls * ~is_new
         if is_new.any():
             with fits.part(is_new) as part:
                 part.outcome = torch.full_like(part.outcome, RUNNING)
-                part.restart(triangle[is_new], sums[:, is_new])
+                part.restart(linear.take(is_new.nonzero()[:, 0]))
 
     def _examine(self, fits: Fits, gauss_newton: bool) -> None:
         f, fits.effort = fits.f, fits.effort + _IDLE_EFFORT * fits.is_idle
-        subject = _Subject(self, fits, fits.triangle if gauss_newton else None)
+        subject = _Subject(self, fits, fits.linear if gauss_newton else None)
         subject.judge(fits, 1 if gauss_newton else affordable_decreases(fits), subject.coarse)
         if (stale := (fits.outcome == RUNNING) | ((f - fits.f).abs() > _MOVED * f)).any():
             with fits.part(stale) as part:
-                part.restart(*self.model(part.x.T, part.problems))
+                part.restart(self.model(part.x.T, part.problems))
         # Finding no lower point is not enough where the model, in float64, still promises much.
         if (doubted := fits.outcome == code(Finding.NO_GAIN)).any():
             with fits.part(doubted) as part:
@@ -119,21 +118,20 @@ def _is_stalled(fits: Fits) -> Tensor:
 
 
 class _Subject(BatchSubject):
-    """With a ``triangle`` the curvature is Gauss and Newton's, which costs no evaluation."""
+    """With a ``linear`` model the curvature is Gauss and Newton's, which costs no evaluation."""
 
     takes_float64 = False  # the loop has seen to that
 
-    def __init__(self, loop: FitLoop, fits: Fits, triangle: Tensor | None) -> None:
+    def __init__(self, loop: FitLoop, fits: Fits, linear: Linear | None) -> None:
         model, is_wide = loop.model, fits.x.dtype is not loop.model.layout.start.dtype
         super().__init__(model.squares, float64.EPS if is_wide else model.eps, loop.max_eval - 1)
-        self.loop, self.triangle, self.coarse = loop, triangle, float64.COARSE_EPS * is_wide
+        self.loop, self.linear, self.coarse = loop, linear, float64.COARSE_EPS * is_wide
 
     def evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         self.loop.check_time()
         return super().evaluate(x, problems)
 
     def curvature(self, x: Tensor, problems: Tensor) -> Times | None:
-        if self.triangle is None:
+        if self.linear is None:
             return super().curvature(x, problems)
-        a = self.triangle[problems, :, :-1]
-        return lambda v: 2 * times(a.mT, times(a, v.double())).to(v.dtype)
+        return self.linear.curvature(problems)

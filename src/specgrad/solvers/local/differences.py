@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.rows import largest
+from specgrad.solvers.core.rows import greater, largest, probe
+from specgrad.solvers.core.tensors import Array, library
 
 Map = Callable[[Tensor], Tensor]  # from rows to rows
 
@@ -36,6 +37,18 @@ def agrees(
         is_close = largest(change(there) - expected) <= share * largest(expected)
         is_wrong = is_wrong & ~(is_close & s.any(1))
     return ~is_wrong
+
+
+def telling_step(
+    x: Array, values: Array, slopes: Array, lower: Array, upper: Array, eps: float
+) -> Array:
+    """A step within the bounds that shows each row of Jᵀ, the ``slopes``, to half the digits."""
+    xp, columns = library(x), largest(slopes)
+    size = xp.where(x != 0, abs(x), 1.0)
+    length = greater(largest(values), largest(columns * x))[..., None] / columns
+    length = xp.where((length > 0) & (columns > 0), xp.minimum(length, size * eps**-0.25), size)
+    step = math.sqrt(eps) * length * probe(x)
+    return xp.where((lower <= x + step) & (x + step <= upper), step, -step)
 
 
 def known_size(x: Tensor, extent: Tensor) -> Tensor:

@@ -1,24 +1,31 @@
 """The least of ‖As + c‖ within a radius and a box: Levenberg and Marquardt's step.
 
-The first dimension runs over problems. A is in float64 and may have any rank. ``eps`` is the
-relative precision of its entries.
+In tensors, the first dimension runs over problems. One problem may come as arrays without it. A is
+in float64 and may have any rank. ``eps`` is the relative precision of its entries.
 """
 
+from collections.abc import Callable
+
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-_RADIUS_SLACK, _RADIUS_ITERATIONS = 1.1, 10
+from specgrad.solvers.core.rows import anywhere, dots, lengths, pick
+from specgrad.solvers.core.tensors import Array, clipped, library
+
+RADIUS_ITERATIONS = 10
+_RADIUS_SLACK = 1.1
 _WELL_CONDITIONED = 1e7  # the condition of AᵀA up to which it serves in place of A
 
 
-def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+def times(matrices: Array, vectors: Array) -> Array:
     """Av for each problem."""
-    return (matrices @ vectors[..., None])[..., 0]
+    return matrices @ vectors if vectors.ndim == 1 else (matrices @ vectors[..., None])[..., 0]
 
 
-def norms(values: Tensor) -> Tensor:
-    """Of each problem's vector, or of each column of its matrix."""
-    return values.square().sum(1).sqrt()
+def pull(matrices: Array, vectors: Array) -> Array:
+    """Aᵀu for each problem."""
+    return vectors @ matrices if vectors.ndim == 1 else times(matrices.mT, vectors)
 
 
 def rank_tolerance(eps: float) -> float:
@@ -26,18 +33,20 @@ def rank_tolerance(eps: float) -> float:
     return max(2 * eps, 1e-14)
 
 
-def step_in_ball(matrices: Tensor, c: Tensor, radius: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+def step_in_ball(matrices: Array, c: Array, radius: Array, eps: float) -> tuple[Array, Array]:
     """An s that minimises ‖As + c‖ for ‖s‖ ≤ radius, to a tenth; and the gain with no radius."""
-    gram, slopes = matrices.mT @ matrices, times(matrices.mT, c)
+    if type(matrices) is ndarray:
+        return _by_singular_values(matrices, c, radius, eps)
+    gram, slopes = matrices.mT @ matrices, pull(matrices, c)
     diagonal = gram.diagonal(dim1=1, dim2=2)
     greatest = diagonal.amax(1, keepdim=True)
     gram = gram + torch.diag_embed(greatest * (diagonal == 0))  # an unused variable stays at 0
     inverse, damping = _inverted(gram), torch.zeros_like(radius)
-    is_sound = norms(inverse.flatten(1)) * greatest[:, 0] < _WELL_CONDITIONED
+    is_sound = lengths(inverse.flatten(1)) * greatest[:, 0] < _WELL_CONDITIONED
     step = times(inverse, slopes)
-    gain = (step * slopes).sum(1)
-    for _ in range(_RADIUS_ITERATIONS):
-        more = _more_damping(step, times(inverse, step), radius).where(is_sound, 0.0)
+    gain = dots(step, slopes)
+    for _ in range(RADIUS_ITERATIONS):
+        more = more_damping(step, times(inverse, step), radius).where(is_sound, 0.0)
         if not len(rows := more.nonzero()[:, 0]):
             break
         damping = damping + more
@@ -45,9 +54,10 @@ def step_in_ball(matrices: Tensor, c: Tensor, radius: Tensor, eps: float) -> tup
         shifted.diagonal(dim1=1, dim2=2).add_(damping[rows, None])
         inverse[rows] = _inverted(shifted)
         step = times(inverse, slopes)
+    step = -step
     if len(rows := (~is_sound).nonzero()[:, 0]):
         step[rows], gain[rows] = _by_singular_values(matrices[rows], c[rows], radius[rows], eps)
-    return -step, gain
+    return step, gain
 
 
 def _inverted(gram: Tensor) -> Tensor:
@@ -55,46 +65,55 @@ def _inverted(gram: Tensor) -> Tensor:
 
 
 def _by_singular_values(
-    matrices: Tensor, c: Tensor, radius: Tensor, eps: float
-) -> tuple[Tensor, Tensor]:
-    """−s and the gain from A itself, at many times the cost."""
-    left, sizes, right = torch.linalg.svd(matrices, full_matrices=False)
-    known = sizes > rank_tolerance(eps) * sizes[:, :1]
-    shares = times(left.mT, c) * known
-    slopes, damped = sizes * shares, sizes.square().where(known, 1.0)
+    matrices: Array, c: Array, radius: Array, eps: float
+) -> tuple[Array, Array]:
+    """From A itself, which in a batch costs many times as much."""
+    xp = library(c)
+    left, sizes, right = xp.linalg.svd(matrices, full_matrices=False)
+    known = sizes > rank_tolerance(eps) * sizes[..., :1]
+    shares = pull(left, c) * known
+    slopes, damped = -sizes * shares, xp.where(known, sizes * sizes, 1.0)
     step = slopes / damped
-    for _ in range(_RADIUS_ITERATIONS):
-        if not (more := _more_damping(step, step / damped, radius)).any():
+    for _ in range(RADIUS_ITERATIONS):
+        if not anywhere(more := more_damping(step, step / damped, radius)):
             break
-        damped = damped + more[:, None]
+        damped = damped + more[..., None]
         step = slopes / damped
-    return times(right.mT, step), shares.square().sum(1)
+    return pull(right, step), dots(shares, shares)
 
 
-def _more_damping(step: Tensor, solved: Tensor, radius: Tensor) -> Tensor:
+def more_damping(step: Array, solved: Array, radius: Array) -> Array:
     """Newton's step in λ for 1/‖s‖ = 1/radius (Moré, 1978). ``solved`` is (AᵀA + λI)⁻¹s."""
-    length = norms(step)
-    more = (length / radius - 1) * length.square() / (step * solved).sum(1)
-    return more.where(length > _RADIUS_SLACK * radius, 0.0)
+    length = lengths(step)
+    more = (length / radius - 1) * length * length / dots(step, solved)
+    return pick(length > _RADIUS_SLACK * radius, more, 0.0)
 
 
 def step_in_box(
-    matrices: Tensor, c: Tensor, lower: Tensor, upper: Tensor, radius: Tensor, eps: float
-) -> tuple[Tensor, Tensor]:
-    """As ``step_in_ball``, for lower ≤ s ≤ upper. The gain leaves out what a bound holds at 0.
+    matrices: Array,
+    c: Array,
+    lower: Array,
+    upper: Array,
+    radius: Array,
+    eps: float,
+    in_ball: Callable[..., tuple[Array, Array]] = step_in_ball,
+) -> tuple[Array, Array]:
+    """As ``in_ball``, for lower ≤ s ≤ upper. The gain leaves out what a bound holds at 0.
 
     A variable that would cross its bound stops there, and the others are solved for again: merely
     cutting the step would leave a narrow valley. None is let go again, so a long step may miss the
     minimum, or even rise. A short one always falls.
     """
-    slopes = times(matrices.mT, c)
-    free = ~((slopes > 0) & (lower == 0) | (slopes < 0) & (upper == 0) | (lower == upper))
-    step, gain = step_in_ball(matrices * free[:, None], c, radius, eps)
+    xp = library(c)
+    free = (xp.where(pull(matrices, c) > 0, lower, upper) != 0) & (lower != upper)
+    step, gain = in_ball(matrices * free[..., None, :], c, radius, eps)
     step = step * free
-    while len(rows := (crossing := (step < lower) | (step > upper)).any(1).nonzero()[:, 0]):
+    while anywhere(crossing := (step < lower) | (step > upper)):
         free &= ~crossing
-        held, part, loose = (step.clamp(lower, upper) * ~free)[rows], matrices[rows], free[rows]
-        left = c[rows] + times(part, held)
-        rest, _ = step_in_ball(part * loose[:, None], left, radius[rows], eps)
-        step[rows] = rest.where(loose, held)
+        held, rows = clipped(step, lower, upper) * ~free, ()
+        part, left = matrices, c + times(matrices, held)
+        if isinstance(c, Tensor):
+            part = matrices[rows := crossing.any(1).nonzero()[:, 0]]
+        rest, _ = in_ball(part * free[rows][..., None, :], left[rows], radius[rows], eps)
+        step[rows] = xp.where(free[rows], rest, held[rows])
     return step, gain

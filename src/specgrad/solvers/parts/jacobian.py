@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from specgrad.errors import is_out_of_memory
+from specgrad.solvers.core.backward import backward
 from specgrad.solvers.sparse.products import mapped
 
 
@@ -29,7 +30,7 @@ def jacobian(values: Tensor, leaf: Tensor) -> Tensor:
 def _columns(values: Tensor, leaf: Tensor) -> Tensor | None:
     weights = torch.arange(values.shape[-1], device=values.device).to(values.dtype).cos()
     u = weights.expand_as(values).requires_grad_()
-    (pulled,) = torch.autograd.grad(values, leaf, u, create_graph=True, allow_unused=True)
+    (pulled,) = backward(values, [leaf], u, create_graph=True)
     if pulled is None:  # zeros in its place would crash vmap in torch 2.5
         return values.new_zeros(*leaf.shape, values.shape[-1])
     columns = by_rows(pulled, u).to(leaf.dtype)
@@ -48,7 +49,7 @@ def by_rows(outputs: Tensor, inputs: Tensor) -> Tensor:
 
     def row(place: Tensor) -> Tensor:
         unit = (places == place).to(outputs.dtype).expand_as(outputs)
-        (found,) = torch.autograd.grad(outputs, inputs, unit, retain_graph=True, allow_unused=True)
+        (found,) = backward(outputs, [inputs], unit, retain_graph=True)
         return torch.zeros_like(inputs) if found is None else found
 
     return mapped(row, places, max(inputs.numel(), outputs.numel()))

@@ -13,7 +13,6 @@ from specgrad.solvers.sparse.pattern import Pattern, find_places, weights
 from specgrad.solvers.sparse.products import Products
 
 _FEW, _FEW_AT_ONCE = 8, 100  # products that cost less than a pattern saves; and under one vmap
-_MOST_PRODUCTS = 200  # in one round, if the matrix must be sparse
 _ROUNDING = 1e3  # times the error of a product
 _WIDTHS = 12, 40, 120  # of the sketches of a low rank
 _SKETCH_ERROR = 1e-9
@@ -25,10 +24,14 @@ class Derivative:
     A matrix that passes the check at the next point is kept, so a constant one is formed once.
     Where one from the pattern fails it, as when a ``relu`` turns on, the pattern is found again.
     ``formed`` counts the times that it was formed as a dense matrix, and a call that would take
-    that past ``most_dense`` raises ``TooLarge``. Only with ``low_rank`` may a Hessian have one.
+    that past ``most_dense`` raises ``TooLarge``. It counts as dense if a round of the search for
+    its pattern takes over ``most_products``. Only with ``low_rank`` may a Hessian have one.
     """
 
-    def __init__(self, low_rank: bool = False, most_dense: float = math.inf) -> None:
+    def __init__(
+        self, low_rank: bool = False, most_dense: float = math.inf, most_products: float = math.inf
+    ) -> None:
+        self.most_products = most_products
         self.pattern: Pattern | None = None
         self.last: Matrix | None = None
         self.is_dense = self.by_rows = False
@@ -90,9 +93,7 @@ class Derivative:
 
     def _find_pattern(self, products: Products) -> Pattern | None:
         """It only grows, so that one that comes and goes is soon covered."""
-        places = find_places(
-            products, self.by_rows, math.inf if self.most_dense else _MOST_PRODUCTS
-        )
+        places = find_places(products, self.by_rows, self.most_products)
         if places is None:
             self.is_dense, self.pattern = True, None
         else:

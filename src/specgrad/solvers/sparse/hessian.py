@@ -14,6 +14,7 @@ from specgrad.solvers.sparse.ordering import Ordering
 from specgrad.solvers.sparse.products import Products
 
 _MOST_N, _MOST_FILL = 200_000, 2**23  # of a Hessian that nobody has asked to be factorised
+_MOST_PRODUCTS = 200
 
 
 @dataclass(frozen=True)
@@ -48,5 +49,5 @@ def sparse_hessian(times: Times, size: Tensor, eps: float) -> Hessian:
         raise TooLarge
     size = size.double()
     products = Products.symmetric(lambda v: times(v).double(), size, eps, can_vmap=False)
-    W, none = Derivative(most_dense=0)(products), size[:, :0]
+    W, none = Derivative(most_dense=0, most_products=_MOST_PRODUCTS)(products), size[:, :0]
     return Hessian(W, Matrix(none, (0, n), size.new_zeros(2, 0).long()), none, Ordering(_MOST_FILL))

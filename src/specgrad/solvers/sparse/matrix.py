@@ -1,8 +1,9 @@
 """A matrix for each problem of a batch: dense, or sparse with one pattern for all."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
+import scipy
 import torch
 from torch import Tensor
 
@@ -51,6 +52,17 @@ class Matrix:
             values.append(entries)
             first += part.shape[0]
         return cls(torch.cat(values, 1), shape, torch.cat(places, 1))
+
+    @classmethod
+    def from_scipy(cls, matrix: Any, device: torch.device) -> Self:
+        """A batch of one, from a ``coo_array``."""
+        values, *places = (torch.from_numpy(a).to(device) for a in (matrix.data, *matrix.coords))
+        return cls(values[None], matrix.shape, torch.stack(places).long())
+
+    def to_scipy(self) -> Any:
+        """The first problem's, as a ``coo_array``."""
+        rows, columns, values = (t.numpy(force=True) for t in self.entries())
+        return scipy.sparse.coo_array((values[0], (rows, columns)), self.shape)
 
     @property
     def T(self) -> Self:

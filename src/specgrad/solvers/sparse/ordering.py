@@ -15,6 +15,11 @@ UNPIVOTED: dict[str, Any] = {
 _SAMPLE = 50  # rows of L, whose lengths give its size
 
 
+def dense_degree(size: int) -> float:
+    """The entries from which a row counts as dense."""
+    return max(50, 3 * math.sqrt(size))
+
+
 class Ordering:
     """It lasts until the pattern grows. A factor of more than ``most`` entries is refused."""
 
@@ -27,7 +32,7 @@ class Ordering:
 
         if len(rows) > self.nonzeros or size != len(self.places):
             degrees = np.bincount(rows, minlength=size)
-            is_dense = degrees > max(50, 3 * math.sqrt(size))
+            is_dense = degrees > dense_degree(size)
             kept = ~(is_dense[rows] | is_dense[columns])
             graph = scipy.sparse.csc_array(
                 (np.ones(kept.sum()), (rows[kept], columns[kept])), (size, size)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from specgrad.errors import is_out_of_memory
+from specgrad.solvers.core.backward import backward
 from specgrad.solvers.core.rows import Times
 from specgrad.solvers.core.tensors import is_mapped, plain
 
@@ -91,8 +92,8 @@ def pulled(outputs: Tensor, inputs: Tensor, seed: Tensor, create_graph: bool = F
     found = None
     if outputs.requires_grad:
         weights = seed.to(outputs).reshape(outputs.shape)
-        (found,) = torch.autograd.grad(
-            outputs, inputs, weights, True, create_graph, allow_unused=True
+        (found,) = backward(
+            outputs, [inputs], weights, retain_graph=True, create_graph=create_graph
         )
     found = torch.zeros_like(inputs) if found is None else plain(found)
     return found.reshape(-1, inputs.shape[-1]).to(seed)

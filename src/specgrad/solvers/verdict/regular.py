@@ -5,7 +5,9 @@ they cost less than one evaluation. What they cannot confirm is left as it was.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +23,7 @@ from specgrad.solvers.verdict.plateau import FAINT, effects, least_effect
 from specgrad.solvers.verdict.rounds import NEAR
 
 _MOST_STEPS = 4
+MOST_EVALUATIONS = _MOST_STEPS + 1  # if the Hessian is known
 _PROBE, _ERROR = 2**16, 2**10  # times the noise: sᵀHs of the probe, and the error of f
 
 
@@ -33,38 +36,79 @@ def _require(holds: object) -> None:
         raise _Irregular
 
 
-@quietly
+class Minimum(NamedTuple):
+    """A confirmed one. H⁻¹ = WᵀW on the free variables."""
+
+    x: np.ndarray
+    f: float
+    g: np.ndarray
+    decrement: float
+    noise: float
+    W: np.ndarray
+
+
 def confirm(subject: Subject, at: State) -> Tensor | None:
-    """End the run at its minimum, and return a W with H⁻¹ = WᵀW on the free variables; or None."""
+    """End the run at its minimum, and return the W of it; or None."""
+
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        f, g = subject.evaluate(at.x.new_tensor(x[None]), at.problems)
+        value, *slopes = torch.cat([f, g[0]]).tolist()
+        return value, np.array(slopes)
+
+    def hessian(free: np.ndarray) -> np.ndarray | None:
+        if (times := subject.curvature(at.x, at.problems)) is None:
+            return None
+        units = at.x.new_tensor(np.eye(len(free))[free, None])
+        return np.array(torch.cat([times(unit) for unit in units]).tolist())
+
+    rows = at.x, at.g, at.lower, at.upper, at.extent, at.f.expand_as(at.x)
+    x, g, lower, upper, extent, (f, *_) = np.array(torch.cat(rows).tolist())
+    if not (
+        found := regular_minimum(evaluate, hessian, x, f, g, lower, upper, extent, subject.eps)
+    ):
+        return None
+    row = np.concatenate([found.x, found.g, [found.f, found.decrement, found.noise]])
+    at.x, at.g, figures = at.x.new_tensor(row[None]).split([len(x), len(x), 3], 1)
+    at.f, at.decrement, at.noise = figures.T
+    at.outcome = torch.full_like(at.outcome, code(Finding.MINIMUM))
+    return at.x.new_tensor(found.W)
+
+
+@quietly
+def regular_minimum(*problem: Any) -> Minimum | None:
+    """That next to x, if there is one. The arguments are those of ``_confirm``."""
     with suppress(_Irregular):
-        return _confirm(subject, at)
+        return _confirm(*problem)
     return None
 
 
-def _confirm(subject: Subject, at: State) -> Tensor:
-    rows = at.x, at.g, at.lower, at.upper, at.extent, at.f.expand_as(at.x)
-    x, g, lower, upper, extent, (f, *_) = np.array(torch.cat(rows).tolist())
-    size, eps = np.maximum(abs(x), extent), subject.eps
+def _confirm(
+    function: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    hessian: Callable[[np.ndarray], np.ndarray | None],  # the rows that a mask marks, if known
+    x: np.ndarray,
+    f: float,
+    g: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    extent: np.ndarray,
+    eps: float,
+) -> Minimum:
+    size = np.maximum(abs(x), extent)
     held = (np.where(g > 0, x - lower, upper - x) <= 2 * eps * abs(x)) & (g != 0)
     free, outward = ~held & (lower < upper), -np.sign(g)
     size[size == 0] = 1
 
     def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
         _require(((lower <= x) & (x <= upper)).all())
-        f, g = subject.evaluate(at.x.new_tensor(x[None]), at.problems)
-        value, *slopes = torch.cat([f, g[0]]).tolist()
-        return value, np.array(slopes)
+        return function(x)
 
     def inward(step: np.ndarray) -> np.ndarray:
         return np.where((lower <= x + step) & (x + step <= upper), step, -step)
 
     _require(free.any())
-    if (times := subject.curvature(at.x, at.problems)) is None:
+    if (H := hessian(free)) is None:
         steps = np.diag(inward(eps ** (1 / 3) * size))[free]
         H = np.array([(evaluate(x + s)[1] - g) / s.sum() for s in steps])
-    else:
-        units = at.x.new_tensor(np.eye(len(x))[free, None])
-        H = np.array(torch.cat([times(unit) for unit in units]).tolist())
     root_diagonal = np.zeros_like(x)
     root_diagonal[free] = root = np.sqrt(H[:, free].diagonal())
     scaled = H[:, free] / root / root[:, None]
@@ -103,9 +147,4 @@ def _confirm(subject: Subject, at: State) -> Tensor:
     error, y = (slopes - g)[free] - H @ s, slopes - g
     _require(abs(error / root).max() * max(8, condition) < abs(y[free] / root).max())
     _require(abs(there - f - (g + y / 2) @ s) <= _ERROR * noise)
-
-    found = at.x.new_tensor(np.concatenate([x, g, [f, decrement, LOST * noise]])[None])
-    at.x, at.g, figures = found.split([len(x), len(x), 3], 1)
-    at.f, at.decrement, at.noise = figures.T
-    at.outcome = torch.full_like(at.outcome, code(Finding.MINIMUM))
-    return at.x.new_tensor(W)
+    return Minimum(x, f, g, decrement, LOST * noise, W)

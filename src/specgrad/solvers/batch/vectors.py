@@ -1,0 +1,251 @@
+"""A function that returns a vector for each problem, and its Jacobian, checked by differences."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from specgrad.errors import InputError, is_out_of_memory
+from specgrad.solvers.batch.function import BatchFunction, rows_of
+from specgrad.solvers.core.float64 import EPS, REFUSALS, can_widen
+from specgrad.solvers.core.layout import Layout
+from specgrad.solvers.core.rows import combine, is_finite
+from specgrad.solvers.core.state import State
+from specgrad.solvers.core.tensors import plain, uncompiled
+from specgrad.solvers.local.differences import (
+    Map,
+    agrees,
+    central_differences,
+    telling_step,
+    typical_size,
+)
+from specgrad.solvers.parts.jacobian import jacobian
+from specgrad.solvers.sparse.derivative import Derivative
+from specgrad.solvers.sparse.matrix import Matrix, TooLarge
+from specgrad.solvers.sparse.products import Products
+
+MOST_ENTRIES = 2**27  # of a dense J and of the matrices beside it: a gibibyte
+_LEAST_SPARSE = 200  # variables: with fewer, J is dense whatever its pattern
+FOR_NUMPY = "For a function of NumPy arrays, pass from_numpy(function), or use curve_fit."
+
+
+class Vector:
+    """What ``fun`` returns, a tensor or a nest of them, as one vector; or as rows, if ``batched``.
+
+    ``eps`` is the coarsest precision that it has had.
+    """
+
+    def __init__(self, fun: Callable[..., Any], name: str, batched: bool, eps: float) -> None:
+        if not callable(fun):
+            raise InputError(f"{name} must be a function, not {type(fun).__name__}.")
+        self.fun, self.name, self.lead, self.eps, self.length = fun, name, int(batched), eps, 0
+        self.form: pytree.TreeSpec | None = None
+        self.shapes: list[tuple[int, ...]] = []
+
+    def __call__(self, *arguments: Any) -> Tensor:
+        try:
+            found = self.fun(*arguments)
+        except (RuntimeError, TypeError, AttributeError) as error:
+            if not self.length and not is_out_of_memory(error) and self._takes_numpy(arguments):
+                raise InputError(
+                    f"The {self.name} can be computed on a NumPy array, but not by autograd. Use "
+                    f"torch operations, and make each NumPy array a tensor. {FOR_NUMPY}"
+                ) from error
+            raise
+        parts, form = ([found], None) if isinstance(found, Tensor) else pytree.tree_flatten(found)
+        for part in parts or [found]:
+            if not isinstance(part, Tensor) or not part.is_floating_point():
+                kind = part.dtype if isinstance(part, Tensor) else type(part).__name__
+                raise InputError(
+                    f"The {self.name} must be real floating-point tensors, not {kind}. Compute them "
+                    "with torch operations, and pass complex ones through torch.view_as_real. "
+                    + FOR_NUMPY
+                )
+            self.eps = max(self.eps, torch.finfo(part.dtype).eps)
+        self.form, self.shapes = form, [part.shape[self.lead :] for part in parts]
+        parts = [p if p.dim() == self.lead + 1 else self._flat(p) for p in parts]
+        return self.checked(parts[0] if len(parts) == 1 else torch.cat(parts, -1))
+
+    def checked(self, values: Any) -> Any:
+        """The ``values``, if there are as many as before."""
+        if not (m := values.shape[-1]):
+            raise InputError(f"There are no {self.name}: the function returned an empty tensor.")
+        if self.length not in (0, m):
+            raise InputError(f"The number of {self.name} changed from {self.length} to {m}.")
+        self.length = m
+        return values
+
+    def unflatten(self, values: Tensor) -> Any:
+        """Their last dimension in the form that ``fun`` returns."""
+        pieces = values.split([math.prod(shape) for shape in self.shapes], -1)
+        parts = [p.reshape((*p.shape[:-1], *s)) for p, s in zip(pieces, self.shapes, strict=True)]
+        return parts[0] if self.form is None else pytree.tree_unflatten(parts, self.form)
+
+    def _flat(self, part: Tensor) -> Tensor:
+        return torch.atleast_1d(part)[..., None].flatten(self.lead)
+
+    def _takes_numpy(self, arguments: tuple[Any, ...]) -> bool:
+        try:
+            self.fun(*pytree.tree_map_only(Tensor, lambda t: t.numpy(force=True), arguments))
+        except Exception as error:  # the first error is the one to report
+            return "numpy" in str(error).lower() and not isinstance(error, TypeError)
+        return True
+
+
+class Vectors(BatchFunction):
+    """A call gives each problem's values as a last row under Jᵀ, in float64.
+
+    ``start`` is the state of the whole batch, for its bounds and the sizes of its variables.
+    """
+
+    squares_beside = 0  # the n × n matrices that its user needs
+
+    def __init__(
+        self, fun: Vector, layout: Layout, args: tuple[object, ...], start: State, is_single: bool
+    ) -> None:
+        super().__init__(fun, layout, args, len(start.f), bool(fun.lead), False)
+        self.vector, self.start, self.checks = fun, start, False
+        self.by_differences = torch.zeros_like(start.f, dtype=torch.bool)
+        self.derivative: Derivative | None = None  # while J may be sparse
+        if is_single:
+            self.take_singly()
+            if (n := len(layout.start)) >= _LEAST_SPARSE:
+                self.derivative = Derivative(most_dense=0, most_products=n)
+
+    @property
+    def eps(self) -> float:
+        """The precision of the values."""
+        return self.vector.eps
+
+    def checked(self, x: Tensor, problems: Tensor) -> Any:
+        """A call in which J is held to a difference. Where it fails, differences take over."""
+        self.checks = True
+        try:
+            return self(x, problems)
+        finally:
+            self.checks = False
+
+    def at_start(self) -> Any:
+        """A checked call at the ``start``, in float64 if the function allows it."""
+        x, problems = self.start.x, self.start.problems
+        if can_widen(x):
+            with suppress(*REFUSALS):
+                return self.checked(x.double().T, problems)
+        return self.checked(x.T, problems)
+
+    def _alone(self, x: Tensor, *data: Tensor) -> Tensor:
+        return self._call(self.layout.unflatten(x), data)
+
+    def _together(self, rows: Tensor, *data: Tensor) -> Tensor:
+        r = self._call(self.unflatten(rows.contiguous()), data)
+        if len(r) != len(rows):
+            raise InputError(
+                f"With batched=True, the first dimension of the {self.vector.name} must run over "
+                f"the {len(rows)} problems that were given. Give each problem's own data in args."
+            )
+        return r
+
+    def _evaluate(self, mapped: Callable[..., Tensor], x: Tensor, problems: Tensor) -> Any:
+        self.calls = 0
+        data = [rows_of(self.leaves[k].detach(), problems) for k in self.own]
+
+        def function(rows: Tensor) -> Tensor:
+            self.calls += 1
+            return mapped(rows.clone(), *data)
+
+        with torch.inference_mode(False), torch.enable_grad(), uncompiled():
+            leaf = x.T.clone(memory_format=torch.contiguous_format).requires_grad_()
+            return self._differentiate(function, leaf, problems)
+
+    def _differentiate(self, function: Map, leaf: Tensor, problems: Tensor) -> Any:
+        return self.columns(function, function(leaf), leaf, problems)
+
+    def columns(self, function: Map, values: Tensor, leaf: Tensor, problems: Tensor) -> Tensor:
+        """What a call gives, from the ``values`` that the ``function`` had at ``leaf``."""
+        check_size(values.shape[1], leaf.shape[1], self.squares_beside)
+        slopes, r = plain(self._jacobian(values, leaf).mT), plain(values.detach())
+        if self.checks or slopes.sum().isnan() or self.by_differences[problems].any():
+            slopes = self._sound(slopes, r, self.detached(function), leaf.detach(), problems)
+        return torch.cat([slopes, r[:, None]], 1).double()
+
+    def sparse_jacobian(
+        self, function: Map, r: Tensor, leaf: Tensor, problems: Tensor
+    ) -> Matrix | None:
+        """None from the time that it proves dense, wrong, or NaN where the residuals are not."""
+        if self.derivative is None:
+            return None
+        x, values = leaf.detach(), plain(r.detach())
+        try:
+            J = self.derivative(Products.of_graph(r, leaf, torch.ones_like(x).double()))
+        except (TooLarge, RuntimeError):  # the second, if there is no such derivative
+            self.derivative = None
+            return None
+        is_sound = not (values.isfinite().all() and J.values.isnan().any())
+        if is_sound and self.checks:
+            at = self.start.take(problems)
+            at.x, columns = x, J.T.largest_in_rows()[..., None].to(x)
+            step = telling_step(x, values, columns, at.lower, at.upper, self.present_eps)
+            times = lambda s: J.times(s.double())  # noqa: E731
+            is_sound = bool(self.foretells(times, step, values, self.detached(function), at))
+        self.derivative = self.derivative if is_sound else None
+        return J if is_sound else None
+
+    @staticmethod
+    def detached(function: Map) -> Map:
+        """Its values alone. It may itself differentiate."""
+        return lambda rows: plain(function(rows.clone().requires_grad_()).detach())
+
+    def _jacobian(self, values: Tensor, leaf: Tensor) -> Tensor:
+        return jacobian(values, leaf)
+
+    def foretells(self, times: Map, step: Tensor, r: Tensor, function: Map, at: State) -> Tensor:
+        """Whether s ↦ Js agrees with a difference from ``at``, where the values are ``r``."""
+        within = partial(torch.clamp, min=at.lower, max=at.upper)
+        step = step * is_finite(r)[:, None]
+        return agrees(lambda x: function(x) - r, times, at.x, step, within, self.present_eps**0.25)
+
+    @property
+    def present_eps(self) -> float:
+        """That of the call that is being made."""
+        return EPS if self.is_wide else self.eps
+
+    def _sound(
+        self, slopes: Tensor, r: Tensor, function: Map, x: Tensor, problems: Tensor
+    ) -> Tensor:
+        """Jᵀ; from differences where autograd's is wrong, or NaN, as 0 · ∞ makes it."""
+        at, eps, is_defined = self.start.take(problems), self.present_eps, is_finite(r)
+        wanted, at.x = self.by_differences[problems] | slopes.isnan().any(2).any(1), x
+
+        def is_right(slopes: Tensor) -> Tensor:
+            step = telling_step(x, r, slopes, at.lower, at.upper, eps)
+            return self.foretells(partial(combine, rows=slopes), step, r, function, at)
+
+        doubted = ~wanted & ~is_right(slopes) if self.checks else torch.zeros_like(wanted)
+        if not ((wanted | doubted) & is_defined).any():
+            return slopes
+        size = typical_size(x, at.extent, eps)
+        found = central_differences(function, x, size, at.lower, at.upper, eps).to(slopes)
+        if doubted.any():  # if these disagree too, the values are noisy, and the verdict says so
+            wanted = wanted | (doubted & is_right(found))
+        self.by_differences = self.by_differences.index_copy(0, problems, wanted & is_defined)
+        return found.where(wanted[:, None, None], slopes)
+
+    def _undefined(self, x: Tensor) -> Any:
+        return x.new_full((1, len(x) + 1, self.vector.length), math.nan, dtype=torch.float64)
+
+    def _joined(self, parts: list[Any]) -> Any:
+        return torch.cat(parts)
+
+
+def check_size(m: int, n: int, squares_beside: int) -> None:
+    """Refuse a dense Jacobian that is too large."""
+    if (m + squares_beside * n) * n > MOST_ENTRIES:
+        raise InputError(
+            f"A dense Jacobian of {f'{m:,} values by ' * (m > 0)}{n:,} variables is too large. "
+            "For a fit, give the sum of squares to minimize, which needs only its gradient."
+        )

@@ -1,0 +1,177 @@
+"""One step of Levenberg–Marquardt in Moré's form, a trust region; and when to stop taking them."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from specgrad.solvers.core.result import Finding, Status
+from specgrad.solvers.core.rows import anywhere, greater, lengths, lesser, pick
+from specgrad.solvers.core.state import State
+from specgrad.solvers.core.tensors import Array, clipped, converted, library
+from specgrad.solvers.least_squares.linear import Linear
+
+_EXACT, _LEAP = 1e-3, 10.0  # a model that errs by less lets the steps grow so many times
+_CORRECTIONS = 3
+_SLIGHT = 1e-8  # of f: a gain that is left to the verdict, whose steps need no Jacobian
+_FAR = 0.01  # of f: a gain that is too much to put down to noise
+_SLOW, _PATIENCE = 1e-4, 20  # so many evaluations that each gain less of f go to the verdict too
+_STAGE = 4.0  # the growth of a variable over which its gain is measured
+
+
+class Descent(ABC):
+    """The steps of a batch on tensors, or of one problem on arrays. ``linear`` is the model at x.
+
+    A step s is held to ‖metric · s‖ ≤ ``radius``. The metric is the ``scale``, the largest norm
+    that each column of J has had, so the units of x do not matter. It is raised to keep a variable
+    within ``reach`` times its extent, lest one of little effect be thrown to where it has none.
+
+    A step along a curved valley ends on its wall. It is not given up at once: short corrections
+    from there, the ``base``, may come down to a lower point than x.
+    """
+
+    x: Array
+    lower: Array
+    upper: Array
+    extent: Array
+    nit: Array
+    nfev: Array
+    effort: Array
+
+    @abstractmethod
+    def stop(self, where: Array, outcome: Status | Finding) -> None:
+        """End those of the marked fits that have no outcome yet."""
+
+    def begin(self, linear: Linear) -> None:
+        """Take the model at the start."""
+        self.restart(linear)
+        self.is_settled = self.has_far_to_go = self.is_checked  # by the model's own test
+        self.stage_extent, self.stage_squares = self.extent, linear.squares
+        self.stage_gain, self.fading = self.best_gain, self.idle
+
+    def restart(self, linear: Linear) -> None:
+        """Take the model at x, and forget the earlier ones."""
+        self.linear = self.base_linear = linear
+        self.base = self.trial = self.x
+        self.scale = self.metric = linear.norms
+        self.radius = self.length = self.promised = linear.squares**0.5
+        self.idle = self.corrections = self.nit * 0
+        self.is_checked, self.best_gain = self.nit < 0, lesser(linear.squares, 0.0)
+        self.reach = self.best_gain + linear.reach
+        self.stop(linear.squares == math.inf, Status.NON_FINITE)
+        self._count(linear.calls)
+
+    def plan(self, eps: float) -> None:
+        """Find the next ``trial``. A fit with little left to gain stalls, to go to the verdict."""
+        xp, x, is_new = library(self.x), converted(self.base, self.scale), self.corrections == 0
+        least = xp.where(self.extent > 0, (self.radius / self.reach)[..., None] / self.extent, 0.0)
+        self.metric = metric = xp.where(self.scale > 0, xp.fmax(self.scale, least), 1.0)
+        below, above = (self.lower - x) * metric, (self.upper - x) * metric
+        radius = pick(is_new, self.radius, self.length / 4**self.corrections)
+        step, gain = self.base_linear.step(metric, below, above, radius, eps)
+        # Twice the way to a bound is cut to the bound itself, whatever the rounding.
+        step = xp.where((step == below) | (step == above), 2 * step, step) / metric
+        self.trial = clipped(converted(x + step, self.x), self.lower, self.upper)
+        f, rounding = self.linear.squares, self.linear.rounding(self.x, eps)
+        self.has_far_to_go = gain > _FAR * f + rounding / _FAR**2
+        self.is_settled = ~(gain > max(eps, _SLIGHT) * f + rounding)
+        # Near a minimum, the gain that the model promises would fade with those that come true.
+        is_elusive = gain > 100 * self.stage_gain + rounding / _FAR**2
+        has_faded = (self.fading > 1) & (self.stage_gain < _SLOW * f)
+        self.stop(is_new & is_elusive & has_faded, Finding.NO_MINIMUM)
+        is_stuck = self.is_idle | (self.trial == self.x).all(-1)
+        self.stop(is_new & (self.is_settled | is_stuck), Status.STALLED)
+
+    def update(self, linear: Linear) -> None:
+        """Take the model at the trial, and move there if f is lower."""
+        xp, f, is_new = library(self.x), self.linear.squares, self.corrections == 0
+        s, gained = converted(self.trial, self.scale) - self.x, f - linear.squares
+        self.promised = pick(is_new, self.linear.gain(s), self.promised)
+        self.length = pick(is_new, lengths(self.metric * s), self.length)
+        fell, has_hope = gained > 0, (linear.squares < math.inf) & (linear.floor() < f)
+        correct = ~fell & has_hope & (self.promised > 0) & (self.corrections < _CORRECTIONS)
+        self._resize(gained, linear, correct)
+        self.corrections = (self.corrections + 1) * correct
+        is_brisk = (gained > _SLOW * f) | (gained > 2 * self.best_gain)
+        self.idle = (self.idle + 1) * ~is_brisk
+        self.best_gain = pick(is_brisk, gained, self.best_gain)
+
+        self.x, self.is_checked = pick(fell, self.trial, self.x), self.is_checked & ~fell
+        self.linear, self.nit = linear.where(fell, self.linear), self.nit + fell
+        self.base, self.base_linear = self.x, self.linear
+        if anywhere(correct):
+            self.base = pick(correct, self.trial, self.x)
+            self.base_linear = linear.where(correct, self.linear)
+        self.extent = xp.maximum(self.extent, abs(self.x))
+        self.scale = xp.maximum(self.scale, self.linear.norms)
+        self._watch_growth()
+        self._count(linear.calls)
+
+    @property
+    def is_idle(self) -> Array:
+        """Where the gains have long been small, and are not growing."""
+        return self.idle > _PATIENCE
+
+    def can_trust_model(self, eps: float) -> Array:
+        """Where JᵀJ will do as the verdict's curvature. It hides saddles where it is singular."""
+        return self.is_settled & (self.effort == 0) & self.linear.has_full_rank(self.scale, eps)
+
+    def is_matched_by(self, wide: Linear, eps: float) -> Array:
+        """Whether it is the same function in float64. A threshold may depend on the dtype."""
+        length, rounding = self.linear.squares**0.5, self.linear.rounding(self.x, eps) ** 0.5
+        return abs(wide.squares**0.5 - length) <= length / 1000 + 30 * rounding
+
+    def _resize(self, gained: Array, linear: Linear, undecided: Array) -> None:
+        """Fit the trust region to how much of the promised gain came true."""
+        ratio = pick(self.promised > 0, gained / self.promised, self.promised * 0)
+        is_exact = abs(gained - self.promised) < _EXACT * lesser(gained, linear.squares)
+        longer = self.length * pick(is_exact, _LEAP, 2.0) * (ratio > 0.75)
+        holds = (ratio > 0.25) | undecided
+        self.radius = pick(
+            holds, greater(self.radius, longer), lesser(self.length, self.radius) / 4
+        )
+        reach = lesser(self.reach * pick(holds, 2.0, 0.5), linear.reach)
+        self.reach = pick(is_exact, _LEAP * self.reach, pick(undecided, self.reach, reach))
+        self.fading = self.fading * ~is_exact
+
+    def _watch_growth(self) -> None:
+        """A stage ends when some variable has grown fourfold. Count those that gain ever less."""
+        if anywhere(grown := self.extent > _STAGE * self.stage_extent):
+            is_over, f = grown.any(-1), self.linear.squares
+            gain = self.stage_squares - f
+            self.fading = pick(is_over, (self.fading + 1) * (gain < self.stage_gain), self.fading)
+            self.stage_gain = pick(is_over, gain, self.stage_gain)
+            self.stage_squares = pick(is_over, f, self.stage_squares)
+            self.stage_extent = pick(is_over, self.extent, self.stage_extent)
+            self.idle = self.idle * ~(is_over & (self.fading > 0))
+
+    def _count(self, calls: Array) -> None:
+        self.nfev = self.nfev + calls
+
+
+class Fits(State, Descent):
+    """Where each fit of a batch stands."""
+
+    def __init__(self, problems: Tensor, x: Tensor, lower: Tensor, upper: Tensor) -> None:
+        x, nan = x.clamp(lower, upper), torch.full_like(x, math.nan)
+        super().__init__(problems, x, nan[:, 0], nan, lower, upper)
+
+    def adopt(self, one: Descent) -> None:
+        """Go on from a fit on the host."""
+
+        def as_row(value: object) -> object:
+            if isinstance(value, Linear):
+                rows = object.__new__(type(value))
+                vars(rows).update((name, as_row(part)) for name, part in vars(value).items())
+                return rows
+            return torch.from_numpy(np.array([value]))
+
+        vars(self).update((name, as_row(value)) for name, value in vars(one).items())
+        self.decrement = self.noise = self.first = torch.full_like(self.x[:, 0], math.nan)
+        self._count(0)
+
+    def _count(self, calls: Array) -> None:
+        super()._count(calls)
+        self.f, self.g = self.linear.squares.to(self.x), self.linear.gradient().to(self.x)

@@ -1,0 +1,207 @@
+"""One small fit on the CPU takes its steps on arrays, where they cost less than its function.
+
+It sees the usual fit to its end. Any other is handed to the loop as it stands.
+"""
+
+import math
+import time
+from contextlib import suppress
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from specgrad.solvers.core import float64
+from specgrad.solvers.core.backward import backward
+from specgrad.solvers.core.objective import is_domain_error
+from specgrad.solvers.core.result import RUNNING, Finding, Status, code
+from specgrad.solvers.core.rows import largest
+from specgrad.solvers.core.tensors import plain, quietly, uncompiled
+from specgrad.solvers.least_squares.descent import Descent
+from specgrad.solvers.least_squares.linear import Triangle
+from specgrad.solvers.least_squares.loop import FitLoop
+from specgrad.solvers.least_squares.residuals import Linearised
+from specgrad.solvers.local.differences import telling_step
+from specgrad.solvers.parts.jacobian import jacobian
+from specgrad.solvers.verdict.regular import MOST_EVALUATIONS, Minimum, regular_minimum
+
+MOST_VARIABLES = 32
+_SECONDS = 2.0  # after which the loop takes over, and may show its progress
+_STALLED = code(Status.STALLED)
+
+
+class Residuals(Protocol):
+    """The caller's function on flat arrays. ``raw`` is what it last returned, before any loss."""
+
+    raw: np.ndarray
+
+    @property
+    def eps(self) -> float:
+        """The precision of its values."""
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """r."""
+
+    def columns(self, x: np.ndarray) -> np.ndarray:
+        """r as a last row under Jᵀ, in float64."""
+
+    def gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """‖r‖² and 2Jᵀr."""
+
+
+class ByAutograd:
+    """``Residuals`` of a function of tensors."""
+
+    def __init__(self, model: Linearised) -> None:
+        self.model = model
+
+    @property
+    def eps(self) -> float:
+        return self.model.eps
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self._call(x)[0].numpy(force=True)
+
+    def columns(self, x: np.ndarray) -> np.ndarray:
+        self.model.see_precision(*(found := self._call(x)))
+        slopes, r = jacobian(*found).numpy(force=True), found[0].numpy(force=True)
+        return np.concatenate([slopes.T, r[None]], dtype=float)
+
+    def gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        r, leaf = self._call(x)
+        (g,) = backward(f := r.dot(r), [leaf], materialize_grads=True)
+        return f.item(), g.numpy(force=True)
+
+    def _call(self, x: np.ndarray) -> tuple[Tensor, Tensor]:
+        leaf = torch.from_numpy(x).requires_grad_()
+        raw = plain(self.model.layout.call(self.model.vector, leaf.clone()))
+        self.raw = raw.numpy(force=True)
+        return self.model.loss(raw), leaf
+
+
+class _Unusual(Exception):
+    pass
+
+
+class HostFit(Descent):
+    """Its attributes are those of ``Fits``, without the batch."""
+
+    def __init__(self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.x, self.lower, self.upper = np.minimum(np.maximum(x, lower), upper), lower, upper
+        self.extent, self.outcome = abs(self.x), RUNNING
+        self.nit = self.nfev = self.effort = np.int64(0)
+
+    def stop(self, where: bool, outcome: Status | Finding) -> None:
+        if where and self.outcome == RUNNING:
+            self.outcome = code(outcome)
+
+
+class Host:
+    """``fit`` has no ``linear`` model if the start was unusual. ``raw`` are the last residuals."""
+
+    def __init__(self, residuals: Residuals, loop: FitLoop, fit: HostFit) -> None:
+        self.residuals, self.loop, self.fit = residuals, loop, fit
+        self.deadline = min(loop.deadline, time.perf_counter() + _SECONDS)
+        self.seen: dict[bytes, np.ndarray] = {}
+
+    @quietly
+    def solve(self) -> Minimum | None:
+        """The minimum, if the fit has ended at one."""
+        fit = self.fit
+        try:
+            with torch.inference_mode(False), uncompiled():
+                fit.begin(self._linearise(fit.x))
+                self._descend()
+                if fit.x.dtype == np.float32:
+                    self._widen()
+                    self._descend()
+                return self._confirm()
+        except _Unusual:
+            return None
+        finally:
+            fit.outcome = RUNNING if fit.outcome == _STALLED else fit.outcome
+
+    def _descend(self) -> None:
+        fit = self.fit
+        while fit.outcome == RUNNING:
+            fit.plan(self.residuals.eps)
+            self._check_budget()
+            if fit.outcome == RUNNING:
+                fit.update(self._linearise(fit.trial))
+        if fit.outcome != _STALLED:
+            raise _Unusual
+
+    def _check_budget(self) -> None:
+        fit, loop = self.fit, self.loop
+        has_room = fit.nit + 1 < loop.max_iter and fit.nfev + MOST_EVALUATIONS + 2 < loop.max_eval
+        if not (has_room and time.perf_counter() < self.deadline):
+            raise _Unusual
+
+    def _widen(self) -> None:
+        fit, wide = self.fit, None
+        with suppress(*float64.REFUSALS):
+            wide = self._linearise(fit.x.astype(float))
+        if wide is None or not fit.is_matched_by(wide, self.residuals.eps):
+            raise _Unusual
+        for name in ("x", "lower", "upper", "extent", "stage_extent"):
+            setattr(fit, name, getattr(fit, name).astype(float))
+        fit.outcome = RUNNING
+        fit.restart(wide)
+
+    def _linearise(self, x: np.ndarray) -> Triangle:
+        fit, loss = self.fit, self.loop.model.loss
+        fit.nfev += 1  # now, since the call may not return
+        try:
+            columns = self.residuals.columns(x)
+        except Exception as error:
+            if fit.nfev == 1 or not is_domain_error(error):
+                raise
+            columns = np.full((len(x) + 1, len(self.residuals.raw)), math.nan)
+        linear, raw = Triangle(columns), self.residuals.raw
+        if linear.squares == math.inf and np.isfinite(columns[-1]).all():
+            raise _Unusual  # J needs differences
+        counted = columns.any(0)
+        linear.scatter, linear.count, linear.calls = linear.squares, np.count_nonzero(counted), 0
+        if loss.is_robust:
+            rows = (torch.tensor(v[None]) for v in (raw.astype(float), counted))
+            linear.scatter = loss.scatter(*rows, len(x)).numpy()[0]
+        if (
+            not hasattr(fit, "linear")
+            or linear.squares < fit.linear.squares
+            or x.dtype != fit.x.dtype
+        ):
+            self.columns = columns
+        return linear
+
+    def _confirm(self) -> Minimum | None:
+        fit, linear, is_wide = self.fit, self.fit.linear, self.loop.model.layout.eps > float64.EPS
+        eps = float64.EPS if is_wide else self.residuals.eps
+        if eps > 1e-10 or not fit.can_trust_model(self.residuals.eps):
+            return None
+
+        def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+            fit.nfev += 1
+            found = self.residuals.gradient(x)
+            self.seen[x.tobytes()] = self.residuals.raw
+            return found
+
+        def hessian(free: np.ndarray) -> np.ndarray:
+            return 2 * self.columns[:-1][free] @ self.columns[:-1].T
+
+        try:
+            if not self._has_right_slopes(eps):
+                return None
+            at = fit.x, linear.squares, linear.gradient(), fit.lower, fit.upper, fit.extent
+            return regular_minimum(evaluate, hessian, *at, eps)
+        except Exception as error:
+            if not is_domain_error(error):
+                raise
+            return None
+
+    def _has_right_slopes(self, eps: float) -> bool:
+        fit, slopes, r = self.fit, self.columns[:-1], self.columns[-1]
+        there = fit.x + telling_step(fit.x, r, slopes, fit.lower, fit.upper, eps)
+        there = np.minimum(np.maximum(there, fit.lower), fit.upper)
+        fit.nfev, expected = fit.nfev + 1, (there - fit.x) @ slopes
+        return largest(self.residuals.values(there) - r - expected) <= eps**0.25 * largest(expected)

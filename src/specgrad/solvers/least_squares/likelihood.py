@@ -1,0 +1,85 @@
+"""The errors of a likelihood's parameters, from its Hessian, which is checked by differences."""
+
+from typing import Any
+
+import scipy
+import torch
+from torch import Tensor
+
+from specgrad.errors import is_out_of_memory
+from specgrad.solvers.batch.function import BatchFunction
+from specgrad.solvers.batch.vectors import Vector, Vectors
+from specgrad.solvers.core.backward import backward
+from specgrad.solvers.core.regions import is_on_bound
+from specgrad.solvers.core.rows import largest
+from specgrad.solvers.core.state import State
+from specgrad.solvers.least_squares.errors import MARGIN, Errors
+from specgrad.solvers.local.differences import Map
+from specgrad.solvers.parts.jacobian import jacobian
+from specgrad.solvers.sparse.matrix import Matrix
+from specgrad.solvers.sparse.normal import Normal
+from specgrad.solvers.sparse.ordering import Ordering
+
+
+def likelihood_errors(function: BatchFunction, state: State, success: Tensor) -> Errors:
+    """``function`` is the negative log-likelihood, whose minima are in ``state``."""
+    at_bound, hessians = is_on_bound(state.x, state.lower, state.upper), _Hessians(function, state)
+    found = hessians.at_start()
+    least = 100 * hessians.present_eps
+    factor: Tensor | Normal
+    if isinstance(found, Matrix):
+        none = scipy.sparse.coo_array((0, state.x.shape[1]))
+        factor, error = (
+            Normal(found.to_scipy(), none, Ordering()),
+            found.values.new_full((1,), least),
+        )
+    else:
+        factor, error = _factor(found[:, :-1], found[:, -1], state.x, ~at_bound, least)
+    return Errors(factor, None, None, at_bound, success, error.sqrt())
+
+
+def _factor(H: Tensor, g: Tensor, x: Tensor, free: Tensor, least: float) -> tuple[Tensor, Tensor]:
+    """A triangle A with AᵀA = H, and the error of its scaled eigenvalues.
+
+    That shows in H's asymmetry, in a negative eigenvalue, and in how far x is off a valley's floor.
+    """
+    H = H.where(free[:, None] & free[..., None], 0.0)
+    is_finite = H.sum((1, 2)).isfinite()[:, None, None]
+    root = H.diagonal(dim1=1, dim2=2).abs().sqrt()
+    unit = (1 / root).nan_to_num(0, 0, 0)
+    H = (H * unit[:, None] * unit[..., None]).where(is_finite, 0.0)
+    values, vectors = torch.linalg.eigh((H + H.mT) / 2)
+    offset = largest((g * unit / (x.abs() * root).clamp(min=1)).nan_to_num(0, 0, 0))
+    error = largest((H - H.mT).flatten(1)).maximum(-values[:, 0]).maximum(offset)
+    rows = values.clamp(min=0).sqrt()[..., None] * vectors.mT * root[:, None]
+    triangle = torch.linalg.qr(rows.where(is_finite, 0.0), mode="r")[1]
+    return triangle, (MARGIN * error).clamp(least, 1e-3)
+
+
+class _Hessians(Vectors):
+    """The Jacobians of the gradients. One large problem's may be a sparse ``Matrix``."""
+
+    squares_beside = 4
+
+    def __init__(self, function: BatchFunction, state: State) -> None:
+        vector = Vector(function.fun, "gradients", function.batched, function.layout.eps)
+        vector.length = state.x.shape[1]
+        super().__init__(vector, function.layout, (), state, function.is_single)
+        self.function, self.piece = function, function.most_at_once
+
+    def _differentiate(self, function: Map, leaf: Tensor, problems: Tensor) -> Any:
+        def gradient(rows: Tensor) -> Tensor:
+            f = self.function.values(rows, problems).sum()
+            return backward(f, [rows], create_graph=True, materialize_grads=True)[0]
+
+        g = gradient(leaf)
+        found = self.sparse_jacobian(gradient, g, leaf, problems)
+        return self.columns(gradient, g, leaf, problems) if found is None else found
+
+    def _jacobian(self, values: Tensor, leaf: Tensor) -> Tensor:
+        try:
+            return jacobian(values, leaf)
+        except RuntimeError as error:  # there are no second derivatives
+            if is_out_of_memory(error):
+                raise
+            return values.new_full((*values.shape, leaf.shape[1]), torch.nan)

@@ -78,6 +78,8 @@ def find_layout(
     if has_header is None and _starts_with_numbered_names(rows):
         has_header = True
     top = _after_titles(rows) if has_header else 0
+    if has_header is not False and (named := _named_by_numbers(rows, wanted)):
+        has_header, top = True, named[0]
     below = rows[top + 1 :] if has_header else rows
     marked_ids = _has_marked_ids(below)
     plain = [row for row in below if marked_ids or not row.is_commented]
@@ -95,7 +97,7 @@ def find_layout(
     width = max(usual, len(data[0].cells))
     stack = before[top:] if has_header else _rows_of_names(before, kinds, delimiter, width)
     header = stack[0] if has_header else _pick_header(stack, kinds, wanted)
-    names = _align(header, delimiter, data, kinds, width, account) if header else None
+    names = _align(header, delimiter, data, kinds, width, wanted, account) if header else None
     if header is None or names is None:
         header, names = None, []
     names += [""] * (width - len(names))
@@ -159,6 +161,14 @@ def _starts_with_numbered_names(rows: list[Row]) -> bool:
         return False
     names = rows[0].cells[1:]
     return names == ["0"] or (len(names) > 1 and count_up(names))
+
+
+def _named_by_numbers(rows: list[Row], wanted: tuple[str, str]) -> list[int]:
+    """The rows with the wanted names, if one is a number such as a year, and no column's."""
+    width = max((len(row.cells) for row in rows), default=0)
+    if not any(is_a(r"\d{1,9}", name) and int(name) > width for name in wanted):
+        return []
+    return [i for i, row in enumerate(rows) if all(find_name(n, row.cells) for n in wanted)]
 
 
 def _after_titles(rows: list[Row]) -> int:
@@ -294,9 +304,10 @@ def _align(
     data: list[Row],
     kinds: dict[int, Kind],
     width: int,
+    wanted: tuple[str, str],
     account: Account,
 ) -> list[str] | None:
-    """One name for each column; None if blanks part the cells and the row is a sentence."""
+    """One name for each column; None if the row is a sentence, or its names have no sure place."""
     names = list(header.cells)
     if delimiter == " " and len(names) != width:
         names = _with_units_joined(names[1:] if names[0].endswith(":") else names)
@@ -310,9 +321,17 @@ def _align(
         names.insert(stamps[0] + 1, "")
     places = max(len(names), header.text.count(delimiter) + 1)
     is_split = delimiter == "," and places < width and _may_be_split(data, kinds, width)
-    if len(names) == width - 1 and width - 1 in kinds and not is_split and _has_row_names(data):
-        account.notes.append("The header is one name short: column 1 is taken to name the rows.")
-        return ["", *names]
+    if len(names) == width - 1 and width - 1 in kinds and not is_split and _has_labels(data):
+        if _is_written_as_by_r(header, data, kinds, wanted):
+            account.notes.append("The header is one name short: column 1 names the rows.")
+            return ["", *names]
+        if not any(find_name(name, names) for name in wanted):
+            return None
+        raise LineError(
+            header.line,
+            f"the header has {len(names)} names for {width} columns, and may lack its first or its "
+            "last; add the name, or give --x and --y as numbers",
+        )
     if is_split or (delimiter == "," and places <= max(kinds, default=0)):
         row = next(row for row in data if len(row.cells) > places)
         raise LineError(
@@ -336,8 +355,21 @@ def _may_be_split(data: list[Row], kinds: dict[int, Kind], width: int) -> bool:
     )
 
 
-def _has_row_names(data: list[Row]) -> bool:
-    """R writes no name over them."""
+def _has_labels(data: list[Row]) -> bool:
+    """Whether the first column could name the rows."""
     first = [row.cells[0] for row in data]
     are_labels = all(cell.isdecimal() or kind_of(cell) is not Kind.NUMBER for cell in first)
     return are_labels and len(set(first)) == len(first)
+
+
+def _is_written_as_by_r(
+    header: Row, data: list[Row], kinds: dict[int, Kind], wanted: tuple[str, str]
+) -> bool:
+    """Whether it is sure that the rows' own names are what the header leaves out."""
+    first = [row.cells[0] for row in data]
+    if 0 not in kinds:  # words cannot be a column that is wanted
+        is_wanted = any(0 in find_name(name, header.cells) for name in wanted)
+        return is_wanted or all(row.text[0] == '"' for row in (header, *data))
+    is_marked = header.text[0].isspace() or all(row.text[0] == '"' for row in data)
+    is_pair = sorted(map(str.casefold, header.cells)) == ["x", "y"] and first[0] in ("0", "1")
+    return kinds[0] is Kind.NUMBER and (is_marked or is_pair)

@@ -14,7 +14,7 @@ from specgrad.errors import InputError, is_out_of_memory
 from specgrad.solvers.batch.function import BatchFunction, rows_of
 from specgrad.solvers.core.float64 import EPS, REFUSALS, can_widen
 from specgrad.solvers.core.layout import Layout
-from specgrad.solvers.core.rows import combine, is_finite
+from specgrad.solvers.core.rows import combine, is_finite, pick
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import plain, uncompiled
 from specgrad.solvers.local.differences import (
@@ -151,89 +151,97 @@ class Vectors(BatchFunction):
         return r
 
     def _evaluate(self, mapped: Callable[..., Tensor], x: Tensor, problems: Tensor) -> Any:
-        self.calls = 0
-        data = [rows_of(self.leaves[k].detach(), problems) for k in self.own]
-
-        def function(rows: Tensor) -> Tensor:
-            self.calls += 1
-            return mapped(rows.clone(), *data)
-
         with torch.inference_mode(False), torch.enable_grad(), uncompiled():
             leaf = x.T.clone(memory_format=torch.contiguous_format).requires_grad_()
-            return self._differentiate(function, leaf, problems)
+            self.calls = torch.ones_like(problems)
+            return self._differentiate(self._raw(mapped, leaf, problems), leaf, problems)
 
-    def _differentiate(self, function: Map, leaf: Tensor, problems: Tensor) -> Any:
-        return self.columns(function, function(leaf), leaf, problems)
+    def _raw(self, mapped: Callable[..., Tensor], rows: Tensor, problems: Tensor) -> Tensor:
+        return mapped(rows.clone(), *(rows_of(self.leaves[k].detach(), problems) for k in self.own))
 
-    def columns(self, function: Map, values: Tensor, leaf: Tensor, problems: Tensor) -> Tensor:
-        """What a call gives, from the ``values`` that the ``function`` had at ``leaf``."""
+    def _changed(self, raw: Tensor) -> Tensor:
+        """What is differentiated, from what the function returned."""
+        return raw
+
+    def _differentiate(self, raw: Tensor, leaf: Tensor, problems: Tensor) -> Any:
+        return self.columns(raw, leaf, problems)
+
+    def columns(self, values: Tensor, leaf: Tensor, problems: Tensor) -> Tensor:
+        """What a call gives, from the ``values`` that were computed from ``leaf``.
+
+        Differences take over where J is NaN, as 0 · ∞ makes it; and for good where it is wrong.
+        """
         check_size(values.shape[1], leaf.shape[1], self.squares_beside)
         slopes, r = plain(self._jacobian(values, leaf).mT), plain(values.detach())
         if self.checks or slopes.sum().isnan() or self.by_differences[problems].any():
-            slopes = self._sound(slopes, r, self.detached(function), leaf.detach(), problems)
+            at, is_defined = self._at(leaf, r, problems), is_finite(r)
+            wanted = self.by_differences[problems] | slopes.sum((1, 2)).isnan()
+            doubted = ~wanted & self.checks
+            doubted &= ~self._is_right(at, doubted & is_defined, slopes)
+            if len(index := ((wanted | doubted) & is_defined).nonzero()[:, 0]):
+                part, eps = at.take(index), self.present_eps
+                box = typical_size(part.x, part.extent, eps), part.lower, part.upper
+                found = central_differences(self._on(at, index), part.x, *box, eps)
+                found = slopes.index_copy(0, index, found.to(slopes))
+                # If these disagree too, the values are noisy, and the verdict says so.
+                is_wrong = doubted & self._is_right(at, doubted, found)
+                self.by_differences = self.by_differences.index_fill(0, problems[is_wrong], True)
+                slopes = pick(wanted | is_wrong, found, slopes)
         return torch.cat([slopes, r[:, None]], 1).double()
 
-    def sparse_jacobian(
-        self, function: Map, r: Tensor, leaf: Tensor, problems: Tensor
-    ) -> Matrix | None:
-        """None from the time that it proves dense, wrong, or NaN where the residuals are not."""
-        if self.derivative is None:
+    def sparse_jacobian(self, values: Tensor, leaf: Tensor, problems: Tensor) -> Matrix | None:
+        """None from the time that it proves dense, wrong, or NaN where the values are not."""
+        if (derivative := self.derivative) is None:
             return None
-        x, values = leaf.detach(), plain(r.detach())
+        at, self.derivative = self._at(leaf, plain(values.detach()), problems), None
         try:
-            J = self.derivative(Products.of_graph(r, leaf, torch.ones_like(x).double()))
+            J = derivative(Products.of_graph(values, leaf, torch.ones_like(at.x).double()))
         except (TooLarge, RuntimeError):  # the second, if there is no such derivative
-            self.derivative = None
             return None
-        is_sound = not (values.isfinite().all() and J.values.isnan().any())
-        if is_sound and self.checks:
-            at = self.start.take(problems)
-            at.x, columns = x, J.T.largest_in_rows()[..., None].to(x)
-            step = telling_step(x, values, columns, at.lower, at.upper, self.present_eps)
-            times = lambda s: J.times(s.double())  # noqa: E731
-            is_sound = bool(self.foretells(times, step, values, self.detached(function), at))
-        self.derivative = self.derivative if is_sound else None
-        return J if is_sound else None
-
-    @staticmethod
-    def detached(function: Map) -> Map:
-        """Its values alone. It may itself differentiate."""
-        return lambda rows: plain(function(rows.clone().requires_grad_()).detach())
-
-    def _jacobian(self, values: Tensor, leaf: Tensor) -> Tensor:
-        return jacobian(values, leaf)
-
-    def foretells(self, times: Map, step: Tensor, r: Tensor, function: Map, at: State) -> Tensor:
-        """Whether s ↦ Js agrees with a difference from ``at``, where the values are ``r``."""
-        within = partial(torch.clamp, min=at.lower, max=at.upper)
-        step = step * is_finite(r)[:, None]
-        return agrees(lambda x: function(x) - r, times, at.x, step, within, self.present_eps**0.25)
+        if (is_defined := is_finite(at.f)) and J.values.isnan().any():
+            return None
+        columns = J.T.largest_in_rows()[..., None].to(at.x)
+        if not self._is_right(at, is_defined & self.checks, columns, lambda s: J.times(s.double())):
+            return None
+        self.derivative = derivative
+        return J
 
     @property
     def present_eps(self) -> float:
         """That of the call that is being made."""
         return EPS if self.is_wide else self.eps
 
-    def _sound(
-        self, slopes: Tensor, r: Tensor, function: Map, x: Tensor, problems: Tensor
+    def _jacobian(self, values: Tensor, leaf: Tensor) -> Tensor:
+        return jacobian(values, leaf)
+
+    def _at(self, leaf: Tensor, values: Tensor, problems: Tensor) -> State:
+        """The point of this call, with the values as its f."""
+        at = self.start.take(problems)
+        at.x, at.f, at.problems = leaf.detach(), values, problems
+        return at
+
+    def _on(self, at: State, index: Tensor) -> Map:
+        """The values of the problems at ``index``, each of which pays for a call."""
+
+        def values(rows: Tensor) -> Tensor:
+            self.calls[index] += 1
+            raw = self._raw(self.mapped, rows.clone().requires_grad_(), at.problems[index])
+            return plain(self._changed(raw).detach())
+
+        return values
+
+    def _is_right(
+        self, at: State, wanted: Tensor, slopes: Tensor, times: Map | None = None
     ) -> Tensor:
-        """Jᵀ; from differences where autograd's is wrong, or NaN, as 0 · ∞ makes it."""
-        at, eps, is_defined = self.start.take(problems), self.present_eps, is_finite(r)
-        wanted, at.x = self.by_differences[problems] | slopes.isnan().any(2).any(1), x
-
-        def is_right(slopes: Tensor) -> Tensor:
-            step = telling_step(x, r, slopes, at.lower, at.upper, eps)
-            return self.foretells(partial(combine, rows=slopes), step, r, function, at)
-
-        doubted = ~wanted & ~is_right(slopes) if self.checks else torch.zeros_like(wanted)
-        if not ((wanted | doubted) & is_defined).any():
-            return slopes
-        size = typical_size(x, at.extent, eps)
-        found = central_differences(function, x, size, at.lower, at.upper, eps).to(slopes)
-        if doubted.any():  # if these disagree too, the values are noisy, and the verdict says so
-            wanted = wanted | (doubted & is_right(found))
-        self.by_differences = self.by_differences.index_copy(0, problems, wanted & is_defined)
-        return found.where(wanted[:, None, None], slopes)
+        """Whether Jᵀ agrees with a difference. Where that is not ``wanted``, it counts as right."""
+        if not len(index := wanted.nonzero()[:, 0]):
+            return ~wanted
+        part, values, eps = at.take(index), self._on(at, index), self.present_eps
+        step = telling_step(part.x, part.f, slopes[index], part.lower, part.upper, eps)
+        within = partial(torch.clamp, min=part.lower, max=part.upper)
+        times = times or partial(combine, rows=slopes[index])
+        found = agrees(lambda x: values(x) - part.f, times, part.x, step, within, eps**0.25)
+        return (~wanted).index_copy(0, index, found)
 
     def _undefined(self, x: Tensor) -> Any:
         return x.new_full((1, len(x) + 1, self.vector.length), math.nan, dtype=torch.float64)

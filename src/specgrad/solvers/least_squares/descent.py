@@ -48,7 +48,8 @@ class Descent(ABC):
         """Take the model at the start."""
         self.restart(linear)
         self.is_settled = self.has_far_to_go = self.is_checked  # by the model's own test
-        self.stage_extent, self.stage_squares = self.extent, linear.squares
+        self.stage_extent, self.stage_scale = self.extent, self.scale
+        self.stage_squares = linear.squares
         self.stage_gain, self.fading = self.best_gain, self.idle
 
     def restart(self, linear: Linear) -> None:
@@ -137,14 +138,18 @@ class Descent(ABC):
         self.fading = self.fading * ~is_exact
 
     def _watch_growth(self) -> None:
-        """A stage ends when some variable has grown fourfold. Count those that gain ever less."""
-        if anywhere(grown := self.extent > _STAGE * self.stage_extent):
+        """A stage ends when a variable or its slope grows fourfold. Count those that gain less."""
+        grown = (self.extent > _STAGE * self.stage_extent) | (
+            self.scale > _STAGE * self.stage_scale
+        )
+        if anywhere(grown):
             is_over, f = grown.any(-1), self.linear.squares
             gain = self.stage_squares - f
             self.fading = pick(is_over, (self.fading + 1) * (gain < self.stage_gain), self.fading)
             self.stage_gain = pick(is_over, gain, self.stage_gain)
             self.stage_squares = pick(is_over, f, self.stage_squares)
             self.stage_extent = pick(is_over, self.extent, self.stage_extent)
+            self.stage_scale = pick(is_over, self.scale, self.stage_scale)
             self.idle = self.idle * ~(is_over & (self.fading > 0))
 
     def _count(self, calls: Array) -> None:

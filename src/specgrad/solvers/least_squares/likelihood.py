@@ -14,7 +14,6 @@ from specgrad.solvers.core.regions import is_on_bound
 from specgrad.solvers.core.rows import largest
 from specgrad.solvers.core.state import State
 from specgrad.solvers.least_squares.errors import MARGIN, Errors
-from specgrad.solvers.local.differences import Map
 from specgrad.solvers.parts.jacobian import jacobian
 from specgrad.solvers.sparse.matrix import Matrix
 from specgrad.solvers.sparse.normal import Normal
@@ -67,14 +66,13 @@ class _Hessians(Vectors):
         super().__init__(vector, function.layout, (), state, function.is_single)
         self.function, self.piece = function, function.most_at_once
 
-    def _differentiate(self, function: Map, leaf: Tensor, problems: Tensor) -> Any:
-        def gradient(rows: Tensor) -> Tensor:
-            f = self.function.values(rows, problems).sum()
-            return backward(f, [rows], create_graph=True, materialize_grads=True)[0]
+    def _raw(self, mapped: Any, rows: Tensor, problems: Tensor) -> Tensor:
+        f = self.function.values(rows, problems).sum()
+        return backward(f, [rows], create_graph=True, materialize_grads=True)[0]
 
-        g = gradient(leaf)
-        found = self.sparse_jacobian(gradient, g, leaf, problems)
-        return self.columns(gradient, g, leaf, problems) if found is None else found
+    def _differentiate(self, raw: Tensor, leaf: Tensor, problems: Tensor) -> Any:
+        found = self.sparse_jacobian(raw, leaf, problems)
+        return self.columns(raw, leaf, problems) if found is None else found
 
     def _jacobian(self, values: Tensor, leaf: Tensor) -> Tensor:
         try:

@@ -16,10 +16,10 @@ from specgrad.solvers.core.rows import Times
 from specgrad.solvers.least_squares.descent import Fits
 from specgrad.solvers.least_squares.linear import Linear
 from specgrad.solvers.least_squares.residuals import Linearised
-from specgrad.solvers.verdict.judge import affordable_decreases
 
 _MOVED = 1e-5  # of f: after a greater fall the Jacobian is taken again
-_IDLE_EFFORT = 75  # for each idle descent, so that a fit that creeps to infinity soon ends
+_MOST_DECREASES = 4  # by the verdict, before the descent has its turn again
+_IDLE_EFFORT = 500  # for each idle descent, so that a fit that creeps to infinity soon ends
 
 
 class FitLoop:
@@ -102,7 +102,7 @@ class FitLoop:
     def _examine(self, fits: Fits, gauss_newton: bool) -> None:
         f, fits.effort = fits.f, fits.effort + _IDLE_EFFORT * fits.is_idle
         subject = _Subject(self, fits, fits.linear if gauss_newton else None)
-        subject.judge(fits, 1 if gauss_newton else affordable_decreases(fits), subject.coarse)
+        subject.judge(fits, 1 if gauss_newton else _MOST_DECREASES, subject.coarse)
         if (stale := (fits.outcome == RUNNING) | ((f - fits.f).abs() > _MOVED * f)).any():
             with fits.part(stale) as part:
                 part.restart(self.model(part.x.T, part.problems))
@@ -111,6 +111,7 @@ class FitLoop:
             with fits.part(doubted) as part:
                 part.plan(self.model.eps)
                 part.end(part.has_far_to_go, Finding.SLOPE)
+        fits.end((fits.outcome == code(Finding.SLOPE)) & (fits.fading > 0), Finding.NO_MINIMUM)
 
 
 def _is_stalled(fits: Fits) -> Tensor:

@@ -17,7 +17,6 @@ from specgrad.solvers.core.tensors import plain
 from specgrad.solvers.least_squares.linear import Linear, Triangle
 from specgrad.solvers.least_squares.losses import Loss
 from specgrad.solvers.least_squares.sparse import SparseLinear
-from specgrad.solvers.local.differences import Map
 from specgrad.solvers.sparse.ordering import Ordering
 
 
@@ -58,22 +57,21 @@ class Linearised(Vectors):
             self._precision.see_gradient(g.flatten())
             self._looks += 1
 
-    def _differentiate(self, function: Map, leaf: Tensor, problems: Tensor) -> Linear:
-        def changed(rows: Tensor) -> Tensor:
-            return self.loss(function(rows))
+    def _changed(self, raw: Tensor) -> Tensor:
+        return self.loss(raw)
 
-        self.see_precision(r := self.loss(raw := function(leaf)), leaf)
+    def _differentiate(self, raw: Tensor, leaf: Tensor, problems: Tensor) -> Linear:
+        self.see_precision(r := self.loss(raw), leaf)
         raw = plain(raw.detach())
         linear: Linear
-        if (J := self.sparse_jacobian(changed, r, leaf, problems)) is not None:
+        if (J := self.sparse_jacobian(r, leaf, problems)) is not None:
             linear = SparseLinear(J, plain(r.detach()).double(), self.ordering)
             counted = (raw != 0) | (J.largest_in_rows() != 0)
         else:
-            linear = Triangle(columns := self.columns(changed, r, leaf, problems))
+            linear = Triangle(columns := self.columns(r, leaf, problems))
             counted = (raw != 0) if raw.all() else columns.any(1)
         linear.scatter = self.loss.scatter(raw.double(), counted, leaf.shape[1])
-        linear.count = counted.sum(1)
-        linear.calls = torch.full_like(linear.count, self.calls)
+        linear.count, linear.calls = counted.sum(1), self.calls
         return linear
 
     def _undefined(self, x: Tensor) -> Linear:
@@ -101,9 +99,12 @@ class _Squares(BatchFunction):
 
     def __call__(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         self.piece = self.model.piece
-        if not self.model.by_differences[problems].any():
+        if (is_unsound := self.model.by_differences[problems]).all():
+            f, g = torch.empty_like(x[0]), torch.empty_like(x)
+        else:
             f, g = super().__call__(x, problems)
-            if not (g.isnan().any(0) & f.isfinite()).any():  # as 0 · ∞ makes it
-                return f, g
-        linear = self.model(x, problems)
-        return linear.squares.to(x), linear.gradient().to(x).T
+            is_unsound |= g.sum(0).isnan() & f.isfinite()
+        if len(index := is_unsound.nonzero()[:, 0]):
+            linear = self.model(x[:, index], problems[index])
+            f[index], g[:, index] = linear.squares.to(x), linear.gradient().to(x).T
+        return f, g

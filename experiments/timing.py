@@ -4,6 +4,13 @@ import statistics
 import time
 
 
+def timed(function, *arguments, **options):
+    """The CPU seconds of one call, of all threads; and its result."""
+    started = time.process_time()
+    result = function(*arguments, **options)
+    return time.process_time() - started, result
+
+
 def race(contenders, rounds=5, clock=time.perf_counter):
     """Return each function's median seconds per call, after one call to warm up."""
     times = {name: [] for name in contenders}

@@ -12,9 +12,10 @@ from pathlib import Path
 from pydoc_data.topics import topics
 
 import torch
-from tasks import Data, digits, split
 from torch import nn
 from torch.nn import functional as F
+
+from experiments.autobb.tasks import Data, digits, split
 
 MINILM, GPT = "sentence-transformers/all-MiniLM-L6-v2", "distilbert/distilgpt2"
 PACKAGES = ("asyncio", "email", "logging", "tkinter", "unittest")

@@ -3,11 +3,11 @@
 import time
 
 import torch
-import wide
-from backbones import GPT, from_hub
-from peers import muon
 from torch.profiler import profile
 
+from experiments.autobb import wide
+from experiments.autobb.backbones import GPT, from_hub
+from experiments.autobb.peers import muon
 from specgrad.optim import AutoBB
 from specgrad.optim.metric import REFRESH_EVERY
 

@@ -5,7 +5,10 @@ from dataclasses import replace
 
 import torch
 from sklearn import datasets
-from tasks import (
+from torch import nn
+from torch.nn import functional as F
+
+from experiments.autobb.tasks import (
     CharLSTM,
     CharTransformer,
     Factorisation,
@@ -24,8 +27,6 @@ from tasks import (
     text,
     token_loss,
 )
-from torch import nn
-from torch.nn import functional as F
 
 
 @functools.cache

@@ -3,7 +3,10 @@
 import functools
 
 import torch
-from backbones import (
+from torch import nn
+from torch.nn import functional as F
+
+from experiments.autobb.backbones import (
     GPT,
     MINILM,
     Headed,
@@ -24,11 +27,16 @@ from backbones import (
     with_bottlenecks,
     with_prompt,
 )
-from tasks import CharLSTM, CharTransformer, Task, mlp, small_digits, text, token_loss
-from torch import nn
-from torch.nn import functional as F
-from training import batches
-
+from experiments.autobb.tasks import (
+    CharLSTM,
+    CharTransformer,
+    Task,
+    mlp,
+    small_digits,
+    text,
+    token_loss,
+)
+from experiments.autobb.training import batches
 from specgrad.optim import AutoBB
 
 T5, QV = "google-t5/t5-small", r".*\.(query|value|q_proj|v_proj|q_lin|v_lin|q|v)"

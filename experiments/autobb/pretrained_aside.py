@@ -1,6 +1,8 @@
 """Fine-tunings that had no part in choosing AutoBB's constants. Keep it so: never tune on them."""
 
-from backbones import (
+from torch.nn import functional as F
+
+from experiments.autobb.backbones import (
     MINILM,
     Headed,
     adapted,
@@ -12,7 +14,7 @@ from backbones import (
     spectrograms,
     with_bottlenecks,
 )
-from pretrained import (
+from experiments.autobb.pretrained import (
     BERT,
     E5,
     LORA,
@@ -23,9 +25,8 @@ from pretrained import (
     of_sentences,
     tuning,
 )
-from pretrained_more import negatives, padded_pictures, vit
-from tasks import CharTransformer, convolutional, small_images, token_loss
-from torch.nn import functional as F
+from experiments.autobb.pretrained_more import negatives, padded_pictures, vit
+from experiments.autobb.tasks import CharTransformer, convolutional, small_images, token_loss
 
 own_wide = checkpoint(lambda: CharTransformer(96), characters, token_loss, 250, 3e-3)
 own_filters = checkpoint(lambda: convolutional(True), small_images, F.cross_entropy, 600, 3e-3)

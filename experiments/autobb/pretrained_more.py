@@ -1,6 +1,9 @@
 """More fine-tuning tasks, on further backbones."""
 
-from backbones import (
+from torch import nn
+from torch.nn import functional as F
+
+from experiments.autobb.backbones import (
     Headed,
     Logits,
     adapted,
@@ -15,10 +18,16 @@ from backbones import (
     with_bottlenecks,
     with_prompt,
 )
-from pretrained import LORA, checkpoint, listener, of_prose, of_sentences, tuning, viewer
-from tasks import PatchTransformer, residual_network, small_images
-from torch import nn
-from torch.nn import functional as F
+from experiments.autobb.pretrained import (
+    LORA,
+    checkpoint,
+    listener,
+    of_prose,
+    of_sentences,
+    tuning,
+    viewer,
+)
+from experiments.autobb.tasks import PatchTransformer, residual_network, small_images
 
 RANKER, FLAN = "cross-encoder/ms-marco-MiniLM-L6-v2", "google/flan-t5-small"
 SMOL = "HuggingFaceTB/SmolLM2-135M-Instruct"

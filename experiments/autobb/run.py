@@ -1,6 +1,6 @@
 """AutoBB beside tuning-free optimizers and beside Adam, SOAP and Muon at their best rates.
 
-    python experiments/autobb/run.py [--out DIR] [--parts ...] [--peers ...] [--seeds N] [--afresh]
+    python -m experiments.autobb.run [--out DIR] [--parts ...] [--peers ...] [--seeds N] [--afresh]
 
 Each training run is stored in DIR as it ends, so the command can be stopped and run again.
 recorded.csv has final losses over three seeds of tuned Adam, SOAP and AdamW, which --afresh
@@ -14,10 +14,9 @@ from pathlib import Path
 from statistics import geometric_mean
 
 import torch
-import wide
-import wide_report
-from store import FINITE, SETS, TUNING, Store, mean
 
+from experiments.autobb import wide, wide_report
+from experiments.autobb.store import FINITE, SETS, TUNING, Store, mean
 from specgrad.report.table import Table
 
 PEERS = ("soap", "muon", "prodigy", "schedule_free")

@@ -3,10 +3,11 @@
 import functools
 
 import torch
-from tasks import CHARACTERS, Data, Task, digits, mlp, split, text, token_loss
 from torch import nn
 from torch.nn import functional as F
-from unusual import mean_of, ring, seeded, unlabelled
+
+from experiments.autobb.tasks import CHARACTERS, Data, Task, digits, mlp, split, text, token_loss
+from experiments.autobb.unusual import mean_of, ring, seeded, unlabelled
 
 
 class Flow(nn.Module):

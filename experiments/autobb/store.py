@@ -12,17 +12,18 @@ from pathlib import Path
 from statistics import geometric_mean
 from unittest.mock import patch
 
-import finite
-import pretrained
-import pretrained_aside
-import pretrained_more
-import set_aside
-import tasks
-import unusual
-import wide
-from peers import PEERS, TUNED
-from training import train
-
+from experiments.autobb import (
+    finite,
+    pretrained,
+    pretrained_aside,
+    pretrained_more,
+    set_aside,
+    tasks,
+    unusual,
+    wide,
+)
+from experiments.autobb.peers import PEERS, TUNED
+from experiments.autobb.training import train
 from specgrad import optim
 from specgrad.files.storage import write_atomic
 from specgrad.optim import climb, rate

@@ -4,9 +4,9 @@ import math
 import time
 
 import torch
-from peers import PEERS, UNSCHEDULED
-from tasks import Task
 
+from experiments.autobb.peers import PEERS, UNSCHEDULED
+from experiments.autobb.tasks import Task
 from specgrad.optim.schedule import WARM_UP, decay
 
 

@@ -3,9 +3,10 @@
 import functools
 
 import torch
-from tasks import Data, Task, digits, likelihood_loss, mlp, picture, split
 from torch import nn
 from torch.nn import functional as F
+
+from experiments.autobb.tasks import Data, Task, digits, likelihood_loss, mlp, picture, split
 
 
 def seeded(seed):

@@ -2,9 +2,18 @@
 
 from dataclasses import replace
 
-from tasks import CharTransformer, Task, mlp, picture, small_images, text, token_loss
 from torch import nn
 from torch.nn import functional as F
+
+from experiments.autobb.tasks import (
+    CharTransformer,
+    Task,
+    mlp,
+    picture,
+    small_images,
+    text,
+    token_loss,
+)
 
 
 def transformer():

@@ -1,8 +1,8 @@
 """The wide tasks, on one seed: final losses, the time to reach tuned Adam's, and a figure."""
 
 import numpy as np
-import wide
 
+from experiments.autobb import wide
 from specgrad.report.figures import new_figure, style_axes
 
 NAMES = {

@@ -1,7 +1,6 @@
 """General constraints, against answers that are known in closed form or planted."""
 
 import json
-import runpy
 
 import numpy as np
 import pytest
@@ -9,7 +8,8 @@ import scipy.optimize
 import scipy.sparse
 import torch
 
-from helpers import DEVICES, ROOT, SHARED, f64, needs_shared, read_rows
+from experiments.constrained.scale import planted
+from helpers import DEVICES, SHARED, f64, needs_shared, read_rows
 from specgrad.deterministic import (
     Constraint,
     ball,
@@ -190,7 +190,6 @@ def test_nests_keep_their_form(way, device):
 
 def test_the_classic_solver_never_forms_the_jacobian(monkeypatch):
     monkeypatch.delattr(Values, "jacobian")
-    planted = runpy.run_path(str(ROOT / "experiments" / "constrained_scale.py"))["planted"]
     fun, balls, best, y = planted(60, torch.float64)
     r = minimize(fun, torch.zeros_like(best), bounds=(0, None), constraints=balls, memory=20)
     assert r.success and r.violation < 1e-9

@@ -1,15 +1,15 @@
 """With no ``tol``, success means that x is the answer: in any units, and at any precision."""
 
 import math
-import runpy
 
 import pytest
 import torch
 
-from helpers import ROOT, SHARED, f64, needs_shared
+from experiments.solvers import nist_regressions
+from experiments.solvers.everyday_fits import fits
+from helpers import SHARED, f64, needs_shared
 from specgrad.deterministic import Status, minimize
 
-fits = runpy.run_path(ROOT / "experiments" / "everyday_fits.py")["fits"]
 FINE, COARSE = dict(fits(torch.float64)), dict(fits(torch.float32))
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 
@@ -150,8 +150,7 @@ def test_an_unreachable_tolerance_ends_soon_and_repeats_no_point(name):
 
 @needs_shared
 def test_nist_regressions(tmp_path):
-    script = runpy.run_path(ROOT / "experiments" / "nist_regressions.py")
     for name in ("Chwirut2", "DanWood", "Lanczos1", "MGH09", "Misra1a", "Nelson", "Rat42"):
         (tmp_path / f"{name}.dat").write_bytes((SHARED / "nist" / f"{name}.dat").read_bytes())
-    runs = list(script["outcomes"](tmp_path, minimize))
+    runs = list(nist_regressions.outcomes(tmp_path, minimize))
     assert sum(right and result.success for _, right, result in runs) >= len(runs) - 1 == 13

@@ -1,24 +1,20 @@
 """Constraints on hundreds of variables and more, where the interior point runs."""
 
-import runpy
-
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
 import torch
 
-from helpers import DEVICES, ROOT, SHARED, f64, needs_shared
+from experiments.constrained import problems
+from helpers import DEVICES, SHARED, f64, needs_shared
 from specgrad.bench.constrained_peers import run_guest
 from specgrad.bench.ipopt import ipopt
 from specgrad.deterministic import Constraint, fit_module, load_sif, minimize, scipy_method
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.sparse import derivative
 
-PROBLEMS = {
-    p.__name__: p
-    for p in runpy.run_path(str(ROOT / "experiments" / "constrained_problems.py"))["PROBLEMS"]
-}
+PROBLEMS = {p.__name__: p for p in problems.PROBLEMS}
 ON_SIMPLEX = {"bounds": (0, None), "constraints": Constraint(torch.sum, 1, 1)}
 
 

@@ -1,13 +1,13 @@
 import math
 import pickle
-import runpy
 
 import numpy as np
 import pytest
 import scipy.optimize
 import torch
 
-from helpers import ROOT, SHARED, needs_cuda, needs_shared
+from experiments.solvers.nist_regressions import read_fit
+from helpers import SHARED, needs_cuda, needs_shared
 from specgrad.deterministic import least_squares, least_squares_batch
 from specgrad.errors import InputError
 
@@ -71,8 +71,7 @@ def test_a_line_over_timestamps(start):
 @needs_shared
 @pytest.mark.parametrize("name", ["Bennett5", "BoxBOD", "Hahn1", "Lanczos3", "MGH09", "Nelson"])
 def test_nists_certified_values_from_the_far_start(name):
-    read = runpy.run_path(ROOT / "experiments" / "nist_regressions.py")["read_fit"]
-    residuals, starts, certified, deviations = read(SHARED / "nist" / f"{name}.dat")
+    residuals, starts, certified, deviations = read_fit(SHARED / "nist" / f"{name}.dat")
     result = least_squares(residuals, starts[0])
     assert result.success and np.allclose(result.x, certified, 1e-4, 0)
     assert np.allclose(result.stderr, deviations, 1e-2, 0)

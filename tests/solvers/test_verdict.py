@@ -1,8 +1,6 @@
 """Success means that a Newton step would gain nothing: alone, in a batch and through SciPy."""
 
 import math
-import runpy
-import sys
 from collections import Counter
 
 import numpy as np
@@ -12,7 +10,9 @@ import scipy.optimize
 import torch
 from torch import distributions
 
-from helpers import ROOT, f64
+from experiments.solvers.problems import problems
+from experiments.solvers.verdicts import verdicts
+from helpers import f64
 from specgrad.deterministic import (
     Constraint,
     Finding,
@@ -39,11 +39,8 @@ def in_a_batch(fun, x0, **options):
 both_doors = pytest.mark.parametrize("solve", [alone, in_a_batch])
 
 
-def test_a_slice_of_the_benchmark_has_no_false_verdict(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "experiments" / "verdicts")
-    script = runpy.run_path(ROOT / "experiments" / "verdicts" / "run.py")
-    del sys.modules["problems"]
-    runs = list(script["verdicts"](script["problems"](every=23)))
+def test_a_slice_of_the_benchmark_has_no_false_verdict():
+    runs = list(verdicts(problems(every=23)))
     kinds = Counter(kind for _, kind, _, _ in runs)
     wrong = [run for run in runs if run[1] != "right"]
     assert kinds["false success"] == 0 and kinds["false failure"] <= 2, wrong

@@ -155,9 +155,8 @@ def _read_data(
         return xdata, ydata, sigma
     if nan_policy not in ("raise", "omit"):
         reason = "`nan_policy='propagate'` is not supported by this function. "
-        raise InputError(
-            f"{reason * (nan_policy == 'propagate')}nan_policy must be one of {{None, 'raise', 'omit'}}."
-        )
+        choices = "nan_policy must be one of {None, 'raise', 'omit'}."
+        raise InputError(reason * (nan_policy == "propagate") + choices)
     places = np.asarray(xdata, float)
     if not (np.isnan(places).any() or np.isnan(ydata).any()):
         return xdata, ydata, sigma
@@ -188,7 +187,7 @@ def _options(given: dict[str, Any]) -> dict[str, Any]:
     """Those of ``least_squares``."""
     if "args" in given:
         raise InputError("'args' is not a supported keyword argument.")
-    known = {name: given.pop(name) for name in ("loss", "f_scale") if name in given}
+    known: dict[str, Any] = {key: given.pop(key) for key in ("loss", "f_scale") if key in given}
     limits = given.pop("maxfev", None), given.pop("max_nfev", None)
     known |= {"max_eval": limits[0] or limits[1] or None, "verbose": bool(given.pop("verbose", 0))}
     if unknown := sorted(set(given) - {*_IDLE.split(), "workers"}):

@@ -64,7 +64,7 @@ class NumpyFunction:
             if tensors:
                 is_single = whole.is_single or tensors[0].dtype is torch.float32
                 result = result.to(tensors[0].device, torch.float32 if is_single else None)
-            # A node for each argument, so that autograd asks only for the derivatives that it needs.
+            # A node for each argument, so that autograd asks only for the derivatives it needs.
             for group in groups if torch.is_grad_enabled() else ():
                 if any(getattr(leaves[k], "requires_grad", False) for k in group):
                     flat = whole if group is groups[0] else Flat(self, form, arrays, group)
@@ -119,8 +119,8 @@ class Flat:
         if math.isnan(found.sum()):  # x may be on the edge of the domain
             for box in ((x, self.box[1]), (self.box[0], x)):
                 is_lost = np.isnan(found).reshape(len(x), -1).any(1) & (box[0] < box[1])
-                sides = (np.where(is_lost, side, x) for side in box)
-                found[is_lost] = Differences(self._values, *sides, _DOUBLE)(x, value)[is_lost]
+                low, high = (np.where(is_lost, side, x) for side in box)
+                found[is_lost] = Differences(self._values, low, high, _DOUBLE)(x, value)[is_lost]
         return found.reshape(len(x), -1)
 
     def _arguments(self, x: np.ndarray) -> Sequence[Any]:

@@ -62,8 +62,8 @@ class Vector:
             if not isinstance(part, Tensor) or not part.is_floating_point():
                 kind = part.dtype if isinstance(part, Tensor) else type(part).__name__
                 raise InputError(
-                    f"The {self.name} must be real floating-point tensors, not {kind}. Compute them "
-                    "with torch operations, and pass complex ones through torch.view_as_real. "
+                    f"The {self.name} must be real floating-point tensors, not {kind}. Compute "
+                    "them with torch operations, and pass complex ones through torch.view_as_real. "
                     + FOR_NUMPY
                 )
             self.eps = max(self.eps, torch.finfo(part.dtype).eps)

@@ -161,11 +161,11 @@ class Host:
         linear, raw = Triangle(columns), self.residuals.raw
         if linear.squares == math.inf and np.isfinite(columns[-1]).all():
             raise _Unusual  # J needs differences
-        counted = columns.any(0)
+        counted = np.asarray(columns.any(0))
         linear.scatter, linear.count, linear.calls = linear.squares, np.count_nonzero(counted), 0
         if loss.is_robust:
-            rows = (torch.tensor(v[None]) for v in (raw.astype(float), counted))
-            linear.scatter = loss.scatter(*rows, len(x)).numpy()[0]
+            r, mask = (torch.tensor(v[None]) for v in (raw.astype(float), counted))
+            linear.scatter = loss.scatter(r, mask, len(x)).numpy()[0]
         if (
             not hasattr(fit, "linear")
             or linear.squares < fit.linear.squares

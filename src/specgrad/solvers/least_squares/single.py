@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import fields
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from specgrad.solvers.least_squares.descent import Fits
 from specgrad.solvers.least_squares.errors import Errors
 from specgrad.solvers.least_squares.host import Host, HostFit, Residuals
 from specgrad.solvers.least_squares.job import Job, tolerance_of
+from specgrad.solvers.least_squares.linear import Triangle
 from specgrad.solvers.least_squares.loop import FitLoop
 from specgrad.solvers.least_squares.result import BatchFitResult, FitResult
 from specgrad.solvers.verdict.regular import Minimum
@@ -34,7 +35,8 @@ class SingleFit:
         return self.monitor.watch(lambda: self._solve(residuals, differentiable), self._result)
 
     def _solve(self, residuals: Residuals | None, differentiable: bool) -> FitResult:
-        job, start, raw = self.job, self.job.state, None
+        job, start = self.job, self.job.state
+        raw: Any = None
         if residuals is None:
             fits = job.start(start.problems)
         else:
@@ -78,7 +80,7 @@ class SingleFit:
 
     def _usual_result(self, one: HostFit, found: Minimum, eps: float) -> FitResult:
         """What ``_result`` would give, without its many small operations on tensors."""
-        job, layout, linear = self.job, self.job.model.layout, one.linear
+        job, layout, linear = self.job, self.job.model.layout, cast(Triangle, one.linear)
         verdict = Verdict(Finding.MINIMUM, float(found.decrement), float(found.noise))
         parts = (
             linear.R[:-1, :-1],
@@ -89,7 +91,8 @@ class SingleFit:
             tolerance_of(eps),
             found.x,
         )
-        *rows, x = (None if v is None else torch.from_numpy(np.array([v])) for v in parts)
+        rows: list[Any] = [None if v is None else torch.from_numpy(np.array([v])) for v in parts]
+        x = rows.pop()
         return FitResult(
             x=layout.unflatten(torch.tensor(found.x)),
             fun=float(found.f),
@@ -116,10 +119,14 @@ class SingleFit:
         entries |= pytree.tree_map_only(Tensor, lambda row: row[0], rows)
         if not differentiable:
             entries["fun"] = batch.fun.item()
-        ends = {"status": batch.status[0], "finding": batch.finding[0], "detail": batch.message[0]}
-        names = "seconds", "_errors", "_layout", "_box", "_fitted"
-        shared = {name: getattr(batch, name) for name in names}
-        return FitResult(ngev=entries["nfev"], **entries, **ends, **shared)
+        entries |= {
+            "status": batch.status[0],
+            "finding": batch.finding[0],
+            "detail": batch.message[0],
+        }
+        shared = "seconds", "_errors", "_layout", "_box", "_fitted"
+        entries |= {name: getattr(batch, name) for name in shared}
+        return FitResult(ngev=entries["nfev"], **entries)
 
     def _watch(self, fits: Fits) -> None:
         monitor = self.monitor

@@ -1,6 +1,6 @@
 """How often the default stop is wrong, on generated problems whose answers are known.
 
-    python experiments/verdicts/run.py [--seed 0] [--every 1] [--containing TEXT] [--verbose]
+    python -m experiments.solvers.verdicts [--seed 0] [--every 1] [--containing TEXT] [--verbose]
 
 A false success is "converged" at a point that is no minimum. A false failure is any other status
 at a minimum. A batch takes no projection, so it has fewer problems.
@@ -11,8 +11,8 @@ import statistics
 from collections import Counter, defaultdict
 
 import torch
-from problems import problems
 
+from experiments.solvers.problems import problems
 from specgrad.deterministic import minimize, minimize_batch
 
 KINDS = {

@@ -1,6 +1,6 @@
 """Time and peak memory of ``specgrad fit`` on tables at the size limit, beside ``numpy.loadtxt``.
 
-    python experiments/table_speed.py [--mib 128] [--only plain,dates]
+    python -m experiments.readers.table_speed [--mib 128] [--only plain,dates]
 
 Each run is a process of its own, and its figures include Python's start and torch's import. The
 peer reads the file and calls ``Polynomial.fit``, where it can read it at all. Needs Unix.

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from specgrad.report.sweep_results import read_runs
 
-SCRIPT = Path(__file__).resolve().parents[1] / "train.py"
+SCRIPT = Path(__file__).resolve().parents[2] / "train.py"
 
 
 def train(folder, *options):

@@ -1,6 +1,6 @@
 """The interior point alone, and first derivatives alone, on the study `constrained`.
 
-    MASTSIF=folder python experiments/constrained_solvers.py [--ways interior ...] [--out FILE]
+    MASTSIF=folder python -m experiments.constrained.solvers [--ways interior ...] [--out FILE]
 
 It keeps a line for each run in the file, and goes on from there when it is run again.
 """
@@ -9,13 +9,13 @@ import argparse
 import csv
 import json
 import statistics
-import time
 from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
 
 import torch
 
+from experiments.timing import timed
 from specgrad.deterministic import load_sif, minimize
 from specgrad.errors import InputError
 from specgrad.frontdoors import constrained_auto as auto
@@ -38,9 +38,9 @@ def run(way, name, best):
     with ExitStack() as patches:
         for change in WAYS[way]:
             patches.enter_context(patch.object(*change))
-        began, r = time.process_time(), minimize(problem, max_eval=5000, max_time=15)
+        seconds, r = timed(minimize, problem, max_eval=5000, max_time=15)
     solved = r.violation <= 1e-6 and r.fun <= best + NEAR_BEST * max(1, abs(best))
-    return {"solved": solved, "status": r.status, "seconds": time.process_time() - began}
+    return {"solved": solved, "status": r.status, "seconds": seconds}
 
 
 def main():
@@ -49,7 +49,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("outputs/constrained_solvers.jsonl"))
     args = parser.parse_args()
     torch.set_num_threads(1)
-    text = (Path(__file__).parent / "studies" / "constrained_best.csv").read_text()
+    text = (Path(__file__).parents[1] / "studies" / "constrained_best.csv").read_text()
     best = {row["problem"]: float(row["best_f"]) for row in csv.DictReader(text.splitlines())}
     with args.out.open("a+") as file:
         file.seek(0)

@@ -1,6 +1,6 @@
 """NIST's nonlinear regressions from both of their starts, with every solver at its defaults.
 
-    python experiments/nist_regressions.py FOLDER
+    python -m experiments.solvers.nist_regressions FOLDER
 
 FOLDER holds .dat files of the Statistical Reference Datasets. An answer is right when every
 parameter has four digits of the certified value, and a false success is a wrong one that says

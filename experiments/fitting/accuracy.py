@@ -1,8 +1,8 @@
 """Is least_squares right, and are its errors?
 
-    python experiments/fit_accuracy.py nist FOLDER    # NIST's certified values and deviations
-    python experiments/fit_accuracy.py fits [--seed N] [--every N]    # of verdicts/problems.py
-    python experiments/fit_accuracy.py coverage    # how often ± stderr holds the truth
+    python -m experiments.fitting.accuracy nist FOLDER    # NIST's certified values and deviations
+    python -m experiments.fitting.accuracy fits [--seed N] [--every N]    # of solvers/problems.py
+    python -m experiments.fitting.accuracy coverage    # how often ± stderr holds the truth
 
 The peer is SciPy's least_squares with exact Jacobians, at its defaults and with tight tolerances.
 """
@@ -18,9 +18,9 @@ import numpy as np
 import scipy.optimize
 import scipy.stats
 import torch
-from nist_regressions import read_fit
-from verdicts.problems import TIGHT, problems
 
+from experiments.solvers.nist_regressions import read_fit
+from experiments.solvers.problems import TIGHT, problems
 from specgrad.deterministic import least_squares, least_squares_batch
 from specgrad.solvers.parts.jacobian import jacobian
 

@@ -1,8 +1,8 @@
 """A step of BB beside a step of torch.optim.SGD with momentum, fused as BB's is. One thread."""
 
 import torch
-from timing import race, repeated
 
+from experiments.timing import race, repeated
 from specgrad.optim import BB
 from specgrad.training.network import build_network
 

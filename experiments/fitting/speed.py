@@ -1,9 +1,9 @@
 """Time least_squares_batch, errors included, beside a loop over SciPy and Optimistix under vmap.
 
-    python experiments/fit_speed.py [--large 1000000]
+    python -m experiments.fitting.speed [--large 1000000]
 
-The problems are the bounded peak fits of batch_speed.py. SciPy gets a hand-written Jacobian, and
-its errors are taken from the last one. Times are CPU seconds, of all threads.
+The problems are the bounded peak fits of solvers/batch_speed.py. SciPy gets a hand-written
+Jacobian, and its errors are taken from the last one. Times are CPU seconds, of all threads.
 """
 
 import argparse
@@ -11,13 +11,21 @@ import multiprocessing
 import statistics
 from concurrent.futures import ProcessPoolExecutor
 
-from batch_speed import ROUNDS, Peak, T, make_data, optimistix_solvers, time_and_memory, timed
+from experiments.solvers.batch_speed import (
+    ROUNDS,
+    Peak,
+    T,
+    make_data,
+    optimistix_solvers,
+    time_and_memory,
+)
 
 # isort: split
 import numpy as np
 import scipy.optimize
 import torch
 
+from experiments.timing import timed
 from specgrad.deterministic import least_squares_batch
 
 

@@ -1,16 +1,16 @@
 """A large constrained problem whose answer is known.
 
-    python experiments/constrained_scale.py [--blocks 10000] [--methods auto spg]
+    python -m experiments.constrained.scale [--blocks 10000] [--methods auto spg]
 
 Each block of ten variables lies in a ball, a chain couples all neighbours, and x ≥ 0. The linear
 term is chosen to make a drawn point the minimum, with half of the balls active.
 """
 
 import argparse
-import time
 
 import torch
 
+from experiments.timing import timed
 from specgrad.deterministic import Constraint, minimize
 
 
@@ -41,14 +41,14 @@ def main():
     for method in args.methods:
         for dtype in (torch.float64, torch.float32):
             fun, balls, best, y = planted(args.blocks, dtype)
-            x0, began = torch.zeros(best.shape, dtype=dtype), time.process_time()
-            r = minimize(fun, x0, method, bounds=(0, None), constraints=balls)
+            x0 = torch.zeros(best.shape, dtype=dtype)
+            seconds, r = timed(minimize, fun, x0, method, bounds=(0, None), constraints=balls)
             errors = (
                 r.violation,
                 (r.x - best).abs().max(),
                 (r.constraint_multipliers[0] - y).abs().max(),
             )
-            spent = r.nfev, f"{time.process_time() - began:.1f}"
+            spent = r.nfev, f"{seconds:.1f}"
             print(method, dtype, r.status, *spent, *(f"{error:.0e}" for error in errors))
 
 

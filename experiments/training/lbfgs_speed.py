@@ -1,6 +1,6 @@
 """specgrad's LBFGS beside torch's: closure calls and CPU time to the same loss, on one thread.
 
-    python experiments/lbfgs_speed.py [--seeds 3] [--calls 400]
+    python -m experiments.training.lbfgs_speed [--seeds 3] [--calls 400]
 
 Both get 100 pairs, 20 iterations a step and no tolerances, and torch's gets its strong Wolfe
 search. The loss to reach is the worse of their two best, but no nearer than 1e-5 (relative) to

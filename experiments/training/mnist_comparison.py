@@ -1,13 +1,12 @@
 """The README's table and figure: the thesis's four variants on MNIST, and ours beside them.
 
-python experiments/mnist_comparison.py [--out DIR] [--epochs N]
+python -m experiments.training.mnist_comparison [--out DIR] [--epochs N]
 """
 
 import argparse
 from pathlib import Path
 
-from training_runs import train
-
+from experiments.training.runs import train
 from specgrad.report.figures import add_legend_below, new_figure, save_figure, style_axes
 from specgrad.report.sweep_figures import draw_curves
 from specgrad.report.sweep_results import by_variant, finished, variant_table

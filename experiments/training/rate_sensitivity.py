@@ -1,6 +1,6 @@
 """The final training risk against the initial rate, for the optimizers that take one.
 
-python experiments/rate_sensitivity.py [--out DIR] [--epochs N]
+python -m experiments.training.rate_sensitivity [--out DIR] [--epochs N]
 """
 
 import argparse
@@ -8,8 +8,7 @@ import math
 from pathlib import Path
 from statistics import geometric_mean
 
-from training_runs import train
-
+from experiments.training.runs import train
 from specgrad.report.figures import add_legend_below, draw_line, log_ticks, new_figure, save_figure
 from specgrad.report.sweep_results import rates_kept
 from specgrad.report.table import Table

@@ -1,6 +1,6 @@
 """The solvers' speed beside SciPy's L-BFGS-B, in CPU time on one thread.
 
-    python experiments/solver_speed.py [PART ...]
+    python -m experiments.solvers.speed [PART ...]
 
 iterations  A solver's own cost per iteration, the objective's time apart. The objectives are
             the chained Rosenbrock function, and a diagonal quadratic of condition 10⁶.
@@ -30,8 +30,8 @@ import numpy as np
 import scipy.optimize
 import torch
 import yaml
-from timing import race, repeated
 
+from experiments.timing import race, repeated
 from specgrad.bench import sources
 from specgrad.bench.solvers import find_solver
 from specgrad.bench.study import find_study

@@ -1,6 +1,6 @@
 """What a step rule of one's own costs, as a multiple of the same rule built in.
 
-python experiments/rule_speed.py
+python -m experiments.solvers.rule_speed
 """
 
 import math
@@ -9,8 +9,8 @@ import warnings
 from functools import partial
 
 import torch
-from timing import race
 
+from experiments.timing import race
 from specgrad.deterministic import classic_problem, minimize, minimize_batch
 from specgrad.optim import BB
 from specgrad.report.table import Table

@@ -1,6 +1,6 @@
 """Everyday fits at the default stop, in float64 and in float32: evaluations and outcomes.
 
-python experiments/everyday_fits.py [--method auto] [--seed 0]
+python -m experiments.solvers.everyday_fits [--method auto] [--seed 0]
 """
 
 import argparse

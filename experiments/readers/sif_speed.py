@@ -1,6 +1,6 @@
 """Value and gradient by both SIF evaluators beside the Fortran, and the cost of loading.
 
-    MASTSIF=... python experiments/sif_speed.py [--recorded TABLE.csv] [--every K]
+    MASTSIF=... python -m experiments.readers.sif_speed [--recorded TABLE.csv] [--every K]
 
 The Fortran is timed in the same run through pycutest. Where that is not set up, TABLE.csv may
 give times recorded elsewhere, in the columns name and fortran_us.
@@ -11,14 +11,13 @@ import csv
 import functools
 import os
 import tempfile
-import time
 import tracemalloc
 from pathlib import Path
 from statistics import geometric_mean, median
 
 import torch
-from timing import race, repeated
 
+from experiments.timing import race, repeated, timed
 from specgrad.deterministic import load_pycutest, load_sif
 from specgrad.errors import MissingExtraError
 from specgrad.problems.sif import files
@@ -27,15 +26,10 @@ from specgrad.problems.sif.catalog import survey
 SCALED = {"ARWHEAD": "N", "CURLY10": "N", "NONCVXU2": "N", "BROYDN3DLS": "N", "CRAGGLVY": "M"}
 
 
-def timed(function, *arguments):
-    started = time.perf_counter()
-    return function(*arguments), time.perf_counter() - started
-
-
 def measure(path, params, live):
-    problem, loading = timed(load_sif, path, params)
+    loading, problem = timed(load_sif, path, params)
     x = (problem.x0 + 0.01 * torch.arange(problem.n).sin()).clamp(problem.lower, problem.upper)
-    _, compiling = timed(problem.value_and_grad, x)
+    compiling, _ = timed(problem.value_and_grad, x)
     calls = {
         "compiled": functools.partial(problem.value_and_grad, x),
         "torch": functools.partial(load_sif(path, params, evaluator="torch").value_and_grad, x),
@@ -44,7 +38,7 @@ def measure(path, params, live):
         calls["fortran"] = functools.partial(
             load_pycutest(path, params).pycutest.obj, x.numpy(), True
         )
-    count = max(1, min(100, int(1e-3 / timed(calls["compiled"])[1])))
+    count = max(1, min(100, int(1e-3 / timed(calls["compiled"])[0])))
     times = race({name: repeated(call, count) for name, call in calls.items()})
     micros = {name: 1e6 * seconds / count for name, seconds in times.items()}
     return {"name": path.stem, "n": problem.n, "loading": loading, "compiling": compiling, **micros}

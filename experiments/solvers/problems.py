@@ -3,7 +3,7 @@
 SciPy starts from the true parameters, in variables that make the curvature there the identity.
 A point is judged in float64, on the data as the problem's dtype holds them.
 
-    python experiments/verdicts/problems.py    # lists them
+    python -m experiments.solvers.problems    # lists them
 """
 
 import itertools

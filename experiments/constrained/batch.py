@@ -1,6 +1,6 @@
 """1,000 small control problems in one batch, beside a loop over SLSQP, in CPU time on one thread.
 
-    python experiments/constrained_batch.py [--count 1000] [--steps 15]
+    python -m experiments.constrained.batch [--count 1000] [--steps 15]
 
 A pendulum is brought to rest from its own state, by a limited torque and at a limited speed. The
 states and the torques are the variables. SLSQP gets the same torch function and autograd's
@@ -8,12 +8,12 @@ derivatives; then a NumPy function; and then that with derivatives written by ha
 """
 
 import argparse
-import time
 
 import numpy as np
 import scipy.optimize
 import torch
 
+from experiments.timing import timed
 from specgrad.deterministic import Constraint, minimize_batch
 
 H, WEIGHTS, MOST = 0.2, np.array([[1], [0.1], [0.1]]), np.array([[np.inf], [1.0], [1.2]])
@@ -73,14 +73,11 @@ def main():
     torch.set_num_threads(1)
     states = np.random.default_rng(0).uniform([-2, -0.8], [2, 0.8], (args.count, 2))
     by_batch(torch.tensor(states[:2]), args.steps)
-    began = time.process_time()
-    r = by_batch(torch.tensor(states), args.steps)
-    ours = time.process_time() - began
+    ours, r = timed(by_batch, torch.tensor(states), args.steps)
     print(f"minimize_batch: {ours:.2f} s, {r.success.sum()} of {args.count} converged")
     for derivatives in ("by autograd", "by differences", "by hand"):
-        began = time.process_time()
-        least = [by_slsqp(state, args.steps, derivatives) for state in states]
-        theirs, gap = time.process_time() - began, abs(r.fun.numpy() / least - 1).max()
+        theirs, least = timed(list, (by_slsqp(x, args.steps, derivatives) for x in states))
+        gap = abs(r.fun.numpy() / least - 1).max()
         print(
             f"SLSQP, derivatives {derivatives}: {theirs:.2f} s, "
             f"{theirs / ours:.1f} times ours; f differs by at most {gap:.0e} of it"

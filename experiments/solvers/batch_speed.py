@@ -1,6 +1,6 @@
 """Time minimize_batch beside a loop over SciPy's L-BFGS-B, and Optimistix under vmap.
 
-    python experiments/batch_speed.py [--model peak|decays] [--compile] [--large 100000]
+    python -m experiments.solvers.batch_speed [--model peak|decays] [--compile] [--large 100000]
 
 Each problem is a bounded least-squares fit of four parameters to 32 noisy points, in float64.
 SciPy and specgrad have their default stops, and one thread. Times are CPU seconds, of all threads.
@@ -24,6 +24,7 @@ import psutil
 import scipy.optimize
 import torch
 
+from experiments.timing import timed
 from specgrad.deterministic import minimize_batch
 
 T = np.linspace(0, 1, 32)
@@ -79,12 +80,6 @@ def make_data(model, count):
     return model.curve(truths.T[..., None], T, np.exp) + generator.normal(
         0, model.noise, (count, 32)
     )
-
-
-def timed(function, *arguments):
-    started = time.process_time()
-    result = function(*arguments)
-    return time.process_time() - started, result
 
 
 def scipy_loop(model, data):

@@ -1,14 +1,14 @@
-"""The problems of constrained_problems.py at four sizes, in CPU time on one thread.
+"""The problems of problems.py at four sizes, in CPU time on one thread.
 
-python experiments/constrained_users.py [--problems chain ...] [--sizes 499 ...] [--float32]
+python -m experiments.constrained.users [--problems chain ...] [--sizes 499 ...] [--float32]
 """
 
 import argparse
-import time
 
 import torch
-from constrained_problems import PROBLEMS
 
+from experiments.constrained.problems import PROBLEMS
+from experiments.timing import timed
 from specgrad.deterministic import minimize
 
 
@@ -25,9 +25,8 @@ def main():
     for name in args.problems:
         for size in args.sizes:
             task, error = problems[name](size, torch.float32 if args.float32 else torch.float64)
-            began = time.process_time()
-            r = minimize(**task, max_time=args.max_time)
-            figures = f"{time.process_time() - began:.1f} {r.violation:.0e} {error(r):.0e}"
+            seconds, r = timed(minimize, **task, max_time=args.max_time)
+            figures = f"{seconds:.1f} {r.violation:.0e} {error(r):.0e}"
             print(name, r.x.numel(), r.status, r.finding, r.nit, figures, flush=True)
 
 

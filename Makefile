@@ -5,6 +5,10 @@ BIN := .venv/bin
 
 train: install
 	$(BIN)/python train.py optimizer=bb momentum=true $(ARGS)
+ifndef ARGS
+	@echo "Those are the thesis's settings. For a run that keeps most of its BB rates:"
+	@echo "  $(BIN)/python train.py optimizer=bb_scaled"
+endif
 
 sweep: install
 	$(BIN)/python train.py -m optimizer=sgd,bb momentum=false,true seed=0,1,2,3,4 $(ARGS)

@@ -45,7 +45,8 @@ class BatchLoop:
     def run(self, problems: Tensor, x0: Tensor, lower: Tensor, upper: Tensor) -> Runs:
         """Return the finished runs, in any order."""
         x = x0.clamp(lower, upper)
-        runs = Runs(problems, x, *self.function(x, problems), lower, upper)
+        f, g = self.function(x, problems)
+        runs = Runs(problems, x, f, g, lower, upper)
         runs.nfev = runs.nfev + 1
         self._end(runs, runs.residual(), runs.residual() == 0)
         finite = runs.f.isfinite() & (largest(runs.g).maximum(largest(x0)) < math.inf)

@@ -175,7 +175,8 @@ class Vectors(BatchFunction):
         slopes, r = plain(self._jacobian(values, leaf).mT), plain(values.detach())
         if self.checks or slopes.sum().isnan() or self.by_differences[problems].any():
             at, is_defined = self._at(leaf, r, problems), is_finite(r)
-            wanted = self.by_differences[problems] | slopes.sum((1, 2)).isnan()
+            is_lost = slopes.sum((1, 2)).isnan() & self._needs_slopes(r, problems)
+            wanted = self.by_differences[problems] | is_lost
             doubted = ~wanted & self.checks
             doubted &= ~self._is_right(at, doubted & is_defined, slopes)
             if len(index := ((wanted | doubted) & is_defined).nonzero()[:, 0]):
@@ -210,6 +211,9 @@ class Vectors(BatchFunction):
     def present_eps(self) -> float:
         """That of the call that is being made."""
         return EPS if self.is_wide else self.eps
+
+    def _needs_slopes(self, values: Tensor, problems: Tensor) -> Tensor | bool:
+        return True
 
     def _jacobian(self, values: Tensor, leaf: Tensor) -> Tensor:
         return jacobian(values, leaf)

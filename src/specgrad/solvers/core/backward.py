@@ -5,7 +5,7 @@ gradient. Inside ``allowing_missing_data``, such a zero wins: it is a *strong ze
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -18,13 +18,13 @@ from specgrad.solvers.core.tensors import is_mapped
 
 _PRODUCTS = ("mv", "mm", "bmm", "dot")
 _ENTRYWISE = ("mul", "div", "sigmoid_backward", "tanh_backward", "softplus_backward")
-# None outside a fit. Inside one, whether strong zeros have been needed: they are slow.
+# None outside a fit. Inside one, whether strong zeros, which are slow, mended the last pass.
 _NEEDED: ContextVar[bool | None] = ContextVar("strong_zeros", default=None)
 
 
 @contextmanager
 def allowing_missing_data() -> Iterator[None]:
-    """Within it, ``backward`` turns to strong zeros once they have removed a NaN."""
+    """Within it, ``backward`` tries again with strong zeros where it meets a NaN."""
     token = _NEEDED.set(False)
     try:
         yield
@@ -37,16 +37,14 @@ def backward(
 ) -> tuple[Any, ...]:
     """``torch.autograd.grad``. It gives None for an input that is not used."""
     grad = partial(torch.autograd.grad, outputs, inputs, seed, allow_unused=True, **options)
-    if (is_needed := _NEEDED.get()) is None or (not is_needed and is_mapped(seed)):
-        return grad()
-    if not is_needed:
-        found = grad(retain_graph=True)
-        if not (spoilt := _count_nan(found)) or not outputs.isfinite().any():
-            return found
-    with _StrongZeros():
-        found = grad()
-    if not is_needed and _count_nan(found) < spoilt:
-        _NEEDED.set(True)
+    if (is_needed := _NEEDED.get()) is None or is_mapped(seed):  # vmap cannot look at a result
+        with _StrongZeros() if is_needed else nullcontext():
+            return grad()
+    found = grad(retain_graph=True)
+    if (spoilt := _count_nan(found)) and outputs.isfinite().any():
+        with _StrongZeros():
+            found = grad()
+    _NEEDED.set(spoilt > 0 and _count_nan(found) < spoilt)
     return found
 
 
@@ -56,6 +54,10 @@ def _count_nan(parts: tuple[Any, ...]) -> int:
 
 class _StrongZeros(TorchDispatchMode):
     """The cotangent is the first operand in torch's formulas. So ∞ · 0, as in √(x²), stays NaN."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or else torch imports its compiler, which takes seconds
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__

@@ -15,7 +15,7 @@ from specgrad.solvers.least_squares.linear import Linear
 
 _EXACT, _LEAP = 1e-3, 10.0  # a model that errs by less lets the steps grow so many times
 _CORRECTIONS = 3
-_SLIGHT = 1e-8  # of f: a gain that is left to the verdict, whose steps need no Jacobian
+SLIGHT = 1e-8  # of f: a gain that is left to the verdict, whose steps need no Jacobian
 _FAR = 0.01  # of f: a gain that is too much to put down to noise
 _SLOW, _PATIENCE = 1e-4, 20  # so many evaluations that each gain less of f go to the verdict too
 _STAGE = 4.0  # the growth of a variable over which its gain is measured
@@ -50,7 +50,8 @@ class Descent(ABC):
         self.is_settled = self.has_far_to_go = self.is_checked  # by the model's own test
         self.stage_extent, self.stage_scale = self.extent, self.scale
         self.stage_squares = linear.squares
-        self.stage_gain, self.fading = self.best_gain, self.idle
+        self.stage_gain = self.stages_left = self.gain_left = self.best_gain
+        self.fading = self.receding = self.idle
 
     def restart(self, linear: Linear) -> None:
         """Take the model at x, and forget the earlier ones."""
@@ -77,11 +78,13 @@ class Descent(ABC):
         self.trial = clipped(converted(x + step, self.x), self.lower, self.upper)
         f, rounding = self.linear.squares, self.linear.rounding(self.x, eps)
         self.has_far_to_go = gain > _FAR * f + rounding / _FAR**2
-        self.is_settled = ~(gain > max(eps, _SLIGHT) * f + rounding)
+        self.is_settled = ~(gain > max(eps, SLIGHT) * f + rounding)
         # Near a minimum, the gain that the model promises would fade with those that come true.
         is_elusive = gain > 100 * self.stage_gain + rounding / _FAR**2
         has_faded = (self.fading > 1) & (self.stage_gain < _SLOW * f)
-        self.stop(is_new & is_elusive & has_faded, Finding.NO_MINIMUM)
+        recedes = (self.receding > 3) & (self.stages_left > 1) & (gain < f / 10)
+        self.stop(is_new & (is_elusive & has_faded | recedes), Finding.NO_MINIMUM)
+        self.gain_left = pick(is_new, gain, self.gain_left)
         is_stuck = self.is_idle | (self.trial == self.x).all(-1)
         self.stop(is_new & (self.is_settled | is_stuck), Status.STALLED)
 
@@ -138,7 +141,11 @@ class Descent(ABC):
         self.fading = self.fading * ~is_exact
 
     def _watch_growth(self) -> None:
-        """A stage ends when a variable or its slope grows fourfold. Count those that gain less."""
+        """A stage ends when a variable or its slope grows fourfold. Count those that gain less.
+
+        Towards a minimum, however far, the stages that are left at the present pace grow fewer.
+        Where they grow more, it recedes.
+        """
         grown = (self.extent > _STAGE * self.stage_extent) | (
             self.scale > _STAGE * self.stage_scale
         )
@@ -146,6 +153,11 @@ class Descent(ABC):
             is_over, f = grown.any(-1), self.linear.squares
             gain = self.stage_squares - f
             self.fading = pick(is_over, (self.fading + 1) * (gain < self.stage_gain), self.fading)
+            left = self.gain_left / gain
+            recedes = (gain < self.stage_gain) & (left > self.stages_left)
+            count = self.receding + recedes - 1 * (~recedes & (self.receding > 0))
+            self.receding = pick(is_over, count, self.receding)
+            self.stages_left = pick(is_over, left, self.stages_left)
             self.stage_gain = pick(is_over, gain, self.stage_gain)
             self.stage_squares = pick(is_over, f, self.stage_squares)
             self.stage_extent = pick(is_over, self.extent, self.stage_extent)

@@ -159,18 +159,15 @@ class Host:
                 raise
             columns = np.full((len(x) + 1, len(self.residuals.raw)), math.nan)
         linear, raw = Triangle(columns), self.residuals.raw
-        if linear.squares == math.inf and np.isfinite(columns[-1]).all():
+        to_beat = fit.linear.squares if hasattr(fit, "linear") else math.inf
+        if linear.squares == math.inf and columns[-1] @ columns[-1] < to_beat:
             raise _Unusual  # J needs differences
         counted = np.asarray(columns.any(0))
         linear.scatter, linear.count, linear.calls = linear.squares, np.count_nonzero(counted), 0
         if loss.is_robust:
             r, mask = (torch.tensor(v[None]) for v in (raw.astype(float), counted))
             linear.scatter = loss.scatter(r, mask, len(x)).numpy()[0]
-        if (
-            not hasattr(fit, "linear")
-            or linear.squares < fit.linear.squares
-            or x.dtype != fit.x.dtype
-        ):
+        if linear.squares < to_beat or x.dtype != fit.x.dtype:
             self.columns = columns
         return linear
 

@@ -13,13 +13,13 @@ from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.result import RUNNING, Finding, Status, Stop, code
 from specgrad.solvers.core.rows import Times
-from specgrad.solvers.least_squares.descent import Fits
+from specgrad.solvers.least_squares.descent import SLIGHT, Fits
 from specgrad.solvers.least_squares.linear import Linear
 from specgrad.solvers.least_squares.residuals import Linearised
 
 _MOVED = 1e-5  # of f: after a greater fall the Jacobian is taken again
 _MOST_DECREASES = 4  # by the verdict, before the descent has its turn again
-_IDLE_EFFORT = 500  # for each idle descent, so that a fit that creeps to infinity soon ends
+_IDLE_EFFORT = 500  # for each idle turn, so that a fit that creeps to infinity soon ends
 
 
 class FitLoop:
@@ -73,7 +73,7 @@ class FitLoop:
                 if 2 * count <= len(running):  # lest a few slow fits pay for copying the rest
                     return self._descend(part)
                 self.check_time()
-                part.update(self.model(part.trial.T, part.problems))
+                part.update(self.model.at_trial(part.trial.T, part.problems, part.linear.squares))
                 part.plan(self.model.eps)
 
     def _widen(self, fits: Fits) -> None:
@@ -103,6 +103,8 @@ class FitLoop:
         f, fits.effort = fits.f, fits.effort + _IDLE_EFFORT * fits.is_idle
         subject = _Subject(self, fits, fits.linear if gauss_newton else None)
         subject.judge(fits, 1 if gauss_newton else _MOST_DECREASES, subject.coarse)
+        if not gauss_newton:
+            fits.effort = fits.effort + _IDLE_EFFORT * (f - fits.f < SLIGHT * f)
         if (stale := (fits.outcome == RUNNING) | ((f - fits.f).abs() > _MOVED * f)).any():
             with fits.part(stale) as part:
                 part.restart(self.model(part.x.T, part.problems))

@@ -37,6 +37,7 @@ class Linearised(Vectors):
         super().__init__(fun, layout, args, start, is_single)
         self.loss, self._precision, self._looks = loss, Precision(layout.eps), 0
         self.squares, self.ordering = _Squares(self, args), Ordering()
+        self.to_beat = torch.full_like(start.f, math.inf, dtype=torch.float64)
         if self.derivative is None:
             check_size(0, len(layout.start), self.squares_beside)
 
@@ -44,6 +45,14 @@ class Linearised(Vectors):
     def eps(self) -> float:
         """The precision of the residuals: that of their dtype, or less if their slopes show it."""
         return max(self.vector.eps, self._precision.eps)
+
+    def at_trial(self, x: Tensor, problems: Tensor, to_beat: Tensor) -> Linear:
+        """A call that pays for no differences where J is NaN, unless f is below ``to_beat``."""
+        self.to_beat[problems] = to_beat
+        try:
+            return self(x, problems)
+        finally:
+            self.to_beat[problems] = math.inf
 
     def see_precision(self, r: Tensor, leaf: Tensor) -> None:
         """Look at the digits of a gradient, in the first few calls or while they are few."""
@@ -56,6 +65,9 @@ class Linearised(Vectors):
             (g,) = backward(r, [leaf], r, retain_graph=True, materialize_grads=True)
             self._precision.see_gradient(g.flatten())
             self._looks += 1
+
+    def _needs_slopes(self, values: Tensor, problems: Tensor) -> Tensor:
+        return values.double().square().sum(1) < self.to_beat[problems]
 
     def _changed(self, raw: Tensor) -> Tensor:
         return self.loss(raw)

@@ -30,18 +30,22 @@ def examine(subject: Subject, at: Evidence, most_decreases: Tensor | int) -> Loc
 def _follow_valley(subject: Subject, at: Evidence, index: Tensor) -> None:
     """A level valley may be a symmetry of f, or fall for ever, or end in a fall."""
 
-    def walk(walker: Evidence, index: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    def walk(
+        walker: Evidence, index: Tensor, step: Tensor, is_back: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """Step and settle. Return where that lowered f, and where the walker did not come back."""
         near, x = Neighbourhood(subject, walker), walker.x
         trial = near.trial(step, near.everyone)
         near.move(trial, trial.finite)
         walker.outcome, walker.decreases = torch.full_like(index, RUNNING), torch.zeros_like(index)
-        _settle(subject, walker, _DECREASES_PER_NULL_STEP)
-        fell = walker.f < at.f[index] - 8 * walker.noise.fmax(at.noise[index])
+        fell = ~near.everyone
+        for most in range(1, _DECREASES_PER_NULL_STEP + 1):
+            _settle(subject, walker, most * (~fell | is_back))  # from a fall, the method goes on
+            fell = walker.f < at.f[index] - 8 * walker.noise.fmax(at.noise[index])
         return fell, largest((walker.x - x) / near.local_size) > largest(step / near.local_size) / 4
 
     walker = at.take(index)
-    fell, has_moved = walk(walker, index, -2 * walker.null_step)
+    fell, has_moved = walk(walker, index, -2 * walker.null_step, is_back=True)
     walker.end(fell & has_moved & (at.f[index] - walker.f < walker.f.abs() / 100), Finding.SLOPE)
     at.put(index[fell], walker.take(fell.nonzero().view(-1)))
     index = index[~fell]

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from specgrad.solvers.core.tensors import Array, clipped, converted, library
 from specgrad.solvers.least_squares.linear import Linear
 
 _EXACT, _LEAP = 1e-3, 10.0  # a model that errs by less lets the steps grow so many times
+_REACH = 0.5  # of its extent: how far a variable may move, until the model is exact
 _CORRECTIONS = 3
 SLIGHT = 1e-8  # of f: a gain that is left to the verdict, whose steps need no Jacobian
 _FAR = 0.01  # of f: a gain that is too much to put down to noise
@@ -61,14 +63,15 @@ class Descent(ABC):
         self.radius = self.length = self.promised = linear.squares**0.5
         self.idle = self.corrections = self.nit * 0
         self.is_checked, self.best_gain = self.nit < 0, lesser(linear.squares, 0.0)
-        self.reach = self.best_gain + linear.reach
+        self.reach = self.best_gain + _REACH
         self.stop(linear.squares == math.inf, Status.NON_FINITE)
         self._count(linear.calls)
 
     def plan(self, eps: float) -> None:
         """Find the next ``trial``. A fit with little left to gain stalls, to go to the verdict."""
         xp, x, is_new = library(self.x), converted(self.base, self.scale), self.corrections == 0
-        least = xp.where(self.extent > 0, (self.radius / self.reach)[..., None] / self.extent, 0.0)
+        is_restrained = (self.extent > 0) & self.linear.restrained()
+        least = xp.where(is_restrained, (self.radius / self.reach)[..., None] / self.extent, 0.0)
         self.metric = metric = xp.where(self.scale > 0, xp.fmax(self.scale, least), 1.0)
         below, above = (self.lower - x) * metric, (self.upper - x) * metric
         radius = pick(is_new, self.radius, self.length / 4**self.corrections)
@@ -118,9 +121,13 @@ class Descent(ABC):
         """Where the gains have long been small, and are not growing."""
         return self.idle > _PATIENCE
 
-    def can_trust_model(self, eps: float) -> Array:
+    def can_trust_model(self, eps: float, is_symmetric: Callable[[], Array] = bool) -> Array:
         """Where JᵀJ will do as the verdict's curvature. It hides saddles where it is singular."""
-        return self.is_settled & (self.effort == 0) & self.linear.has_full_rank(self.scale, eps)
+        is_usual = self.is_settled & (self.effort == 0)
+        if not anywhere(is_usual):
+            return is_usual
+        has_rank = self.linear.has_full_rank(self.scale, eps)
+        return is_usual & (has_rank | (anywhere(~has_rank) and is_symmetric()))
 
     def is_matched_by(self, wide: Linear, eps: float) -> Array:
         """Whether it is the same function in float64. A threshold may depend on the dtype."""
@@ -136,7 +143,7 @@ class Descent(ABC):
         self.radius = pick(
             holds, greater(self.radius, longer), lesser(self.length, self.radius) / 4
         )
-        reach = lesser(self.reach * pick(holds, 2.0, 0.5), linear.reach)
+        reach = lesser(self.reach * pick(holds, 2.0, 0.5), _REACH)
         self.reach = pick(is_exact, _LEAP * self.reach, pick(undecided, self.reach, reach))
         self.fading = self.fading * ~is_exact
 

@@ -90,7 +90,7 @@ class Job:
         model, state, steady = self.model, copy.copy(self.state), None
         at_bound = is_on_bound(state.x, state.lower, state.upper)
         scatter = None if self.absolute_sigma else self.scatter
-        factor = self.factor.normal() if isinstance(self.factor, SparseLinear) else self.factor
+        factor = self.factor.gram.normal if isinstance(self.factor, SparseLinear) else self.factor
         success = has_converged(state.outcome)
         if differentiable:
             steady = Differentiator(model.squares.values, state, model.eps).attach(model.piece or 1)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import scipy
@@ -24,7 +24,6 @@ class Linear(Record, ABC):
     takes the place of ``squares`` in the covariance. ``calls`` is what the model cost.
     """
 
-    reach: ClassVar[float]  # of its extent: how far a variable may move, until the model is exact
     squares: Array
     norms: Array
     count: Array
@@ -61,6 +60,10 @@ class Linear(Record, ABC):
     def has_full_rank(self, scale: Array, eps: float) -> Array:
         """Whether J's columns are independent, beside their ``scale``."""
 
+    def restrained(self) -> Array:
+        """Which variables are kept within reach of their extent."""
+        return True
+
     def where(self, mask: Array, other: Self) -> Self:
         """This model for the marked problems, and the ``other`` for the rest."""
         if not isinstance(mask, Tensor) or len(mask) == 1:
@@ -84,8 +87,6 @@ class Triangle(Linear):
 
     It is made from the ``columns`` of [J r] as rows: of a batch, or of one problem in NumPy.
     """
-
-    reach = 0.5
 
     def __init__(self, columns: Array) -> None:
         self.R = R = _factor(columns) if isinstance(columns, Tensor) else _factor_on_host(columns)

@@ -4,18 +4,22 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from specgrad.solvers.batch.subject import BatchSubject
 from specgrad.solvers.core import float64
+from specgrad.solvers.core.evaluator import hessian_products
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.result import RUNNING, Finding, Status, Stop, code
 from specgrad.solvers.core.rows import Times
 from specgrad.solvers.least_squares.descent import SLIGHT, Fits
 from specgrad.solvers.least_squares.linear import Linear
 from specgrad.solvers.least_squares.residuals import Linearised
+from specgrad.solvers.least_squares.sparse import SparseLinear
+from specgrad.solvers.local.differences import typical_size
 
 _MOVED = 1e-5  # of f: after a greater fall the Jacobian is taken again
 _MOST_DECREASES = 4  # by the verdict, before the descent has its turn again
@@ -48,7 +52,7 @@ class FitLoop:
                         self._check(part)
                 if not (stalled := _is_stalled(fits)).any():
                     continue
-                will_do = fits.can_trust_model(self.model.eps)
+                will_do = fits.can_trust_model(self.model.eps, partial(self._is_symmetric, fits))
                 for gauss_newton in (True, False):
                     group = (stalled & (will_do == gauss_newton)).nonzero()[:, 0]
                     for index in group.split(self.model.most_at_once) if len(group) else ():
@@ -99,10 +103,21 @@ class FitLoop:
                 part.outcome = torch.full_like(part.outcome, RUNNING)
                 part.restart(linear.take(is_new.nonzero()[:, 0]))
 
+    def _is_symmetric(self, fits: Fits) -> Tensor | bool:
+        """Asked only of a sparse fit, whose verdict by the Hessian would cost many times more."""
+        if not isinstance(fits.linear, SparseLinear):
+            return False
+        with torch.inference_mode(False):
+            leaf = fits.x.clone().requires_grad_()
+            times = hessian_products(self.model.squares.values(leaf, fits.problems), [leaf])
+        fits.nfev, fits.nhev = fits.nfev + 1, fits.nhev + 1
+        return fits.linear.is_symmetric(times, typical_size(fits.x, fits.extent, self.model.eps))
+
     def _examine(self, fits: Fits, gauss_newton: bool) -> None:
         f, fits.effort = fits.f, fits.effort + _IDLE_EFFORT * fits.is_idle
         subject = _Subject(self, fits, fits.linear if gauss_newton else None)
-        subject.judge(fits, 1 if gauss_newton else _MOST_DECREASES, subject.coarse)
+        is_brief = gauss_newton and not isinstance(fits.linear, SparseLinear)
+        subject.judge(fits, 1 if is_brief else _MOST_DECREASES, subject.coarse)
         if not gauss_newton:
             fits.effort = fits.effort + _IDLE_EFFORT * (f - fits.f < SLIGHT * f)
         if (stale := (fits.outcome == RUNNING) | ((f - fits.f).abs() > _MOVED * f)).any():

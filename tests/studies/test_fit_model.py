@@ -136,3 +136,14 @@ def test_a_fit_that_is_cut_short_exits_with_1(fit):
 def test_bad_input_is_named(fit, model, options, message):
     status, errors = fit(model, *options, x=X, y=Y, s=X)
     assert status == 2 and message in errors
+
+
+def test_it_gives_the_reduced_chi_square_and_draws_the_band(fit, tmp_path):
+    columns = {"x": X, "y": Y, "s": 0.05 + 0 * X}
+    best, _ = scipy.optimize.curve_fit(decay, X, Y)
+    right = (((decay(X, *best) - Y) / 0.05) ** 2).sum() / 37
+    _, found = fit(DECAY, "--sigma", "s", "--json", **columns)
+    assert (found["dof"], found["reduced_chi_square"]) == (37, pytest.approx(right))
+    _, text = fit(DECAY, "--sigma", "s", "--plot", tmp_path / "fit.svg", **columns)
+    assert f"37 degrees of freedom. The reduced χ² is {right:.4g}." in text
+    assert "standard error" in (tmp_path / "fit.svg").read_text(encoding="utf-8")

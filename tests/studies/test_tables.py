@@ -387,3 +387,24 @@ def test_the_command_says_what_it_read(cli, tmp_path):
         "count": 1,
         "lines": [3],
     }
+
+
+@pytest.mark.parametrize(
+    "first", [lambda k: f"2001-{k + 1:02}", lambda k: 1958 + k, lambda k: f"{k + 0.5}"]
+)
+@pytest.mark.parametrize("mark", [",", " ", "\t"])
+def test_a_header_that_lacks_a_name_never_shifts_a_column(tmp_path, first, mark):
+    rows = [("When", "Time", "Level", "Trend")]
+    rows += [(first(k), k / 4, 50 + k, 40 - k, 0.1) for k in range(12)]
+    (path := tmp_path / "t.txt").write_text("\n".join(mark.join(map(str, row)) for row in rows))
+    try:
+        assert read_columns(path, "Time", "Level").y.tolist() == list(range(50, 62))
+    except InputError as refusal:
+        assert "header" in str(refusal).removeprefix(str(path))
+
+
+@pytest.mark.parametrize("above", [[], ['"Source","Indicators"', ""], ["A title"]])
+def test_columns_can_be_chosen_by_their_year(tmp_path, above):
+    rows = ["Name,2000,2001", *(f"{c},{5000 * i},{i}" for i, c in enumerate("ABCDEFGHIJ", 1))]
+    (tmp_path / "t.csv").write_text("\n".join([*above, *rows]))
+    assert read_columns(tmp_path / "t.csv", "2000", "2001").y.tolist() == list(range(1, 11))

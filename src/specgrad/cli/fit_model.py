@@ -10,7 +10,7 @@ from specgrad.exits import NOT_CONVERGED
 from specgrad.files.storage import to_json
 from specgrad.files.table import Columns
 from specgrad.regression.curve import Curve
-from specgrad.solvers.least_squares.result import parameter_line
+from specgrad.solvers.least_squares.result import FitResult, parameter_line
 
 
 def run(args: argparse.Namespace, data: Columns, read: dict[str, Any]) -> int:
@@ -35,18 +35,11 @@ def run(args: argparse.Namespace, data: Columns, read: dict[str, Any]) -> int:
             "at_bound": [name for name in names if held[name]],
             "undetermined": [name for name in names if lost[name]],
         }
-        keys = "fun", "status", "success", "message", "nit", "nfev"
+        keys = "fun", "dof", "reduced_chi_square", "status", "success", "message", "nit", "nfev"
         print(to_json(found | {key: getattr(result, key) for key in keys} | {"read": read}), end="")
     else:
         print(*map(parameter_line, names, *columns), sep="\n")
-        kind = (
-            "The loss"
-            if args.loss not in (None, "linear")
-            else "χ²"
-            if data.more
-            else "The sum of squares"
-        )
-        print(f"{kind} is {result.fun:.6g}, for {len(x)} rows and {len(names)} parameters.")
+        print(_quality(result, args.loss, sigma is not None, len(x)))
     if not result.success:
         print(f"The fit did not converge. {result.message} Try another --start.", file=sys.stderr)
     if args.plot:
@@ -54,9 +47,21 @@ def run(args: argparse.Namespace, data: Columns, read: dict[str, Any]) -> int:
         from specgrad.report.regression import model_figure
 
         grid = torch.linspace(x.min(), x.max(), 1000, dtype=x.dtype)
-        line = grid.numpy(), curve(result.x, grid).numpy()
+        fitted, error = (part.numpy() for part in result.propagate(lambda p: curve(p, grid)))
+        line = grid.numpy(), fitted
         figure = model_figure(
-            (data.x, data.y), sigma, line, residuals.numpy(), data.names, args.model
+            (data.x, data.y), sigma, line, error, residuals.numpy(), data.names, args.model
         )
         save_figure(figure, args.plot)
     return 0 if result.success else NOT_CONVERGED
+
+
+def _quality(result: FitResult, loss: str | None, has_sigma: bool, rows: int) -> str:
+    is_chi_square = has_sigma and loss in (None, "linear")
+    kind = "χ²" if has_sigma else "The sum of squares"
+    text = (
+        f"{kind if loss in (None, 'linear') else 'The loss'} is {result.fun:.6g}, for {rows} rows "
+        f"and {len(result.x)} parameters: {result.dof} degrees of freedom."
+    )
+    has_ratio = is_chi_square and result.dof > 0
+    return text + f" The reduced χ² is {result.reduced_chi_square:.4g}." * has_ratio

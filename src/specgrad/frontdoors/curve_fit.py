@@ -89,17 +89,23 @@ def curve_fit(
     found = fit.x.numpy(), _covariance(fit)
     if not full_output:
         return found
-    return (
-        *found,
-        {"nfev": calls, "fvec": fit.residuals.numpy()},
-        fit.message,
-        1 if fit.success else 5,
-    )
+    return *found, {"nfev": calls} | _details(fit), fit.message, 1 if fit.success else 5
+
+
+def _details(fit: FitResult) -> dict[str, np.ndarray]:
+    """MINPACK's: the residuals; and of a dense J = QR, Rᵀ, the order of the columns, and Qᵀr."""
+    found = {"fvec": fit.residuals.numpy()}
+    if isinstance(factor := fit._errors.factor, torch.Tensor):
+        R = factor[0].numpy()
+        found["fjac"] = np.pad(R.T, ((0, 0), (0, max(0, found["fvec"].size - len(R)))))
+        found["ipvt"] = np.arange(len(R))
+        found["qtf"] = np.linalg.lstsq(np.nan_to_num(R.T), fit.grad.numpy() / 2, rcond=None)[0]
+    return found
 
 
 def _covariance(fit: FitResult) -> np.ndarray:
-    """As SciPy's, it takes no account of bounds."""
-    errors = fit._errors
+    """As SciPy's, it takes no account of bounds, and counts points that no parameter affects."""
+    errors = replace(fit._errors, count=torch.tensor([fit.residuals.numel()]))
     if not fit.success or errors.at_bound.any():
         is_usable = torch.tensor([fit.success or fit.finding in _ROUGH])
         errors = replace(errors, at_bound=torch.zeros_like(errors.at_bound), success=is_usable)

@@ -60,7 +60,7 @@ class NumpyFunction:
             groups = [list(range(own)), *([k] for k in range(own, len(leaves)))]
             whole = Flat(self, form, arrays, groups[0])
             value = whole.value(whole.start)
-            result = torch.tensor(value).view(whole.shape)
+            result = torch.tensor(value, dtype=torch.float64).view(whole.shape)
             if tensors:
                 is_single = whole.is_single or tensors[0].dtype is torch.float32
                 result = result.to(tensors[0].device, torch.float32 if is_single else None)

@@ -49,17 +49,22 @@ def model_figure(
     points: Points,
     sigma: np.ndarray | None,
     curve: Points,
+    error: np.ndarray,
     residuals: np.ndarray,
     names: tuple[str, str],
     title: str,
 ) -> Figure:
-    """The points and the fitted ``curve``, beside the residuals."""
+    """The points and the fitted ``curve`` in its band of ± ``error``, beside the residuals."""
     figure, axes = new_figure(*names, title, columns=2)
     shown, colour = slice(None, None, -(-len(residuals) // _MOST_POINTS)), line_style(0)["color"]
     x, y = (values[shown] for values in points)
     bars = None if sigma is None else sigma[shown]
     axes.errorbar(x, y, bars, fmt=".", color=colour, elinewidth=0.6, zorder=1)
     axes.plot(*curve, color="black")
+    if np.isfinite(error).any():
+        band = curve[0], curve[1] - error, curve[1] + error
+        axes.fill_between(*band, color="black", alpha=0.2, linewidth=0, label="± 1 standard error")
+        axes.legend(frameon=False)
     label = "data − fit" if sigma is None else "(data − fit) / σ"
     beside = style_axes(figure.add_subplot(1, 2, 2), names[0], label, "Residuals")
     beside.axhline(0, color="black", linewidth=0.8)

@@ -180,9 +180,9 @@ class Vectors(BatchFunction):
             doubted = ~wanted & self.checks
             doubted &= ~self._is_right(at, doubted & is_defined, slopes)
             if len(index := ((wanted | doubted) & is_defined).nonzero()[:, 0]):
-                part, eps = at.take(index), self.present_eps
-                box = typical_size(part.x, part.extent, eps), part.lower, part.upper
-                found = central_differences(self._on(at, index), part.x, *box, eps)
+                part = at.take(index)
+                size = typical_size(part.x, part.extent, self.present_eps)
+                found = self._differences(self._on(at, index), part, size)
                 found = slopes.index_copy(0, index, found.to(slopes))
                 # If these disagree too, the values are noisy, and the verdict says so.
                 is_wrong = doubted & self._is_right(at, doubted, found)
@@ -211,6 +211,9 @@ class Vectors(BatchFunction):
     def present_eps(self) -> float:
         """That of the call that is being made."""
         return EPS if self.is_wide else self.eps
+
+    def _differences(self, values: Map, at: State, size: Tensor) -> Tensor:
+        return central_differences(values, at.x, size, at.lower, at.upper, self.present_eps)
 
     def _needs_slopes(self, values: Tensor, problems: Tensor) -> Tensor | bool:
         return True

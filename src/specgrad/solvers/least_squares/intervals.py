@@ -51,7 +51,9 @@ def profile_end(
         tangent = ((fits.x - at.x) / (side * distance[:, None])).where(is_in[:, None], tangent)
 
         newton = distance + 2 * ((rise * above).sqrt() - above) / slope
-        is_sound = (slope > 0) & (inside <= newton) & (newton <= outside)
+        is_sound = (
+            (slope > 0) & (above > _DIGITS**2 * rise) & (inside <= newton) & (newton <= outside)
+        )
         furthest = (distance * 2.0 ** min(trial + 2, 10)).minimum(room)
         blind = furthest.where(outside.isinf(), (inside + outside) / torch.where(inside > 0, 2, 8))
         step = newton.minimum(furthest).where(is_sound, blind)

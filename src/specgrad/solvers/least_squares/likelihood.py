@@ -14,10 +14,13 @@ from specgrad.solvers.core.regions import is_on_bound
 from specgrad.solvers.core.rows import largest
 from specgrad.solvers.core.state import State
 from specgrad.solvers.least_squares.errors import MARGIN, Errors
+from specgrad.solvers.local.differences import Map, central_differences
 from specgrad.solvers.parts.jacobian import jacobian
 from specgrad.solvers.sparse.matrix import Matrix
 from specgrad.solvers.sparse.normal import Normal
 from specgrad.solvers.sparse.ordering import Ordering
+
+_GRADIENT_EPS, _PASSES = 1e-6, 6
 
 
 def likelihood_errors(function: BatchFunction, state: State, success: Tensor) -> Errors:
@@ -49,10 +52,10 @@ def _factor(H: Tensor, g: Tensor, x: Tensor, free: Tensor, least: float) -> tupl
     H = (H * unit[:, None] * unit[..., None]).where(is_finite, 0.0)
     values, vectors = torch.linalg.eigh((H + H.mT) / 2)
     offset = largest((g * unit / (x.abs() * root).clamp(min=1)).nan_to_num(0, 0, 0))
-    error = largest((H - H.mT).flatten(1)).maximum(-values[:, 0]).maximum(offset)
+    error = (MARGIN * offset.maximum(-values[:, 0])).clamp(least, 1e-3)
     rows = values.clamp(min=0).sqrt()[..., None] * vectors.mT * root[:, None]
     triangle = torch.linalg.qr(rows.where(is_finite, 0.0), mode="r")[1]
-    return triangle, (MARGIN * error).clamp(least, 1e-3)
+    return triangle, error.maximum(MARGIN * largest((H - H.mT).flatten(1)))
 
 
 class _Hessians(Vectors):
@@ -73,6 +76,16 @@ class _Hessians(Vectors):
     def _differentiate(self, raw: Tensor, leaf: Tensor, problems: Tensor) -> Any:
         found = self.sparse_jacobian(raw, leaf, problems)
         return self.columns(raw, leaf, problems) if found is None else found
+
+    def _differences(self, values: Map, at: State, size: Tensor) -> Tensor:
+        """Over a hundredth of each standard error, since the gradients may be differences too."""
+        widest, eps = size.clamp(min=1), max(self.present_eps, _GRADIENT_EPS)
+        for _ in range(_PASSES):
+            H = central_differences(values, at.x, size, at.lower, at.upper, eps)
+            size, last = H.diagonal(dim1=1, dim2=2).abs().rsqrt().fmin(widest), size
+            if not ((size / last).log().abs() > 2).any():
+                break
+        return H
 
     def _jacobian(self, values: Tensor, leaf: Tensor) -> Tensor:
         try:

@@ -21,7 +21,7 @@ import torch
 
 from experiments.solvers.nist_regressions import read_fit
 from experiments.solvers.problems import TIGHT, problems
-from specgrad.deterministic import least_squares, least_squares_batch
+from specgrad.deterministic import fit_likelihood_batch, least_squares, least_squares_batch
 from specgrad.solvers.parts.jacobian import jacobian
 
 
@@ -130,6 +130,30 @@ def coverage(args):
         found = "  ".join(f"{share:.1%}" for share in shares)
         failed = int((~result.success).sum())
         print(f"{name:26}{found}  in theory {2 * law.cdf(1) - 1:.1%}; {failed} fits failed")
+    poisson_coverage(args.fits)
+
+
+def poisson_coverage(count):
+    """Counts in 30 bins, from a decay with about 70 in all and half a count of background."""
+    t, truth = torch.linspace(0, 2, 30).double(), torch.tensor([10, 3, 0.5]).double()
+
+    def rate(p):
+        return p[0] * torch.exp(-p[1] * t) + p[2]
+
+    counts = torch.poisson(rate(truth).expand(count, -1))
+    fits = fit_likelihood_batch(
+        lambda p, n: (rate(p) - torch.xlogy(n, rate(p))).sum(),
+        torch.ones(count, 3, dtype=torch.float64),
+        (0, None),
+        (counts,),
+    )
+    for level, width in ((0.683, 1), (0.95, 1.96)):
+        ends = fits.x - width * fits.stderr, fits.x + width * fits.stderr
+        for name, (low, high) in {"stderr": ends, "interval": fits.interval(level)}.items():
+            found = "  ".join(
+                f"{s:.1%}" for s in ((low <= truth) & (truth <= high)).double().mean(0)
+            )
+            print(f"{'Poisson, ' + name:26}{found}  of {level:.1%}; {(~fits.success).sum()} failed")
 
 
 def main():

@@ -2,15 +2,15 @@
 
     python -m experiments.fitting.background
 
-A fit to noise often has no minimum. Times are CPU seconds, the least of three runs.
+A fit to noise often has no minimum. Times are CPU seconds, the median of three runs.
 """
 
 import argparse
 import collections
-import time
 
 import torch
 
+from experiments.timing import timed
 from specgrad.deterministic import least_squares_batch
 
 ECHOES = torch.linspace(10, 160, 16, dtype=torch.float64)
@@ -35,18 +35,19 @@ MAPS = {
 
 
 def timed_fits(model, start, data, bounds):
-    x0, times = data.new_tensor(start).expand(len(data), -1), []
-    for _ in range(3):
-        began = time.process_time()
-        fits = least_squares_batch(lambda p, y: model(p) - y, x0, bounds, (data,))
-        times.append(time.process_time() - began)
-    return min(times), fits
+    x0, options = data.new_tensor(start).expand(len(data), -1), {"args": (data,), "verbose": False}
+    runs = [
+        timed(least_squares_batch, lambda p, y: model(p) - y, x0, bounds, **options)
+        for _ in range(3)
+    ]
+    return sorted(runs, key=lambda run: run[0])[1]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--pixels", type=int, default=2000, help="of each kind")
     count = parser.parse_args().pixels
+    torch.set_num_threads(1)
     torch.manual_seed(0)
     for name, (model, truth, start, noise) in MAPS.items():
         truths = ECHOES.new_tensor(truth) * (0.8 + 0.4 * torch.rand(count, len(truth)))

@@ -10,6 +10,7 @@ import argparse
 import multiprocessing
 import statistics
 from concurrent.futures import ProcessPoolExecutor
+from importlib.util import find_spec
 
 from experiments.solvers.batch_speed import (
     ROUNDS,
@@ -68,6 +69,45 @@ def ours(model, data):
     return solve
 
 
+def by_hand(data):
+    """The limit: a compiled loop, with a Jacobian by hand and no bounds, checks or verdict."""
+    import numba
+
+    @numba.njit
+    def normal_equations(p, y, A, g):
+        A[:] = g[:] = f = 0.0
+        for k in range(len(T)):
+            z = (T[k] - p[1]) / p[2]
+            bell = np.exp(-0.5 * z * z)
+            r, slope = p[0] * bell + p[3] - y[k], p[0] / p[2] * bell * z
+            row, f = (bell, slope, slope * z, 1.0), f + r * r
+            for i in range(4):
+                g[i] += row[i] * r
+                for j in range(4):
+                    A[i, j] += row[i] * row[j]
+        return f
+
+    @numba.njit
+    def fit_all(data, start):
+        found = np.empty(len(data))
+        A, g, B, h = np.empty((4, 4)), np.empty(4), np.empty((4, 4)), np.empty(4)
+        for k in range(len(data)):
+            y, p, damping = data[k], start, 1e-2
+            f = normal_equations(p, y, A, g)
+            for _ in range(100):
+                step = np.linalg.solve(A + damping * np.diag(np.diag(A)), g)
+                if not step @ g > 1e-10 * f:
+                    break
+                if (trial := normal_equations(p - step, y, B, h)) < f:
+                    p, f, A, g, B, h, damping = p - step, trial, B, h, A, g, damping / 10
+                else:
+                    damping *= 10
+            found[k] = f
+        return found
+
+    return lambda: fit_all(data, np.array(Peak.start))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--problems", type=int, default=10_000)
@@ -113,6 +153,9 @@ def main():
         later = statistics.median(timed(rival)[0] for _ in range(3))
         row("Optimistix, no bounds or errors", later, values)
         row("  with its compile time", first, values)
+    if find_spec("numba"):
+        (compiled := by_hand(data))()
+        row("a loop by hand in Numba, no bounds or errors", *timed(compiled))
     if args.large:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             seconds, solved, peak = pool.submit(time_and_memory, Peak, args.large, ours).result()

@@ -104,7 +104,7 @@ def test_differences_keep_within_the_bounds():
 )
 @pytest.mark.filterwarnings("ignore")
 def test_a_numpy_model_that_is_given_straight_is_pointed_to_from_numpy(fun):
-    with pytest.raises(InputError, match="from_numpy.*curve_fit"):
+    with pytest.raises(InputError, match=r"from_numpy.*curve_fit"):
         least_squares(fun, f64([1, 1, 1]))
 
 

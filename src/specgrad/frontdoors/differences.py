@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from specgrad.solvers.core.precision import Precision
-from specgrad.solvers.core.tensors import max_abs
 
 Value = Any  # a float, or a vector
 Values = Callable[[Sequence[np.ndarray]], list[Value]]  # f at each point; NaN outside its domain
@@ -124,8 +123,8 @@ class Differences:
             if not math.isfinite(level := _size(table := np.array(values).ravel())):
                 return 0.0
             if type(f) is np.ndarray:  # its noisiest entry speaks for it
-                table = table.reshape(len(values), -1)
-                values = table[:, abs(_FOURTH @ table).max(0).argmax()].tolist()
+                rows = table.reshape(len(values), -1)
+                values = rows[:, abs(_FOURTH @ rows).max(0).argmax()].tolist()
             if len(set(values)) > _NOISE_POINTS:
                 break
         for value in values:
@@ -242,7 +241,9 @@ def _spread(n: int) -> np.ndarray:
 
 
 def _size(value: Value) -> float:
-    return max_abs(value) if type(value) is np.ndarray else abs(value)
+    if type(value) is not np.ndarray:
+        return abs(value)
+    return (sizes := abs(value)).item(sizes.argmax())  # which is NaN if an entry is
 
 
 def _grain(value: float) -> float:

@@ -167,7 +167,7 @@ class OnArrays:
     """``host.Residuals`` of a NumPy function."""
 
     def __init__(self, flat: Flat, vector: Vector) -> None:
-        self.flat, self.vector = flat, vector
+        self.flat, self.vector, self.is_differenced = flat, vector, flat.jac is None
 
     @property
     def eps(self) -> float:

@@ -54,7 +54,7 @@ class BatchFunction:
                     f"x0 has {count} problems, but a tensor of args has shape {tuple(leaf.shape)}. "
                     "Put the batch first; for data that all problems share, use a closure."
                 )
-        self.mapped = self._together if batched else torch.vmap(self._alone)
+        self.mapped: Callable[..., Tensor] = self._together if batched else torch.vmap(self._alone)
         self.fast = torch.compile(self.mapped, dynamic=True) if compile else self.mapped
         self.piece: int | None = None  # problems in one call; the first call measures it
         self.is_single = False

@@ -173,9 +173,10 @@ class Vectors(BatchFunction):
         """
         check_size(values.shape[1], leaf.shape[1], self.squares_beside)
         slopes, r = plain(self._jacobian(values, leaf).mT), plain(values.detach())
-        if self.checks or slopes.sum().isnan() or self.by_differences[problems].any():
+        sums = slopes.sum((1, 2))
+        if self.checks or sums.isnan().any() or self.by_differences[problems].any():
             at, is_defined = self._at(leaf, r, problems), is_finite(r)
-            is_lost = slopes.sum((1, 2)).isnan() & self._needs_slopes(r, problems)
+            is_lost = sums.isnan() & self._needs_slopes(r, problems)
             wanted = self.by_differences[problems] | is_lost
             doubted = ~wanted & self.checks
             doubted &= ~self._is_right(at, doubted & is_defined, slopes)

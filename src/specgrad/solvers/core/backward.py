@@ -4,6 +4,7 @@ A point that a mask or ``where`` drops gets a cotangent of zero, and 0 · NaN wo
 gradient. Inside ``allowing_missing_data``, such a zero wins: it is a *strong zero*.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
@@ -49,7 +50,8 @@ def backward(
 
 
 def _count_nan(parts: tuple[Any, ...]) -> int:
-    return sum(int(part.isnan().count_nonzero()) for part in parts if part is not None)
+    spoilt = (part for part in parts if part is not None and math.isnan(part.sum().item()))
+    return sum(int(part.isnan().count_nonzero()) for part in spoilt)
 
 
 class _StrongZeros(TorchDispatchMode):

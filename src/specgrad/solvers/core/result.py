@@ -98,7 +98,8 @@ MESSAGES |= {
     ),
     Finding.KINK: (
         "The gradient jumps here, as at the kink of abs, max or relu, so this may not be the "
-        "minimum. Smooth the function, or write the kink as a bound."
+        "minimum. Pass an ℓ1 term or the like as penalty=, smooth the function, or write the kink "
+        "as a bound."
     ),
     Finding.NOISE: (
         "f is too noisy to go further: nearby values differ by more than a step would gain. "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -65,5 +66,12 @@ def lesser(a: Array, b: Array) -> Array:
 
 def probe(like: Array, seed: int = 0) -> Array:
     """Entries of about ±1, in no special direction, and the same for each problem."""
-    found = signs(like.shape[-1], seed)
-    return found.numpy() if type(like) is np.ndarray else found.to(like)
+    if type(like) is np.ndarray:
+        return _on_host(like.shape[-1], seed)
+    return signs(like.shape[-1], seed).to(like)
+
+
+@lru_cache(maxsize=8)
+def _on_host(n: int, seed: int) -> np.ndarray:
+    (found := signs(n, seed).numpy()).flags.writeable = False
+    return found

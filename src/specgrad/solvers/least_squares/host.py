@@ -35,6 +35,7 @@ class Residuals(Protocol):
     """The caller's function on flat arrays. ``raw`` is what it last returned, before any loss."""
 
     raw: np.ndarray
+    is_differenced: bool
 
     @property
     def eps(self) -> float:
@@ -52,6 +53,8 @@ class Residuals(Protocol):
 
 class ByAutograd:
     """``Residuals`` of a function of tensors."""
+
+    is_differenced = False
 
     def __init__(self, model: Linearised) -> None:
         self.model = model
@@ -187,7 +190,7 @@ class Host:
             return 2 * self.columns[:-1][free] @ self.columns[:-1].T
 
         try:
-            if not self._has_right_slopes(eps):
+            if not (self.residuals.is_differenced or self._has_right_slopes(eps)):
                 return None
             at = fit.x, linear.squares, linear.gradient(), fit.lower, fit.upper, fit.extent
             return regular_minimum(evaluate, hessian, *at, eps)

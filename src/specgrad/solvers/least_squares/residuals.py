@@ -1,6 +1,7 @@
 """The caller's residuals: as a linear model for the steps, and as one sum for the verdict."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -36,10 +37,15 @@ class Linearised(Vectors):
     ) -> None:
         super().__init__(fun, layout, args, start, is_single)
         self.loss, self._precision, self._looks = loss, Precision(layout.eps), 0
-        self.squares, self.ordering = _Squares(self, args), Ordering()
+        self.args, self.ordering = args, Ordering()
         self.to_beat = torch.full_like(start.f, math.inf, dtype=torch.float64)
         if self.derivative is None:
             check_size(0, len(layout.start), self.squares_beside)
+
+    @cached_property
+    def squares(self) -> "_Squares":
+        """The same function as one sum."""
+        return _Squares(self, self.args)
 
     @property
     def eps(self) -> float:

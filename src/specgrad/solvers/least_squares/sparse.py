@@ -34,8 +34,8 @@ class SparseLinear(Linear):
     def step(
         self, metric: Tensor, below: Tensor, above: Tensor, radius: Tensor, eps: float
     ) -> tuple[Tensor, Tensor]:
-        scale, *limits = map(_host, (1 / metric, below, above, radius))
-        found = step_in_box(self.J * scale, self.r, *limits, eps, self._in_ball)
+        scale, low, high, most = map(_host, (1 / metric, below, above, radius))
+        found = step_in_box(self.J * scale, self.r, low, high, most, eps, self._in_ball)
         return self._row(found[0]), self._row(found[1])
 
     def gain(self, s: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ class _Gram:
         """On the ``free`` variables, scaled to a unit diagonal. The others are null directions."""
         if self.last is None or (self.last[0] != free).any():
             unit = self.normal.scaled(unit_scale(self.norms**2, free))
-            self.last = free, unit.factors()(np.float64(LEAST_SHIFT))
+            self.last = free, unit.factors()(LEAST_SHIFT)
         return self.last[1]
 
     def solve(self, b: np.ndarray, norms: np.ndarray) -> np.ndarray:

@@ -35,9 +35,8 @@ def _columns(values: Tensor, leaf: Tensor) -> Tensor | None:
         return values.new_zeros(*leaf.shape, values.shape[-1])
     columns = by_rows(pulled, u).to(leaf.dtype)
     # Autograd takes what it cannot trace in a backward for a constant. Then Jᵀu is not as pulled.
-    terms = columns * weights
-    allowed = torch.finfo(values.dtype).eps ** 0.5 * terms.abs().sum(-1)
-    return None if ((terms.sum(-1) - pulled).abs() > allowed).any() else columns
+    allowed = (torch.finfo(values.dtype).eps * len(weights)) ** 0.5 * columns.norm(dim=-1)
+    return None if ((columns @ weights.to(leaf.dtype) - pulled).abs() > allowed).any() else columns
 
 
 def by_rows(outputs: Tensor, inputs: Tensor) -> Tensor:

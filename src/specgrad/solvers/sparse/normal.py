@@ -47,7 +47,7 @@ class Normal:
         W.data, B.data = W.data * scale[W.row] * scale[W.col], B.data * scale[B.col]
         return type(self)(W, B, self.ordering)
 
-    def factors(self) -> Callable[[np.ndarray], "NormalFactor"]:
+    def factors(self) -> Callable[[np.ndarray | float], "NormalFactor"]:
         """From a shift of the diagonal to the factor."""
         W, B, n, own = self.W, self.B, self.n, np.arange(size := sum(self.B.shape))
         rows = np.concatenate([W.row, B.row + n, B.col, own])
@@ -57,7 +57,7 @@ class Normal:
         K = scipy.sparse.csc_array((values, (places[rows], places[columns])), (size, size))
         on_diagonal = np.flatnonzero(K.indices == np.repeat(own, np.diff(K.indptr)))[places[:n]]
 
-        def factor(shift: np.ndarray) -> NormalFactor:
+        def factor(shift: np.ndarray | float) -> NormalFactor:
             shifted = K.copy()
             shifted.data[on_diagonal] += shift
             return NormalFactor(shifted, places[:n])
@@ -100,7 +100,8 @@ class NormalFactor:
         L.sort_indices()
         starts, rows, parents = _supernodes(L)
         waiting = np.bincount(parents[parents >= 0], minlength=len(rows))
-        fronts, found, owner = {}, np.empty(len(d)), np.repeat(np.arange(len(d)), np.diff(L.indptr))
+        fronts: dict[int, np.ndarray] = {}
+        found, owner = np.empty(len(d)), np.repeat(np.arange(len(d)), np.diff(L.indptr))
         for node in reversed(range(len(rows))):
             first, end, own, parent = starts[node], starts[node + 1], rows[node], parents[node]
             k, part = end - first, slice(L.indptr[first], L.indptr[end])

@@ -15,8 +15,9 @@ from torch import Tensor
 
 from specgrad.solvers.core.gains import wanted_residual
 from specgrad.solvers.core.result import Finding, code
+from specgrad.solvers.core.rows import probe
 from specgrad.solvers.core.state import State
-from specgrad.solvers.core.tensors import quietly, signs
+from specgrad.solvers.core.tensors import quietly
 from specgrad.solvers.local.model import WELL_CONDITIONED
 from specgrad.solvers.local.neighbourhood import LOST, Subject, rounding_error
 from specgrad.solvers.verdict.plateau import FAINT, effects, least_effect
@@ -138,7 +139,7 @@ def _confirm(
     # The derivatives must foretell a step that f can show, and the bounds must hold firmly.
     step = np.zeros_like(x)
     step[free] = math.sqrt(_PROBE * noise / len(H)) / root
-    step = inward(step * signs(len(x), 0).numpy())
+    step = inward(step * probe(x))
     firm = held & (lower < upper)
     _require((-g * outward * size > least_effect(f, noise))[firm].all())
     step[firm] = (-outward * _PROBE * noise / abs(g) / len(x))[firm]

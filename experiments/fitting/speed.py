@@ -95,10 +95,11 @@ def by_hand(data):
             y, p, damping = data[k], start, 1e-2
             f = normal_equations(p, y, A, g)
             for _ in range(100):
-                step = np.linalg.solve(A + damping * np.diag(np.diag(A)), g)
+                step = np.linalg.solve(A * (1 + damping * np.eye(4)), g)
                 if not step @ g > 1e-10 * f:
                     break
-                if (trial := normal_equations(p - step, y, B, h)) < f:
+                trial = normal_equations(p - step, y, B, h)
+                if trial < f:
                     p, f, A, g, B, h, damping = p - step, trial, B, h, A, g, damping / 10
                 else:
                     damping *= 10

@@ -1,4 +1,4 @@
-"""The table of docs/papers.md and figure: the thesis's four variants on MNIST, and ours beside them.
+"""The manual's table and figure: the thesis's four variants on MNIST, and ours beside them.
 
 python -m experiments.training.mnist_comparison [--out DIR] [--epochs N]
 """

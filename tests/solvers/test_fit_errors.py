@@ -211,3 +211,31 @@ def test_a_numpy_likelihood_whose_mean_is_zero():
     fun = from_numpy(lambda p: -scipy.stats.norm.logpdf(y, *p).sum())
     fit = fit_likelihood(fun, f64([1, 1]), ([-np.inf, 0.01], None))
     np.testing.assert_allclose(fit.stderr, y.std() / np.sqrt([200, 400]), rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_product_of_undetermined_parameters_has_an_error(dtype):
+    t, y = T.to(dtype), (3 * T + noisy()).to(dtype)
+    fit = least_squares(lambda p: p[0] * p[1] * t - y, t.new_tensor([2, 0.7]))
+    _, (product, total) = fit.propagate(lambda p: (p[0] * p[1], p[0] + p[1]))
+    assert total == math.inf
+    np.testing.assert_allclose(product, least_squares(lambda a: a * t - y, t[1]).stderr, 1e-4)
+
+
+def test_a_log_rate_with_no_counts_has_an_upper_limit():
+    low, high = fit_likelihood(lambda p: p.exp(), f64(1.0), (-40, None)).interval()
+    assert low == -40 and high.item() == pytest.approx(math.log(0.5), rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mixture_leaves_the_saddle_of_equal_components(seed):
+    rng, normal = np.random.default_rng(seed), torch.distributions.Normal
+    z = f64(np.r_[rng.normal(0, 1, 200), rng.normal(3, 0.5, 100)])
+
+    def nll(p):
+        first, second = (normal(p[k], p[k + 1]).log_prob(z).exp() for k in (1, 3))
+        return -(p[0] * first + (1 - p[0]) * second).log().sum()
+
+    bounds = [0, -9, 0.01, -9, 0.01], [1, 9, 9, 9, 9]
+    fit = fit_likelihood(nll, [0.5, 1, 1, 1, 1], bounds)
+    assert fit.success and fit.fun < nll(f64([0.5, *2 * [z.mean(), z.std()]])) - 0.1

@@ -158,3 +158,9 @@ def test_curve_fit_warns_of_a_parameter_without_an_error():
     with pytest.warns(scipy.optimize.OptimizeWarning, match="Covariance"):
         _, covariance = curve_fit(lambda t, a, b: a * b * t, T, Y)
     assert np.isinf(covariance).all()
+
+
+@pytest.mark.parametrize("unit", [1e-34, 1e-24, 1e-19, 1e10])
+def test_curve_fit_from_ones_in_any_unit(unit):
+    popt, _ = curve_fit(model, T, Y * unit)
+    np.testing.assert_allclose(popt, BEST * [unit, 1, unit], rtol=1e-4)

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 
 from experiments.fitting.sparse import PROBLEMS, by_scipy
-from helpers import DEVICES
+from helpers import DEVICES, f64
 from specgrad.deterministic import from_numpy, least_squares
 from specgrad.solvers.sparse.normal import Normal
 
@@ -158,3 +158,14 @@ def test_a_pattern_that_changes_on_the_way():
     fit = least_squares(residuals, torch.zeros_like(y))
     excess = torch.relu(y.flip(0)[:200] - y[:200] - 1)
     assert fit.success and fit.fun == pytest.approx(9 / 19 * float(excess @ excess), rel=1e-8)
+
+
+@pytest.mark.parametrize(("tie", "anchor"), [(1e8, 1), (1, 1e-6)])
+def test_errors_beyond_the_condition_that_the_normal_equations_hold(tie, anchor):
+    unit = np.eye(300)
+    loops = [unit - np.roll(unit, k, 1) for k in (1, 2)]
+    A = np.vstack([*loops, tie * (unit[10] - unit[90]), anchor * unit[0]])
+    y = f64(np.random.default_rng(0).normal(size=len(A)))
+    fit = least_squares(lambda x: f64(A) @ x - y, f64(unit[0]), absolute_sigma=True)
+    assert fit.success
+    np.testing.assert_allclose(fit.stderr, np.linalg.norm(np.linalg.pinv(A), axis=1), rtol=1e-3)

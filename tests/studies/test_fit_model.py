@@ -147,3 +147,10 @@ def test_it_gives_the_reduced_chi_square_and_draws_the_band(fit, tmp_path):
     _, text = fit(DECAY, "--sigma", "s", "--plot", tmp_path / "fit.svg", **columns)
     assert f"37 degrees of freedom. The reduced χ² is {right:.4g}." in text
     assert "standard error" in (tmp_path / "fit.svg").read_text(encoding="utf-8")
+
+
+def test_starts_that_overflow_do_not_end_the_search(fit):
+    x = np.r_[0, np.logspace(-9, -5, 12)]
+    y = 100 * x**0.8 / (1e-7**0.8 + x**0.8) + 2 * NOISE[:13]
+    status, found = fit("a*x^n/(k^n+x^n)", "--json", x=x, y=y)
+    assert status == 0 and found["parameters"]["k"] == pytest.approx(1e-7, rel=0.3)

@@ -73,7 +73,7 @@ class BatchFunction:
 
     def take_singly(self) -> None:
         """For one problem, whose ``fun`` then needs no vmap, and may branch on its values."""
-        self.mapped = self.fast = lambda rows: self._alone(rows[0])[None]
+        self.mapped = self.fast = lambda rows, *_: self._alone(rows[0])[None]
         self.is_single = True
 
     def values(self, rows: Tensor, problems: Tensor) -> Tensor:

@@ -112,7 +112,9 @@ class Descent(ABC):
             self.base = pick(correct, self.trial, self.x)
             self.base_linear = linear.where(correct, self.linear)
         self.extent = xp.maximum(self.extent, abs(self.x))
-        self.scale = xp.maximum(self.scale, self.linear.norms)
+        # A fall by many decades shows that the start was in other units, and so were its slopes.
+        kept = lesser(pick(fell, 100 * (self.linear.squares / f) ** 0.5, f * 0 + 1), 1.0)
+        self.scale = xp.maximum(self.scale * kept[..., None], self.linear.norms)
         self._watch_growth()
         self._count(linear.calls)
 

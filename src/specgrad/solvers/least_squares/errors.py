@@ -116,7 +116,9 @@ class Errors:
                 variances += self._tensor(
                     self._sparse.variances(own if own is None else _host(own))
                 )
-            lost = variances < 0 if null is None else _squares(own, null) > variances
+            lost = variances < 0
+            if null is not None:
+                lost = _squares(own, null, 100 * self.tolerance[rows, None, None]) > variances
             parts.append((variances, lost, rank))
         return tuple(map(torch.cat, zip(*parts, strict=True))) if parts[1:] else parts[0]
 
@@ -146,8 +148,12 @@ def _host(rows: Tensor) -> np.ndarray:
     return rows[0].numpy(force=True)
 
 
-def _squares(slopes: Tensor | None, root: Tensor) -> Tensor:
-    return (root if slopes is None else slopes @ root).square().sum(2)
+def _squares(slopes: Tensor | None, root: Tensor, rounding: Tensor | None = None) -> Tensor:
+    """What is left of terms that cancel to within their ``rounding`` counts as zero."""
+    parts = root if slopes is None else slopes @ root
+    if slopes is not None and rounding is not None:
+        parts = parts * (parts.abs() > rounding.clamp(max=1e-3) * (slopes.abs() @ root.abs()))
+    return parts.square().sum(2)
 
 
 def _root(a: Tensor, free: Tensor, tolerance: Tensor) -> _Root:

@@ -44,16 +44,16 @@ def profile_end(
             return found
         fits = _pinned(refit, at, place[rows], i, side * distance, tangent, path)
         above, slope = fits.f - at.f, side * fits.g[:, i]
-        _warn_if_lower(rows & (above < -rise / 100))
+        _warn_if_lower(is_lower := rows & (above < -rise / 100))
+        found, rows = found.masked_fill(is_lower, math.nan), rows & ~is_lower
         is_in = above < rise
         inside, outside = distance.where(is_in, inside), outside.where(is_in, distance)
         path = fits.x.where(is_in[:, None], path)
         tangent = ((fits.x - at.x) / (side * distance[:, None])).where(is_in[:, None], tangent)
 
         newton = distance + 2 * ((rise * above).sqrt() - above) / slope
-        is_sound = (
-            (slope > 0) & (above > _DIGITS**2 * rise) & (inside <= newton) & (newton <= outside)
-        )
+        is_near = (above > _DIGITS**2 * rise) & (above < 100 * rise)
+        is_sound = (slope > 0) & is_near & (inside <= newton) & (newton <= outside)
         furthest = (distance * 2.0 ** min(trial + 2, 10)).minimum(room)
         blind = furthest.where(outside.isinf(), (inside + outside) / torch.where(inside > 0, 2, 8))
         step = newton.minimum(furthest).where(is_sound, blind)
@@ -94,6 +94,6 @@ def _warn_if_lower(is_lower: Tensor) -> None:
     if is_lower.any():
         warnings.warn(
             "A profile passed a lower point than the fit's, which is therefore only a local "
-            "minimum. Fit again from other starts, within the intervals.",
+            "minimum; or f has lost its precision there. That end is NaN. Try other starts.",
             stacklevel=5,
         )

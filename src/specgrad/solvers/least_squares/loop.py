@@ -114,13 +114,17 @@ class FitLoop:
         return fits.linear.is_symmetric(times, typical_size(fits.x, fits.extent, self.model.eps))
 
     def _examine(self, fits: Fits, gauss_newton: bool) -> None:
-        f, fits.effort = fits.f, fits.effort + _IDLE_EFFORT * fits.is_idle
+        x, f, fits.effort = fits.x, fits.f, fits.effort + _IDLE_EFFORT * fits.is_idle
         subject = _Subject(self, fits, fits.linear if gauss_newton else None)
         is_brief = gauss_newton and not isinstance(fits.linear, SparseLinear)
         subject.judge(fits, 1 if is_brief else _MOST_DECREASES, subject.coarse)
         if not gauss_newton:
             fits.effort = fits.effort + _IDLE_EFFORT * (f - fits.f < SLIGHT * f)
-        if (stale := (fits.outcome == RUNNING) | ((f - fits.f).abs() > _MOVED * f)).any():
+        stale = (fits.outcome == RUNNING) | ((f - fits.f).abs() > _MOVED * f)
+        if not is_brief and (has_moved := (fits.x != x).any(1)).any():
+            # The null directions of a J from elsewhere would seem to touch every function of x.
+            stale |= has_moved & ~fits.linear.has_full_rank(fits.scale, self.model.eps)
+        if stale.any():
             with fits.part(stale) as part:
                 part.restart(self.model(part.x.T, part.problems))
         # Finding no lower point is not enough where the model, in float64, still promises much.

@@ -109,15 +109,25 @@ class LocalModel(Curvature):
         self.negative, self.is_solved = torch.zeros_like(self.g), self.near.everyone
         self.is_regular = self.condition < min(WELL_CONDITIONED, 1 / self.accuracy)
         if len(index := (~self.is_regular).nonzero().view(-1)):
-            H = self.scaled[index]
-            found = torch.linalg.eigh(H.cpu() if H.is_mps else H)  # Apple's GPUs have no eigh
-            values, vectors = (part.to(H.device) for part in found)
+            values, vectors = _eigenpairs(self.scaled[index])
             order = values.abs().argsort(1, descending=True)
             values = values.gather(1, order)
             rows = vectors.mT.gather(1, order[..., None].expand_as(vectors))
             rows = rows * values.abs().clamp(min=self.eps).rsqrt()[..., None]
             self.rows[index] = rows * self.scale[index, None]
             self._resolve(torch.ones_like(self.g).index_copy(0, index, values))
+            self._tame_negative()
+
+    def _tame_negative(self) -> None:
+        """A variable whose row of H is only rounding would lead far off. Look again without it."""
+        near = self.near
+        is_wild = self.negative.abs() * (VISIBLE * near.threshold).sqrt()[:, None] > near.size
+        if len(index := is_wild.any(1).nonzero().view(-1)):
+            kept = ~is_wild[index]
+            values, vectors = _eigenpairs(self.scaled[index] * kept[:, None] * kept[..., None])
+            found = vectors[..., 0] * kept * self.scale[index] * (-values[:, :1]).rsqrt()
+            is_bent = values[:, :1] < -self.least_curvature
+            self.negative[index] = found.where(is_bent, self.negative[index])
 
     def _resolve(self, values: Tensor) -> None:
         """Measure again each eigenvalue that was lost in the error of the large ones.
@@ -189,3 +199,9 @@ class LocalModel(Curvature):
                     hessian, slope, threshold, self.least_curvature
                 )._replace(products=spent)
         return found if spent == most else self.iterate(b, enough, most, self.accuracy)
+
+
+def _eigenpairs(H: Tensor) -> tuple[Tensor, Tensor]:
+    H = H.nan_to_num(0, 0, 0)  # one problem's overflow must not end a batch
+    values, vectors = torch.linalg.eigh(H.cpu() if H.is_mps else H)  # Apple's GPUs have no eigh
+    return values.to(H.device), vectors.to(H.device)

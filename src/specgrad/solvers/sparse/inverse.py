@@ -6,7 +6,7 @@ from specgrad.solvers.core.tensors import quietly
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES
 from specgrad.solvers.sparse.normal import LEAST_SHIFT, WEAK_PIVOT, Normal, unit_scale
 
-_PROBES = 8
+_PROBES, _LEAST = 8, 1e-20
 
 
 class SparseInverse:
@@ -24,7 +24,10 @@ class SparseInverse:
         is_weak = ~(factors(is_out + max(LEAST_SHIFT, tolerance / 1000)).pivots() > WEAK_PIVOT)
         self.factor, weak = factors(1.0 * (is_out | is_weak)), np.flatnonzero(is_weak)
         n, k = len(scale), len(weak)
-        if can_resolve := 4 * n * k <= MOST_ENTRIES:
+        if (
+            can_resolve := 4 * k * max(n, 0 if normal.J is None else normal.J.shape[0] // 4)
+            <= MOST_ENTRIES
+        ):
             mixture = np.eye(k)
         else:  # they all count as null, and a few mixtures show what they touch
             mixture = np.random.default_rng(0).normal(size=(k, _PROBES))
@@ -32,7 +35,10 @@ class SparseInverse:
         E[weak] = mixture
         basis, triangle = np.linalg.qr(V := self.factor.solve(E) if k else E)
         values = np.zeros(E.shape[1])
-        if can_resolve and k:
+        if can_resolve and k and normal.J is not None:  # which shows far smaller ones than K
+            _, sizes, right = np.linalg.svd(np.linalg.qr(normal.J @ (scale[:, None] * basis), "r"))
+            values[: len(sizes)], basis, least = sizes**2, basis @ right.T, max(tolerance, _LEAST)
+        elif can_resolve and k:
             inverse = np.linalg.inv(triangle)
             values, vectors = np.linalg.eigh(inverse.T @ (np.eye(k) - V[weak]) @ inverse)
             basis = basis @ vectors

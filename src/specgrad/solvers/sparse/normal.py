@@ -21,10 +21,10 @@ WEAK_PIVOT = 1e-7  # one that may stand for a null direction
 
 
 class Normal:
-    """One such matrix, on the host."""
+    """One such matrix, on the host. It may know its ``J``."""
 
-    def __init__(self, W: Sparse, B: Sparse, ordering: Ordering) -> None:
-        self.W, self.B, self.ordering, self.n = W, B, ordering, W.shape[0]
+    def __init__(self, W: Sparse, B: Sparse, ordering: Ordering, J: Sparse = None) -> None:
+        self.W, self.B, self.ordering, self.J, self.n = W, B, ordering, J, W.shape[0]
 
     @classmethod
     def of(cls, J: Sparse, ordering: Ordering) -> Self:
@@ -35,7 +35,7 @@ class Normal:
         if min((counts[~is_dense] ** 2).sum(), J.shape[1] ** 2) > 8 * MOST_ENTRIES:
             raise TooLarge
         light = J[~is_dense] if is_dense.any() else J
-        return cls((light.T @ light).tocoo(), J[is_dense].tocoo(), ordering)
+        return cls((light.T @ light).tocoo(), J[is_dense].tocoo(), ordering, J)
 
     def diagonal(self) -> np.ndarray:
         """That of K."""

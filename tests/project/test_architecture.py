@@ -27,7 +27,7 @@ SOLVER_LAYERS = [
     {"loop"},
     {"methods"},
     {"constrained"},
-    {"batch", "implicit"},
+    {"batch", "implicit", "penalties"},
     {"least_squares", "interior"},
 ]
 

@@ -74,9 +74,10 @@ def test_a_numpy_function_is_sent_to_the_bridge(fun):
         minimize(fun, np.ones(2))
 
 
-def test_memory_with_a_projection_warns():
-    with pytest.warns(UserWarning, match="memory"):
-        minimize(distance, f64([0, 0]), project=ball(), memory=5)
+@pytest.mark.parametrize("options", [{"memory": 5}, {"search": "halving"}])
+def test_autos_options_with_a_projection(options):
+    r = minimize(lambda x: (x - 3).square().sum(), f64([0, 1]), project=ball(), **options)
+    assert r.success and r.x.tolist() == pytest.approx([0.5**0.5] * 2)
 
 
 def test_the_function_may_change_its_argument():

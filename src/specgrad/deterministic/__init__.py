@@ -9,7 +9,7 @@ from specgrad.frontdoors.least_squares import least_squares, least_squares_batch
 from specgrad.frontdoors.likelihood import fit_likelihood, fit_likelihood_batch
 from specgrad.frontdoors.minimize import minimize
 from specgrad.frontdoors.minimize_batch import minimize_batch
-from specgrad.frontdoors.projections import ball, half_space, simplex
+from specgrad.frontdoors.projections import ball, half_space, l1_ball, simplex
 from specgrad.frontdoors.scipy_bridge import scipy_method
 from specgrad.frontdoors.spd import solve_spd
 from specgrad.frontdoors.stationary import classify_stationary
@@ -27,6 +27,7 @@ from specgrad.solvers.parts.backtracking import Armijo
 from specgrad.solvers.parts.hager_zhang import HagerZhang
 from specgrad.solvers.parts.line_search import LineSearch, line_search
 from specgrad.solvers.parts.projected_wolfe import ProjectedWolfe
+from specgrad.solvers.penalties.terms import Penalty, group_l1, l1, nuclear, total_variation
 
 __all__ = [
     "Armijo",
@@ -42,6 +43,7 @@ __all__ = [
     "Iterate",
     "LineSearch",
     "Objective",
+    "Penalty",
     "Point",
     "Problem",
     "ProjectedWolfe",
@@ -57,7 +59,10 @@ __all__ = [
     "fit_likelihood_batch",
     "fit_module",
     "from_numpy",
+    "group_l1",
     "half_space",
+    "l1",
+    "l1_ball",
     "least_squares",
     "least_squares_batch",
     "line_search",
@@ -67,7 +72,9 @@ __all__ = [
     "minimize",
     "minimize_batch",
     "minimize_sum",
+    "nuclear",
     "scipy_method",
     "simplex",
     "solve_spd",
+    "total_variation",
 ]

@@ -10,20 +10,25 @@ from specgrad.errors import InputError
 from specgrad.frontdoors.minimize import minimize
 from specgrad.solvers.core.evaluator import Evaluation, Evaluator, as_scalar, hessian_products
 from specgrad.solvers.core.float64 import call_in_float64
+from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.tensors import plain
+from specgrad.solvers.penalties.terms import L1
 
 
 def fit_module(module: nn.Module, loss: Callable[..., Tensor], **options: Any) -> Result:
     """Minimise ``loss(module)`` over the trainable parameters, and leave the result in them.
 
     The loss must be deterministic, so put a module with dropout in ``eval()`` mode. ``options``
-    go to ``minimize``, for which x is all trainable parameters in one vector. Ctrl-C leaves the
-    best point so far in the module.
+    go to ``minimize``, for which x is all trainable parameters in one vector. A ``penalty`` may be
+    a dict by the parameters' names. Ctrl-C leaves the best point so far in the module.
     """
     args = options.pop("args", ())
     problem = _ModuleProblem(module, loss, args if isinstance(args, tuple) else (args,))
+    if not isinstance(options.get("penalty"), L1 | None):
+        named = {name: p for name, p in module.named_parameters() if p.requires_grad}
+        problem._penalised = Layout(named)
     x = problem.x0
     try:
         result = minimize(problem, **options)
@@ -38,6 +43,8 @@ def fit_module(module: nn.Module, loss: Callable[..., Tensor], **options: Any) -
 
 class _ModuleProblem(Problem):
     """Its own evaluator, which loads each x into the module's trainable parameters."""
+
+    _penalised: Layout | None = None  # the form that a penalty is matched to, if not x's
 
     def __init__(self, module: nn.Module, loss: Callable[..., Tensor], args: tuple[Any, ...]):
         self.params: list[Tensor] = [p for p in module.parameters() if p.requires_grad]

@@ -12,6 +12,7 @@ from torch import Tensor
 from specgrad.errors import InputError
 from specgrad.frontdoors.constraints import minimize_constrained, read_constraints
 from specgrad.frontdoors.from_numpy import NumpyFunction, keeping_within
+from specgrad.frontdoors.penalties import Penalties, Terms, shown_in_x
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.evaluator import (
     ArrayEvaluator,
@@ -25,7 +26,14 @@ from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.monitor import Callback, Monitor
 from specgrad.solvers.core.objective import Budget, Objective
 from specgrad.solvers.core.problem import Constraint, Problem
-from specgrad.solvers.core.regions import ConvexSet, Region, make_region
+from specgrad.solvers.core.regions import (
+    Box,
+    ConvexSet,
+    Proximal,
+    Region,
+    box_or_space,
+    make_region,
+)
 from specgrad.solvers.core.registry import METHODS, Steps, find_method
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.stopping import PAPERS_TOL, StoppingTest
@@ -37,6 +45,9 @@ from specgrad.solvers.implicit.single import (
 )
 from specgrad.solvers.loop import Loop
 from specgrad.solvers.methods.auto import auto
+from specgrad.solvers.penalties.split import SplitEvaluator
+
+_TAKE_A_PROX = "auto", "spg", "abb", "abbmin"
 
 
 def minimize(
@@ -54,6 +65,7 @@ def minimize(
     *,
     args: tuple[object, ...] = (),
     constraints: Constraint | Sequence[Constraint] | None = None,
+    penalty: Penalties | None = None,
     differentiable: bool = False,
     stop: str = "gradient",
     norm: float = math.inf,
@@ -80,6 +92,8 @@ def minimize(
         callback: Gets an ``Iterate`` after each iteration, and returns True to stop.
         args: Further arguments of ``fun`` and ``jac``. Anything but a tuple is one argument.
         constraints: One ``Constraint`` or a list, beside any bounds and a ``Problem``'s own.
+        penalty: A term such as ``l1(0.1)``, which ``Result.fun`` includes. For a nest, one for
+            all its tensors, or a nest of them and of None.
         differentiable: Whether ``x`` and ``fun`` of the result carry gradients to ``args``, by the
             implicit function theorem. ``fun`` is then a tensor.
         stop: The test for ``tol``: "gradient", or "wolfe" or "gill_murray" (by default at 1e-6).
@@ -117,13 +131,30 @@ def minimize(
             fun if isinstance(fun, ArrayEvaluator) else FunctionEvaluator(fun, jac, layout, args)
         )
     region = make_region(layout, bounds, project)
+    monitor = Monitor(callback, history, verbose)
+    if penalty is not None:
+        terms = Terms(penalty, getattr(fun, "_penalised", None) or layout)
+        if _is_split(terms, chosen.name, region, bool(general), differentiable):
+            split = terms.split()
+            monitor.shown = partial(shown_in_x, split, layout, region)
+            evaluate, form = SplitEvaluator(evaluate, split), layout.unflatten
+            fun, args = split.with_costs(fun, form), (split.costs, *args)
+            general = [split.constraint(constraint, form) for constraint in general]
+            region = box_or_space(*split.bounds(*region.sides(layout.start)))
+            layout = split.layout(layout)
+        else:
+            region = terms.region()
+            if not region.value(layout.start).isfinite():
+                layout.start = region.prox(layout.start, 1.0)
     if type(region) is not Region and not chosen.bounds:
         able = ", ".join(name for name, other in METHODS.items() if other.bounds)
-        raise InputError(f"{chosen.name} takes no bounds or projection. These methods do: {able}.")
+        raise InputError(
+            f"{chosen.name} takes no bounds, projection or penalty. These methods do: {able}."
+        )
 
     objective = Objective(evaluate, region, budget, layout.start, layout.eps)
-    patience = MONOTONE if chosen is auto and not isinstance(region, ConvexSet) else LONG
-    loop = Loop(objective, test, layout, Monitor(callback, history, verbose), patience)
+    patience = MONOTONE if chosen is auto and not isinstance(region, Proximal) else LONG
+    loop = Loop(objective, test, layout, monitor, patience)
     needs_graphs = getattr(evaluate, "products", None) or not all(c.jac for c in general)
     with ExitStack() as modes:
         if needs_graphs and torch.is_inference_mode_enabled():
@@ -132,6 +163,24 @@ def minimize(
             layout.start = layout.start.clone()
         if general:
             result, run = minimize_constrained(loop, general, chosen, options)
-            return with_kkt_gradients(result, fun, args, run) if differentiable else result
+            result = with_kkt_gradients(result, fun, args, run) if differentiable else result
+            return monitor.shown(result)
         result = loop.run(partial(chosen, objective, **options))
-    return with_gradients(result, fun, args, loop) if differentiable else result
+    return monitor.shown(with_gradients(result, fun, args, loop) if differentiable else result)
+
+
+def _is_split(
+    terms: Terms, method: str, region: Region, has_constraints: bool, differentiable: bool
+) -> bool:
+    """Whether a penalty is written as bounds, which only ℓ1 can be. If not, it takes the prox."""
+    if isinstance(region, ConvexSet):
+        raise InputError("Give penalty or project, not both: fold the set into a Penalty's prox.")
+    needs = {
+        "bounds": isinstance(region, Box),
+        "constraints": has_constraints,
+        "differentiable=True": differentiable,
+        f"the method {method}": method not in _TAKE_A_PROX,
+    }
+    for what in filter(needs.get, needs):
+        terms.require_l1(what)
+    return terms.is_l1 and (method == "auto" or any(needs.values()))

@@ -1,7 +1,9 @@
 """The front door for a batch. It checks the input, and runs the loop on a chunk at a time."""
 
+import copy
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +14,7 @@ from specgrad.errors import InputError, check_count, check_number
 from specgrad.frontdoors.constrained_batch import ConstrainedBatch
 from specgrad.frontdoors.constraints import read_constraints
 from specgrad.frontdoors.from_numpy import keeping_within
+from specgrad.frontdoors.penalties import Penalties, Terms, batch_in_x
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.batch.loop import BatchLoop
 from specgrad.solvers.batch.methods import find_method
@@ -38,6 +41,7 @@ def minimize_batch(
     differentiable: bool = False,
     *,
     constraints: Constraint | Sequence[Constraint] | None = None,
+    penalty: Penalties | None = None,
     max_iter: int | None = 50_000,
     max_eval: int | None = None,
     batched: bool = False,
@@ -60,6 +64,7 @@ def minimize_batch(
         tol: A number stops at ‖P(x − g) − x‖∞ ≤ ``tol``. None stops when x is the answer.
         differentiable: Whether ``x`` and ``fun`` of the result carry gradients to ``args``.
         constraints: One ``Constraint`` or a list. Their args and limits may have the batch first.
+        penalty: ``l1``, or a nest of it. Its weight broadcasts to x0, so it may have the batch too.
         max_iter: Caps the iterations of each problem.
         max_eval: Caps the evaluations of each problem.
         batched: Whether ``fun`` takes some of the problems together, and returns a value for each.
@@ -81,6 +86,19 @@ def minimize_batch(
     n, count = x.shape
     args = args if isinstance(args, tuple) else (args,)
     fun = fun if batched else keeping_within(fun, lower, upper)
+    shown: Callable[[BatchResult], BatchResult] = copy.copy
+    if penalty is not None:
+        (terms := Terms(penalty, layout)).require_l1("a batch")
+        split = terms.split(count)
+        unflatten = torch.vmap(layout.unflatten)
+        shown = partial(batch_in_x, split, unflatten)
+        form = unflatten if batched else layout.unflatten
+        fun, args = split.with_costs(fun, form), (split.costs, *args)
+        general = [split.constraint(constraint, form) for constraint in general]
+        x, lower, upper = (
+            t.T.contiguous() for t in (split.of(x.T), *split.bounds(lower.T, upper.T))
+        )
+        layout, n = split.layout(layout), len(x)
     function = BatchFunction(fun, layout, args, count, batched, compile and not general)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
@@ -88,7 +106,7 @@ def minimize_batch(
     if general:
         with bar:
             batch = ConstrainedBatch(function, general, whole.as_rows(), tol, budget)
-            return batch.solve(chunk_size, differentiable, bar.update)
+            return shown(batch.solve(chunk_size, differentiable, bar.update))
     if chunk_size is None:
         # A small chunk fits the cache, but torch shares only long operations among threads.
         is_serial = x.device.type == "cpu" and torch.get_num_threads() == 1
@@ -96,7 +114,8 @@ def minimize_batch(
 
     def result(state: State, steady: Tensor | None = None) -> BatchResult:
         seconds = time.perf_counter() - started
-        return BatchResult(**batch_fields(state, function), seconds=seconds, differentiable=steady)
+        fields = batch_fields(state, function)
+        return shown(BatchResult(**fields, seconds=seconds, differentiable=steady))
 
     loop = BatchLoop(function, start_method, tol, budget, bar.update)
     with bar, kept_on_interrupt(lambda: result(whole.as_rows()), "the chunks that were finished"):

@@ -43,6 +43,13 @@ def simplex(total: float = 1.0) -> Projection:
     return project
 
 
+def l1_ball(radius: float = 1.0) -> Projection:
+    """Onto {x : Σ|xᵢ| ≤ radius}, which makes entries zero."""
+    check_number("radius", radius, "[0, inf)")
+    onto_simplex = simplex(radius) if radius else torch.zeros_like
+    return lambda x: x.where(x.abs().sum() <= radius, x.sign() * onto_simplex(x.abs()))
+
+
 def half_space(normal: Tensor | ArrayLike, offset: float = 0.0) -> Projection:
     """Onto {x : normal · x ≤ offset}."""
     check_number("offset", offset, "(-inf, inf)")

@@ -33,6 +33,7 @@ class Monitor:
         self.progress: Log | StatusLine | None = Log() if verbose else None
         if verbose is None and callback is None and sys.stderr is not None and sys.stderr.isatty():
             self.progress = StatusLine()
+        self.shown: Callable[[Any], Any] = lambda found: found  # in the caller's own variables
         self.records = history or self.progress is not None
 
     def record(self, nit: int, **entries: Any) -> None:
@@ -47,7 +48,7 @@ class Monitor:
     def is_told_to_stop(self, iterate: Callable[[], Iterate]) -> bool:
         """Show the callback an ``Iterate``, which is made only if there is one."""
         try:
-            return self.callback is not None and bool(self.callback(iterate()))
+            return self.callback is not None and bool(self.callback(self.shown(iterate())))
         except StopIteration:
             return True
 
@@ -55,11 +56,13 @@ class Monitor:
         """``solve()``. Ctrl-C is raised again, with the ``best`` as its ``result``."""
         result = None
         try:
-            with kept_on_interrupt(best, "the best point so far"):
+            with kept_on_interrupt(
+                lambda: (at := best()) and self.shown(at), "the best point so far"
+            ):
                 return (result := solve())
         finally:
             if self.progress is not None:
-                self.progress.close(result)
+                self.progress.close(result and self.shown(result))
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from torch import Tensor
 from specgrad.errors import InputError, check_count, check_number
 from specgrad.solvers.core.evaluator import Evaluator
 from specgrad.solvers.core.precision import Precision
-from specgrad.solvers.core.regions import Box, ConvexSet, Region
+from specgrad.solvers.core.regions import Box, Penalised, Proximal, Region
 from specgrad.solvers.core.result import InverseHessian, Status, Stop
 from specgrad.solvers.core.tensors import (
     Array,
@@ -72,7 +72,17 @@ class Point:
     the same vectors as the built-in methods take them: NumPy's, if short and on the CPU.
     """
 
-    __slots__ = ("_g", "_gradient", "_largest", "_objective", "_residual", "_x", "f", "x_array")
+    __slots__ = (
+        "_g",
+        "_gradient",
+        "_largest",
+        "_objective",
+        "_residual",
+        "_x",
+        "f",
+        "subgradient",
+        "x_array",
+    )
 
     def __init__(
         self,
@@ -86,6 +96,7 @@ class Point:
         self._g: Array = None
         self._largest: float | None = None
         self._residual: float | None = None
+        self.subgradient: float | None = None  # under a penalty: the ‖·‖∞ of one, if it is known
 
     @property
     def x(self) -> Tensor:
@@ -247,7 +258,7 @@ class Objective:
             point._largest, *found, point.f = floats(*scalars, f)
         if is_box:
             point._residual = found.pop()
-        if point.finite and not isinstance(region, ConvexSet):
+        if point.finite and not isinstance(region, Proximal):
             least = self.flattest.residual(region) if self.flattest else math.inf
             self.flattest = point if point.residual(region) < least else self.flattest
         self._note(point)
@@ -287,6 +298,8 @@ class Objective:
                 f, gradient = self.call(evaluate, torch.from_numpy(x))
         except Exception as error:
             f, gradient = math.nan, self._refused(error, x)
+        if isinstance(self.region, Penalised):
+            f = f + self.region.value(as_tensor(x))
         return Point(x, f if isinstance(f, float) else 0.0, gradient, self), f
 
     def _refused(self, error: Exception, x: Array) -> Array:

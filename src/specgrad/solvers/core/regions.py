@@ -1,6 +1,7 @@
 """The feasible set, as the methods see it: on flat vectors."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -65,8 +66,31 @@ class Region:
         return (-infinite).expand_as(like), infinite.expand_as(like)
 
 
-class ConvexSet(Region):
-    """A closed convex set, known only by the caller's projection."""
+class Proximal(Region, ABC):
+    """A term h beside f, known only by its value and its proximal map. That stands in for P."""
+
+    @abstractmethod
+    def prox(self, z: Array, step: float) -> Array:
+        """The x that minimises h(x) + ‖x − z‖² / (2 ``step``)."""
+
+    def projected_gradient(self, x: Array, g: Array) -> Array:
+        return x - self.prox(x - g, 1.0)
+
+
+class Penalised(Proximal):
+    """All of space, with a penalty. Its two functions take flat tensors."""
+
+    def __init__(
+        self, value: Callable[[Tensor], Tensor], prox: Callable[[Tensor, float], Tensor]
+    ) -> None:
+        self.value, self._prox = as_the_caller_has_it(value), as_the_caller_has_it(prox)
+
+    def prox(self, z: Array, step: float) -> Array:
+        return as_array(self._prox(as_tensor(z), float(step)), z)
+
+
+class ConvexSet(Proximal):
+    """A closed convex set, known only by the caller's projection: h is zero on it."""
 
     def __init__(self, projection: Callable[[Any], Any], layout: Layout) -> None:
         self.projection, self.layout = as_the_caller_has_it(projection), layout
@@ -82,8 +106,8 @@ class ConvexSet(Region):
     def direction(self, x: Array, move: Array) -> Array:
         return self.project(x + move) - x
 
-    def projected_gradient(self, x: Array, g: Array) -> Array:
-        return x - self.project(x - g)
+    def prox(self, z: Array, step: float) -> Array:
+        return self.project(z)
 
 
 class Box(Region):

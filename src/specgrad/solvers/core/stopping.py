@@ -45,7 +45,9 @@ class StoppingTest:
         return norm2(vector) if self.norm == 2 else max_abs(vector)
 
     def residual(self, region: Region, point: Point) -> float:
-        """r at ``point``."""
+        """r at ``point``. With no tol to meet, a subgradient saves a prox."""
+        if point.subgradient is not None and self.tol is None:
+            return point.subgradient
         if self.norm != 2:
             return point.residual(region)
         return norm2(region.projected_gradient(point.x_array, point.g_array))

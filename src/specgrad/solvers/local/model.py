@@ -38,7 +38,8 @@ class LocalModel(Curvature):
         products: Products = (
             partial(by_differences, near) if times is None else lambda v, _: times(v)
         )
-        self.near, self.face = near, None if at.project is None else ConvexFace(near, at.project)
+        self.near = near
+        self.face = None if at.term is None else ConvexFace(near, at.term, products)
         self.known = times if isinstance(times, Hessian) else None
         self.exact = times if self.face is None and len(at.x) == 1 else None
         products = products if self.face is None else self.face.restricted(products)

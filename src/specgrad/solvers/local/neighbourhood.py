@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.gains import SMALL_N
-from specgrad.solvers.core.regions import is_held
+from specgrad.solvers.core.regions import Penalised, Proximal, Region, is_held
 from specgrad.solvers.core.rows import Times, dots, is_finite, largest, probe
 from specgrad.solvers.core.state import State
 
@@ -33,13 +33,13 @@ class Subject(Protocol):
 class Evidence(State):
     """A ``State``, and what one round of an examination leaves to the next.
 
-    ``project`` is the projection onto a convex set, for one problem. If x is in float64 but must
+    ``term`` is a convex set or a penalty, of one problem. If x is in float64 but must
     end in float32, ``coarse`` is the eps of that. ``relative_noise`` is f's over its rounding.
     """
 
-    def __init__(self, state: State, project: Times | None = None, coarse: float = 0) -> None:
+    def __init__(self, state: State, term: Proximal | None = None, coarse: float = 0) -> None:
         vars(self).update(vars(state))
-        self.project, self.coarse = project, coarse
+        self.term, self.coarse = term, coarse
         self.relative_noise = torch.ones_like(self.f)
         self.decreases, self.null_step = torch.zeros_like(self.nit), torch.zeros_like(self.x)
         self.by_differences = self.was_wrong = torch.zeros_like(self.f, dtype=torch.bool)
@@ -84,6 +84,7 @@ class Neighbourhood:
         self.size = size.where(size > 0, (at.upper - at.lower).clamp(max=1).where(self.movable, 1))
         self.root_diagonal = torch.zeros_like(at.x)  # √|Hᵢᵢ|, once it is known
         self.fell = ~self.everyone
+        self.retract: Times = (at.term or Region()).project  # a penalty's face sets its own
         self.measure()
 
     def measure(self) -> None:
@@ -105,7 +106,7 @@ class Neighbourhood:
         at, x = self.at, self.at.x + step
         wanted = wanted & is_finite(x)
         x = x.where(wanted[:, None], at.x)
-        x = x.clamp(at.lower, at.upper) if at.project is None else at.project(x)
+        x = x.clamp(at.lower, at.upper) if at.term is None else self.retract(x[0])[None]
         s = x - at.x
         index, f, g = (wanted & s.any(1)).nonzero().view(-1), at.f, at.g
         if len(index) == len(x):
@@ -114,7 +115,10 @@ class Neighbourhood:
             values, slopes = self.subject.evaluate(x[index], at.problems[index])
             f, g = f.index_copy(0, index, values), g.index_copy(0, index, slopes)
         finite = wanted & f.isfinite() & is_finite(g)
-        return Trial(x, f, g, s, f - at.f, dots(at.g, s), dots(g - at.g, s), finite)
+        slope = dots(at.g, s)
+        if isinstance(at.term, Penalised) and len(index):  # f includes it, and g does not
+            slope = slope + (at.term.value(x[0]) - at.term.value(at.x[0]))
+        return Trial(x, f, g, s, f - at.f, slope, dots(g - at.g, s), finite)
 
     def is_lower(self, trial: Trial) -> Tensor:
         """Whether f fell by more than noise."""

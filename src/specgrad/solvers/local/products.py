@@ -1,11 +1,12 @@
-"""Products with the Hessian: from differences of the gradient, and within a convex set."""
+"""Products with the Hessian: from differences of the gradient, and on a convex face."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.rows import Times, dots, is_finite, largest
+from specgrad.solvers.core.regions import Penalised, Proximal
+from specgrad.solvers.core.rows import dots, largest
 from specgrad.solvers.local.curvature import Products
 from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood
 
@@ -42,19 +43,30 @@ def by_differences(near: Neighbourhood, v: Tensor, wanted: Tensor) -> Tensor:
 
 
 class ConvexFace:
-    """The face of a convex set that −g pushes x against, as the projection P shows it.
+    """The face of a convex set or of a penalty that −g pushes x against, as the prox P shows it.
 
     At z = x − tg, let N = z − P(z) and J = P′(z), which keeps what is tangent. The slope along the
-    face is g + N/t, and its Hessian JHJ + (I − J)/t: the last term is the set's own curvature.
+    face is g + N/t, and its Hessian JHJ + (I − J)/t: the last term is the face's own curvature.
     """
 
-    def __init__(self, near: Neighbourhood, project: Times) -> None:
+    def __init__(self, near: Neighbourhood, term: Proximal, products: Products) -> None:
         x, g = near.at.x, near.at.g
-        self.project, self.width = project, largest(x).where(x.any(1), 1.0)[:, None]
-        t = _OUTSIDE * self.width / largest(g)[:, None]
-        self.t = t.where(is_finite(t)[:, None], 1.0)
-        self.z, self.share = x - self.t * g, near.eps ** (1 / 3) / 10
+        self.term, width = term, float(largest(x)) or 1.0
+        t, self.nudge = float(_OUTSIDE * width / largest(g)), near.eps ** (1 / 3) / 10 * width
+        if isinstance(term, Penalised) and g.any():
+            # Past the step that suits f, the prox would take x's small parts for zeros.
+            unit = g / largest(g)
+            bend = dots(unit, products(unit, near.everyone)).abs() / dots(unit, unit)
+            t = min(t, float(1 / bend))
+            least = math.sqrt(near.eps) * _typical(x)
+            self.nudge = min(self.nudge, max(near.eps**0.25 * t * _typical(g), least))
+        self.t = t if 0 < t < math.inf else 1.0
+        self.z = x - self.t * g
         self.normal = self._normal(self.z)
+        self.is_moved = torch.ones_like(x)
+        if isinstance(term, Penalised):
+            near.retract = lambda x: term.prox(x + self.normal[0], self.t)
+            self.is_moved = self.normal != 0
 
     def slope(self, x: Tensor, g: Tensor) -> Tensor:
         """The part of g that the set does not hold back."""
@@ -71,10 +83,14 @@ class ConvexFace:
         return along
 
     def _normal(self, z: Tensor) -> Tensor:
-        return z - self.project(z)
+        return z - self.term.prox(z[0], self.t)
 
     def _across(self, v: Tensor) -> Tensor:
         """(I − J)v."""
-        size = largest(v)[:, None] / (self.share * self.width)
+        size = largest(v * self.is_moved)[:, None] / self.nudge
         nudge = (v / size).nan_to_num(0, 0, 0)
         return (self._normal(self.z + nudge) - self.normal) * size
+
+
+def _typical(values: Tensor) -> float:
+    return float(values[values != 0].abs().median().nan_to_num(0))

@@ -1,7 +1,6 @@
 """The default solver: spectral steps find the active bounds, and L-BFGS moves the rest."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from specgrad.errors import check_count
 from specgrad.solvers.core.objective import Objective, Point
-from specgrad.solvers.core.regions import Box, ConvexSet, Region
+from specgrad.solvers.core.regions import Box, Proximal, Region
 from specgrad.solvers.core.registry import method
 from specgrad.solvers.core.result import InverseHessian, Status, Stop
 from specgrad.solvers.core.tensors import (
@@ -28,6 +27,7 @@ from specgrad.solvers.core.tensors import (
     norm2,
     ones_where_equal,
 )
+from specgrad.solvers.methods import proximal
 from specgrad.solvers.methods.spectral import abbmin
 from specgrad.solvers.parts.line_search import LineSearch, line_search
 from specgrad.solvers.parts.quasi_newton import LimitedInverse, Scale, SpectralScaling
@@ -51,25 +51,24 @@ def auto(
     memory: int | None = None,
     search: str | LineSearch | None = None,
 ) -> Iterator[Point]:
-    """Projected L-BFGS from a spectral initial matrix. With ``project=``, it is ABBmin.
+    """Projected L-BFGS from a spectral initial matrix.
 
     The direction is −Hg on the free variables, with H from Nocedal's (1980) update of the last
     secant pairs. A variable that the spectral step would take to a bound goes there instead.
 
     ``memory`` is the number of secant pairs: by default 100 up to n = 300, and 12 above.
-    ``search`` is by default "wolfe", or ABBmin's own.
+    ``search`` is by default "wolfe".
+
+    With a projection or a prox, it is L-BFGS on the fixed point of the spectral step. That has no
+    line to search, so with ``project=`` and a ``search`` it is ABBmin.
     """
     if memory is not None:
         check_count("memory", memory, 1, MOST_MEMORY)
-    if isinstance(objective.region, ConvexSet):
-        if memory is not None:
-            warnings.warn(
-                "memory has no effect with project=, where auto runs abbmin and keeps no secant "
-                'pairs. For the memory of its line search, pass method="abbmin".',
-                stacklevel=2,
-            )
-        return abbmin(objective, point, search=search or "interpolation")
     memory = memory or default_memory(len(point.x))
+    if isinstance(objective.region, Proximal):
+        if search is not None:
+            return abbmin(objective, point, search=search)
+        return proximal.quasi_newton(objective, point, memory)
     return QuasiNewton(point.x, memory, line_search(search or "wolfe")).descend(objective, point)
 
 

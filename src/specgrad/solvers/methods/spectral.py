@@ -8,8 +8,10 @@ from specgrad import steps
 from specgrad.errors import InputError, check_number
 from specgrad.rules import RuleLike, find_rule
 from specgrad.solvers.core.objective import Objective, Point
+from specgrad.solvers.core.regions import Penalised
 from specgrad.solvers.core.registry import method
 from specgrad.solvers.core.tensors import Array, dot, library, max_abs
+from specgrad.solvers.methods.proximal import ProximalSearch
 from specgrad.solvers.parts.backtracking import finite_step
 from specgrad.solvers.parts.line_search import LineSearch, line_search
 
@@ -34,9 +36,13 @@ def spectral_descent(
 ) -> Iterator[Point]:
     """Search along d = P(x − λg) − x, with λ from ``rule``, and ``lambda_max`` if sᵀy ≤ 0.
 
+    With a penalty, its prox takes the place of P and the search shortens λ, which is SpaRSA.
     ``first_step`` is λ₀, or "gradient" for 1 / ‖P(x − g) − x‖∞, or "probe" for the rule's value
     on a step of max(probe_rel · ‖x₀‖∞, probe_abs) times −g.
     """
+    is_penalised = isinstance(objective.region, Penalised)
+    if is_penalised and search != "interpolation":
+        raise InputError("This penalty's step is shortened inside the prox: leave search out.")
     search = line_search(search, memory, sufficient_decrease)
     check_number("lambda_min", lambda_min, "(0, inf)")
     check_number("lambda_max", lambda_max, f"[{lambda_min}, inf)")
@@ -61,13 +67,18 @@ def spectral_descent(
         check_number("first_step", first_step, "(0, inf)")
         step = first_step
 
+    if is_penalised:
+        sparsa = ProximalSearch(objective, memory, sufficient_decrease)
+        step = sparsa.first_length(point, step)
     direction = None
     while True:
-        if direction is None:
-            direction = _spectral_direction(
-                objective, point, min(max(step, lambda_min), lambda_max)
-            )
-        new = search(objective, point, direction)
+        step = min(max(step, lambda_min), lambda_max)
+        if is_penalised:
+            new = sparsa(point, step).point
+        else:
+            if direction is None:
+                direction = _spectral_direction(objective, point, step)
+            new = search(objective, point, direction)
         yield new
         direction = None
         s, y, secant = _secant(point, new)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.gains import SMALL_N
+from specgrad.solvers.core.regions import Proximal
 from specgrad.solvers.core.result import Finding, Stop, code
-from specgrad.solvers.core.rows import Times, is_finite, largest
+from specgrad.solvers.core.rows import is_finite, largest
 from specgrad.solvers.core.state import State
 from specgrad.solvers.local.neighbourhood import VISIBLE, Evidence, Subject
 from specgrad.solvers.verdict.regular import confirm
@@ -35,14 +36,14 @@ def judge(
     subject: Budgeted,
     state: State,
     most_decreases: Any,
-    project: Times | None = None,
+    term: Proximal | None = None,
     coarse: float = 0,
 ) -> Tensor | None:
     """Give each problem an outcome, or move it to a lower point to go on from.
 
     It goes on by itself until f has fallen in ``most_decreases`` rounds. Where the first problem
     ends at a regular minimum, it returns a W with H⁻¹ = WᵀW on the free variables.
-    ``project`` and ``coarse`` are as in ``Evidence``.
+    ``term`` and ``coarse`` are as in ``Evidence``.
     """
     rest, rows = torch.arange(len(state.f), device=state.f.device), None
     most_decreases = torch.zeros_like(rest) + most_decreases
@@ -52,12 +53,12 @@ def judge(
             if len(index := rest[is_same]):
                 with state.part(index) as part:
                     rows = _judge_in_float64(
-                        subject, part, wide.take(index), most_decreases[index], project
+                        subject, part, wide.take(index), most_decreases[index], term
                     )
                 rest = rest[~is_same]
     if len(rest):
         with state.part(rest) as part:
-            rows = _judge(subject, part, most_decreases[rest], project, coarse)
+            rows = _judge(subject, part, most_decreases[rest], term, coarse)
     return rows
 
 
@@ -73,13 +74,13 @@ def mark_rounded(state: State, least: Tensor) -> None:
 
 
 def _judge(
-    subject: Subject, state: State, most_decreases: Any, project: Times | None, coarse: float
+    subject: Subject, state: State, most_decreases: Any, term: Proximal | None, coarse: float
 ) -> Tensor | None:
     count, n = state.x.shape
-    is_usual = count == 1 and n <= SMALL_N and project is None and subject.eps < 1e-10
+    is_usual = count == 1 and n <= SMALL_N and term is None and subject.eps < 1e-10
     if is_usual and not state.effort and (rows := confirm(subject, state)) is not None:
         return rows
-    at = Evidence(state, project, coarse)
+    at = Evidence(state, term, coarse)
     try:
         model = examine(subject, at, most_decreases)
     finally:
@@ -119,11 +120,11 @@ def _widened(subject: Budgeted, state: State) -> tuple[State, Tensor]:
 
 
 def _judge_in_float64(
-    subject: Budgeted, state: State, wide: State, most_decreases: Tensor, project: Times | None
+    subject: Budgeted, state: State, wide: State, most_decreases: Tensor, term: Proximal | None
 ) -> Tensor | None:
     stop, rows, subject.reserve = None, None, 1  # for the rounded x
     try:
-        rows = _judge(_InFloat64(subject), wide, most_decreases, project, float64.COARSE_EPS)
+        rows = _judge(_InFloat64(subject), wide, most_decreases, term, float64.COARSE_EPS)
     except Stop as spent:
         stop = spent
     finally:
@@ -132,7 +133,7 @@ def _judge_in_float64(
     is_moved = (narrow.x != state.x).any(1)
     part = narrow.take(index := is_moved.nonzero().view(-1))
     if len(index):
-        part.x = part.x if project is None else project(part.x)
+        part.x = part.x if term is None else term.project(part.x[0])[None]
         f, g = subject.evaluate(part.x, part.problems)
         has_values = f.isfinite() & is_finite(g)  # a term may overflow in float32 alone
         part.f, part.g = f.where(has_values, part.f), g.where(has_values[:, None], part.g)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.objective import Objective, Point
-from specgrad.solvers.core.regions import ConvexSet
+from specgrad.solvers.core.regions import Proximal
 from specgrad.solvers.core.result import (
     OUTCOMES,
     RUNNING,
@@ -34,7 +34,7 @@ class Examiner:
     def __init__(self, objective: Objective, x0: Tensor, coarse: float = 0) -> None:
         self.objective, self.extent, self.effort = objective, as_array(x0.abs()), 0
         self.reserve, self.takes_float64 = 0, getattr(objective.evaluate, "takes_float64", False)
-        self.project = self._project if isinstance(objective.region, ConvexSet) else None
+        self.term = objective.region if isinstance(objective.region, Proximal) else None
         self.coarse = coarse
         self.values: dict[float, float] = {}
 
@@ -51,7 +51,7 @@ class Examiner:
         objective, state, status = self.objective, self.state_at(point), None
         try:
             most_decreases = most_decreases or affordable_decreases(state)
-            rows = judge(self, state, most_decreases, self.project, self.coarse)
+            rows = judge(self, state, most_decreases, self.term, self.coarse)
             if objective.hess_inv and rows is not None and len(rows) == len(point.x):
                 objective.hess_inv = _inverse_hessian(rows)
         except Stop as stop:
@@ -71,7 +71,7 @@ class Examiner:
     def gradient_is_wrong(self, point: Point) -> bool:
         """Whether differences of f contradict the gradient, as far as the budget can tell."""
         with suppress(Stop):
-            near = Neighbourhood(self, Evidence(self.state_at(point), self.project))
+            near = Neighbourhood(self, Evidence(self.state_at(point), self.term))
             return bool(check_derivatives(near).wrong_gradient)
         return False
 
@@ -79,7 +79,7 @@ class Examiner:
         """Whether it has, as far as the budget can tell. Newton's steps are then cheap."""
         with suppress(Stop, TooLarge):
             x = point.x[None]
-            if self.project is None and (times := self.curvature(x, x)):
+            if self.term is None and (times := self.curvature(x, x)):
                 sparse_hessian(times, x.abs().where(x != 0, 1.0), self.eps)
                 return True
         return False
@@ -115,9 +115,6 @@ class Examiner:
     def _check_budget(self) -> None:
         if self.objective.nfev + self.reserve >= self.objective.max_eval:
             raise Stop(Status.MAX_EVAL)
-
-    def _project(self, x: Tensor) -> Tensor:
-        return self.objective.region.project(x[0])[None]
 
     def state_at(self, point: Point) -> State:
         """The run, as a batch of one."""

@@ -43,7 +43,7 @@ def take_newton_steps(
         step = next_step.where(taken[:, None], step)
         decrement = next_decrement.where(taken & ~is_steep, decrement)
         is_unmet = largest(at.g * ~near.held) > wanted_residual(max(near.eps, at.coarse))
-        goes_on = ~was_last | lower | (is_unmet & (at.project is None))
+        goes_on = ~was_last | lower | (is_unmet & (at.term is None))
         if not (wanted := taken & ~is_steep & converges & goes_on).any():
             break
     return decrement

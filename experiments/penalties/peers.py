@@ -30,7 +30,7 @@ def along(weights, make, A, y):
     """A peer's answers, each from the one before."""
 
     def solve(tol):
-        model, found = make(tol=tol, fit_intercept=False, warm_start=True, max_iter=100_000), []
+        model, found = make(tol=tol, fit_intercept=False, warm_start=True), []
         for weight in weights:
             given = {"C": 1 / (len(y) * weight)} if hasattr(model, "C") else {"alpha": weight}
             found.append(torch.tensor(model.set_params(**given).fit(A, y).coef_).squeeze().t())
@@ -49,19 +49,19 @@ def compare(name, fun, shape, penalty, weights, data, peers):
 
     A, y = np.asfortranarray(data[0]), data[1].numpy()
     solvers = {peer: along(weights, make, A, y) for peer, make in peers.items()}
-    least = np.min([values(solve(1e-10)) for solve in solvers.values()], 0)
+    least = np.min([values(solve(1e-8)) for solve in solvers.values()], 0)
     contenders = {"ours": ours}
     for peer, solve in solvers.items():
-        tols = (10.0**-k for k in range(2, 11))
-        tol = next((t for t in tols if (values(solve(t)) <= least * (1 + 1e-7)).all()), 1e-10)
+        tols = (10.0**-k for k in range(2, 9))
+        tol = next((t for t in tols if (values(solve(t)) <= least * (1 + 1e-7)).all()), 1e-8)
         contenders[peer] = partial(solve, tol)
     times = race(contenders, 3, time.process_time)
     excess = (values(ours()) / least - 1).max()
     print(name, *(f"{peer} {t:.3f} s;" for peer, t in times.items()), f"our excess {excess:.0e}")
 
 
-def rivals(name, ours_of_sklearn):
-    found = {"scikit-learn": ours_of_sklearn}
+def rivals(name, of_sklearn):
+    found = {"scikit-learn": of_sklearn}
     if find_spec("skglm"):
         import skglm
 
@@ -80,11 +80,13 @@ def main():
     def squares(y):
         return lambda x: (A @ x - y).square().sum() / (2 * m)
 
-    lassos = rivals("Lasso", linear_model.Lasso)
+    lassos = rivals("Lasso", partial(linear_model.Lasso, max_iter=10_000))
     compare("lasso:", squares(y), n, l1, [top / 50], (A, y), lassos)
     path = (top * np.geomspace(1, 0.01, 50)).tolist()
     compare("a path of 50 weights:", squares(y), n, l1, path, (A, y), lassos)
-    liblinear = partial(linear_model.LogisticRegression, l1_ratio=1, solver="liblinear")
+    liblinear = partial(
+        linear_model.LogisticRegression, l1_ratio=1, solver="liblinear", max_iter=100
+    )
     compare(
         "logistic:",
         lambda x: softplus(-signs * (A @ x)).mean(),

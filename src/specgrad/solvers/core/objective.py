@@ -80,7 +80,7 @@ class Point:
         "_residual",
         "_x",
         "f",
-        "subgradient",
+        "_subgradient",
         "x_array",
     )
 
@@ -96,7 +96,7 @@ class Point:
         self._g: Array = None
         self._largest: float | None = None
         self._residual: float | None = None
-        self.subgradient: float | None = None  # under a penalty: the ‖·‖∞ of one, if it is known
+        self._subgradient: float | None = None  # under a penalty: the ‖·‖∞ of one, if it is known
 
     @property
     def x(self) -> Tensor:

@@ -46,8 +46,8 @@ class StoppingTest:
 
     def residual(self, region: Region, point: Point) -> float:
         """r at ``point``. With no tol to meet, a subgradient saves a prox."""
-        if point.subgradient is not None and self.tol is None:
-            return point.subgradient
+        if point._subgradient is not None and self.tol is None:
+            return point._subgradient
         if self.norm != 2:
             return point.residual(region)
         return norm2(region.projected_gradient(point.x_array, point.g_array))

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from specgrad.solvers.batch.vectors import check_size
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.backward import backward
 from specgrad.solvers.core.objective import is_domain_error
@@ -67,7 +68,9 @@ class ByAutograd:
         return self._call(x)[0].numpy(force=True)
 
     def columns(self, x: np.ndarray) -> np.ndarray:
-        self.model.see_precision(*(found := self._call(x)))
+        found = self._call(x)
+        check_size(len(found[0]), len(x), self.model.squares_beside)
+        self.model.see_precision(*found)
         slopes, r = jacobian(*found).numpy(force=True), found[0].numpy(force=True)
         return np.concatenate([slopes.T, r[None]], dtype=float)
 

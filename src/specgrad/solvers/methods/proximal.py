@@ -69,7 +69,7 @@ class ProximalSearch:
             return None
         new, normal = self.objective.at(x), (z - x) / length
         if isinstance(self.region, Penalised) and new.finite:
-            new.subgradient = max_abs(new.g_array + normal)
+            new._subgradient = max_abs(new.g_array + normal)
         return Step(new, normal, length)
 
     def _is_enough(self, point: Point, step: Step) -> bool:

@@ -59,7 +59,7 @@ class Denoiser:
 
 
 @_compiled
-def _chains(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _chains(z: Any, weights: Any) -> np.ndarray:
     """For each row, by Johnson's (2013) dynamic programme.
 
     The derivative of the cost of the entries so far is piecewise linear. Its ``knots`` are kept in

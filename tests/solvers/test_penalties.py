@@ -348,3 +348,30 @@ def test_one_total_variation_serves_several_pictures():
     )
     assert r.success
     torch.testing.assert_close(r.x, {key: shrink_steps(z, 0.4) for key, z in noisy.items()})
+
+
+@pytest.mark.parametrize("solve", [minimize, minimize_batch])
+@pytest.mark.parametrize("first", [0, 1e-9])
+def test_the_gradient_to_a_weight_of_zero(solve, first):
+    weight, y = f64([[first, 1]]).requires_grad_(), f64([2, -3])
+    r = solve(
+        lambda x: (x - y).square().sum() / 2, f64([[0, 0]]), penalty=l1(weight), differentiable=True
+    )
+    torch.testing.assert_close(torch.autograd.grad(r.x.sum(), weight)[0], f64([[-1, 1]]))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("unit", [1e-7, 1e-3, 1e7])
+def test_two_tensors_in_unlike_units(solved, unit, dtype):
+    make, weight, _, right = solved
+    start, penalty = [torch.zeros_like(right, dtype=dtype)] * 2, [make(weight), make(weight / unit)]
+    r = minimize(lambda p: squares(p[0]) + squares(p[1] / unit), start, penalty=penalty)
+    assert r.success and r.nfev < 3000
+    torch.testing.assert_close([r.x[0], r.x[1] / unit], [right.to(dtype)] * 2, atol=5e-4, rtol=0)
+
+
+@pytest.mark.parametrize("weight", [0.1, 0.01])
+def test_a_level_valley_that_falls_to_a_bound_is_followed_in_float32(weight):
+    wide, y = A.T.float(), Y[:24].float()
+    r = minimize(lambda x: (wide @ x - y).square().sum() / 2, torch.zeros(40), penalty=l1(weight))
+    assert r.success and r.x.count_nonzero() <= 24

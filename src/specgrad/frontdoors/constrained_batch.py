@@ -16,6 +16,7 @@ from specgrad.solvers.core.problem import Constraint
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import check_has_float64
 from specgrad.solvers.implicit.saddle import attach_gradients
+from specgrad.solvers.implicit.solution import Settle
 from specgrad.solvers.interior.batch import BatchProgram
 from specgrad.solvers.sparse.matrix import TooLarge
 
@@ -43,7 +44,7 @@ class ConstrainedBatch:
         self.violation, self.residual = state.f.clone(), state.f.clone()
 
     def solve(
-        self, chunk_size: int | None, differentiable: bool, report: Callable[[int], object]
+        self, chunk_size: int | None, settle: Settle | None, report: Callable[[int], object]
     ) -> BatchResult:
         """``report`` hears how many more problems have ended."""
         program, state = self.program, self.state
@@ -62,8 +63,9 @@ class ConstrainedBatch:
                 self.y[chunk], self.residual[chunk] = end.y, residual.to(state.f)
                 self.violation[chunk] = end.violation.to(state.f)
                 report(len(chunk))
-        if not differentiable:
+        if settle is None:
             return self._result()
+        settle(state)
 
         def functions(x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
             f, *parts = program.functions(x, problems)

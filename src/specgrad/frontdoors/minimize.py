@@ -43,6 +43,7 @@ from specgrad.solvers.implicit.single import (
     with_gradients,
     with_kkt_gradients,
 )
+from specgrad.solvers.implicit.solution import Settle
 from specgrad.solvers.loop import Loop
 from specgrad.solvers.methods.auto import auto
 from specgrad.solvers.penalties.split import SplitEvaluator
@@ -132,11 +133,12 @@ def minimize(
         )
     region = make_region(layout, bounds, project)
     monitor = Monitor(callback, history, verbose)
+    settle: Settle = lambda _: None  # noqa: E731
     if penalty is not None:
         terms = Terms(penalty, getattr(fun, "_penalised", None) or layout)
         if _is_split(terms, chosen.name, region, bool(general), differentiable):
             split = terms.split()
-            monitor.shown = partial(shown_in_x, split, layout, region)
+            monitor.shown, settle = partial(shown_in_x, split, layout, region), split.settle
             evaluate, form = SplitEvaluator(evaluate, split), layout.unflatten
             fun, args = split.with_costs(fun, form), (split.costs, *args)
             general = [split.constraint(constraint, form) for constraint in general]
@@ -163,10 +165,14 @@ def minimize(
             layout.start = layout.start.clone()
         if general:
             result, run = minimize_constrained(loop, general, chosen, options)
-            result = with_kkt_gradients(result, fun, args, run) if differentiable else result
+            result = (
+                with_kkt_gradients(result, fun, args, run, settle) if differentiable else result
+            )
             return monitor.shown(result)
         result = loop.run(partial(chosen, objective, **options))
-    return monitor.shown(with_gradients(result, fun, args, loop) if differentiable else result)
+    return monitor.shown(
+        with_gradients(result, fun, args, loop, settle) if differentiable else result
+    )
 
 
 def _is_split(

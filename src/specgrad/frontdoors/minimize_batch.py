@@ -26,7 +26,7 @@ from specgrad.solvers.core.monitor import kept_on_interrupt, progress_bar
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.problem import Constraint
 from specgrad.solvers.core.state import State
-from specgrad.solvers.implicit.solution import Differentiator, check_setting
+from specgrad.solvers.implicit.solution import Differentiator, Settle, check_setting
 
 _SERIAL_CHUNK, _PARALLEL_CHUNK = 2**16, 2**19  # variables, of all a chunk's problems together
 
@@ -87,11 +87,12 @@ def minimize_batch(
     args = args if isinstance(args, tuple) else (args,)
     fun = fun if batched else keeping_within(fun, lower, upper)
     shown: Callable[[BatchResult], BatchResult] = copy.copy
+    settle: Settle = lambda _: None  # noqa: E731
     if penalty is not None:
         (terms := Terms(penalty, layout)).require_l1("a batch")
         split = terms.split(count)
         unflatten = torch.vmap(layout.unflatten)
-        shown = partial(batch_in_x, split, unflatten)
+        shown, settle = partial(batch_in_x, split, unflatten), split.settle
         form = unflatten if batched else layout.unflatten
         fun, args = split.with_costs(fun, form), (split.costs, *args)
         general = [split.constraint(constraint, form) for constraint in general]
@@ -106,7 +107,7 @@ def minimize_batch(
     if general:
         with bar:
             batch = ConstrainedBatch(function, general, whole.as_rows(), tol, budget)
-            return shown(batch.solve(chunk_size, differentiable, bar.update))
+            return shown(batch.solve(chunk_size, settle if differentiable else None, bar.update))
     if chunk_size is None:
         # A small chunk fits the cache, but torch shares only long operations among threads.
         is_serial = x.device.type == "cpu" and torch.get_num_threads() == 1
@@ -125,6 +126,7 @@ def minimize_batch(
     state, piece = whole.as_rows(), min(chunk_size, function.piece or 1)
     if not differentiable:
         return result(state)
+    settle(state)
     return result(state, Differentiator(function.values, state, loop.precision.eps).attach(piece))
 
 

@@ -44,7 +44,7 @@ class Terms:
 
     def region(self) -> Penalised:
         """All of space, with these terms."""
-        return Penalised(self._value, self._prox)
+        return Penalised(self._value, self._prox, self.sizes)
 
     def split(self, count: int | None = None) -> Split:
         """Of the ℓ1 terms. With a ``count``, the layout's tensors have that batch first."""
@@ -67,9 +67,9 @@ class Terms:
                 total = total + found.detach().to(x.device).reshape(())
         return total
 
-    def _prox(self, z: Tensor, step: float) -> Tensor:
+    def _prox(self, z: Tensor, steps: list[float]) -> Tensor:
         images = []
-        for term, part in self._parts(z):
+        for (term, part), step in zip(self._parts(z), steps, strict=True):
             image = part if term is None else self._call(term, term.prox, part, step)
             if not isinstance(image, Tensor) or image.shape != part.shape:
                 shape = tuple(part.shape)

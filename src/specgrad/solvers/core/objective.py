@@ -78,9 +78,9 @@ class Point:
         "_largest",
         "_objective",
         "_residual",
+        "_subgradient",
         "_x",
         "f",
-        "_subgradient",
         "x_array",
     )
 

@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -69,9 +70,11 @@ class Region:
 class Proximal(Region, ABC):
     """A term h beside f, known only by its value and its proximal map. That stands in for P."""
 
+    sizes: Sequence[int] = ()  # of the parts of x, if h is a sum over several
+
     @abstractmethod
-    def prox(self, z: Array, step: float) -> Array:
-        """The x that minimises h(x) + ‖x − z‖² / (2 ``step``)."""
+    def prox(self, z: Array, step: Array) -> Array:
+        """The x that minimises h(x) + ‖x − z‖² / (2 ``step``). Each part may have its own step."""
 
     def projected_gradient(self, x: Array, g: Array) -> Array:
         return x - self.prox(x - g, 1.0)
@@ -81,12 +84,18 @@ class Penalised(Proximal):
     """All of space, with a penalty. Its two functions take flat tensors."""
 
     def __init__(
-        self, value: Callable[[Tensor], Tensor], prox: Callable[[Tensor, float], Tensor]
+        self,
+        value: Callable[[Tensor], Tensor],
+        prox: Callable[[Tensor, list[float]], Tensor],
+        sizes: Sequence[int],
     ) -> None:
         self.value, self._prox = as_the_caller_has_it(value), as_the_caller_has_it(prox)
+        self.sizes, self._firsts = sizes, [0, *accumulate(sizes[:-1])]
 
-    def prox(self, z: Array, step: float) -> Array:
-        return as_array(self._prox(as_tensor(z), float(step)), z)
+    def prox(self, z: Array, step: Array) -> Array:
+        is_each = getattr(step, "ndim", 0)
+        steps = step[self._firsts].tolist() if is_each else [float(step)] * len(self.sizes)
+        return as_array(self._prox(as_tensor(z), steps), z)
 
 
 class ConvexSet(Proximal):
@@ -106,7 +115,7 @@ class ConvexSet(Proximal):
     def direction(self, x: Array, move: Array) -> Array:
         return self.project(x + move) - x
 
-    def prox(self, z: Array, step: float) -> Array:
+    def prox(self, z: Array, step: Array) -> Array:
         return self.project(z)
 
 

@@ -13,7 +13,7 @@ from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.state import State
 from specgrad.solvers.implicit.saddle import attach_gradients
-from specgrad.solvers.implicit.solution import Differentiator, check_setting
+from specgrad.solvers.implicit.solution import Differentiator, Settle, check_setting
 from specgrad.solvers.loop import Loop
 
 
@@ -29,7 +29,9 @@ def check_differentiable(fun: object, jac: object, bounds: object, project: obje
     check_setting(bounds)
 
 
-def with_gradients(result: Result, fun: Any, args: tuple[object, ...], loop: Loop) -> Result:
+def with_gradients(
+    result: Result, fun: Any, args: tuple[object, ...], loop: Loop, settle: Settle
+) -> Result:
     """The ``result`` of ``loop``, with an x and a fun that carry gradients."""
     layout, region, point = loop.layout, loop.objective.region, loop.point
 
@@ -39,6 +41,7 @@ def with_gradients(result: Result, fun: Any, args: tuple[object, ...], loop: Loo
 
     state = loop.examiner.state_at(point)
     state.end(torch.ones_like(state.problems, dtype=torch.bool), result.status)
+    settle(state)
     Differentiator(values, state, loop.objective.eps).attach(1)
     (x,), (f,), (g,) = state.x, state.f, state.g
     refined = Point(x.detach(), point.f, g)
@@ -51,7 +54,9 @@ def with_gradients(result: Result, fun: Any, args: tuple[object, ...], loop: Loo
     )
 
 
-def with_kkt_gradients(result: Result, fun: Any, args: tuple[object, ...], run: Run) -> Result:
+def with_kkt_gradients(
+    result: Result, fun: Any, args: tuple[object, ...], run: Run, settle: Settle
+) -> Result:
     """The same, for a ``run`` with constraints."""
     rows, layout = run.rows, run.rows.layout
 
@@ -64,6 +69,7 @@ def with_kkt_gradients(result: Result, fun: Any, args: tuple[object, ...], run: 
     state = State(x.new_zeros(1).long(), x[None], x.new_tensor([result.fun]), g[None], lower, upper)
     state.extent = run.extent.to(x)[None]
     state.end(state.problems == 0, result.status)
+    settle(state)
     attach_gradients(
         functions, [side[None] for side in rows.limits], state, run.y[None], run.eps, 1
     )

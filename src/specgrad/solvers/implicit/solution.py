@@ -70,6 +70,9 @@ class _Expansion(NamedTuple):
         return is_finite(self.curvature.solve(probe(self.x) * self.curvature.weights))
 
 
+Settle = Callable[[State], None]  # may change where a solver ended, before it is differentiated
+
+
 def check_setting(bounds: object) -> None:
     """Refuse, before the solve, a call that cannot have its gradients."""
     if torch.is_inference_mode_enabled():

@@ -53,7 +53,7 @@ class LocalModel(Curvature):
         is_small = n <= (SMALL_N if self.known is None else _TINY_N)
         if not is_small:
             self._iterate(n)
-        if is_small or (n <= AFFORDABLE_N and self.iterations >= n // 2):
+        if is_small or (n <= AFFORDABLE_N and (self.iterations >= n // 2 or self._leaves_box())):
             self._factorise()
         self.is_formed, self.lengths = self.matrix is not None, self.length(self.rows)
 
@@ -89,6 +89,12 @@ class LocalModel(Curvature):
     def is_inverse(self) -> bool:
         """Whether WᵀW is the inverse of the whole Hessian."""
         return self.face is None and bool(self.is_regular.all() & self.free.all())
+
+    def _leaves_box(self) -> bool:
+        """Whether the step of conjugate gradients does. Only a formed H can follow the bounds."""
+        at = self.near.at
+        end = at.x + combine(-dots(self.rows, self.g[:, None]), self.rows)
+        return self.is_bounded and bool(((end < at.lower) | (end > at.upper)).any())
 
     def _slope(self, x: Tensor, g: Tensor) -> Tensor:
         return g if self.face is None else self.face.slope(x, g)
@@ -139,7 +145,7 @@ class LocalModel(Curvature):
         known, sign = values.abs() > self.accuracy, values.sign()
         is_null = (values.abs() <= self.least_curvature)[..., None]
         self.null_directions = (rows * self.length(rows).rsqrt()[..., None]).where(is_null, 0.0)
-        slopes = dots(rows, self.g[:, None]).square() / self.length(rows)
+        slopes = (dots(rows, self.g[:, None]).square() / self.length(rows)).nan_to_num(0)
         # An eigenvector is inexact, and so picks up some of the slopes along the others.
         picked_up = eps**2 * (slopes / values**2).where(known, 0.0).sum(1)
         again = ~known & (slopes > _SLOPE_NOISE / 4 * eps**2 * near.at.f.abs()[:, None])

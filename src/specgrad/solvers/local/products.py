@@ -1,12 +1,13 @@
 """Products with the Hessian: from differences of the gradient, and on a convex face."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from specgrad.solvers.core.regions import Penalised, Proximal
-from specgrad.solvers.core.rows import dots, largest
+from specgrad.solvers.core.rows import Times, dots, largest, probe
 from specgrad.solvers.local.curvature import Products
 from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood
 
@@ -51,16 +52,13 @@ class ConvexFace:
 
     def __init__(self, near: Neighbourhood, term: Proximal, products: Products) -> None:
         x, g = near.at.x, near.at.g
-        self.term, width = term, float(largest(x)) or 1.0
-        t, self.nudge = float(_OUTSIDE * width / largest(g)), near.eps ** (1 / 3) / 10 * width
-        if isinstance(term, Penalised) and g.any():
-            # Past the step that suits f, the prox would take x's small parts for zeros.
-            unit = g / largest(g)
-            bend = dots(unit, products(unit, near.everyone)).abs() / dots(unit, unit)
-            t = min(t, float(1 / bend))
-            least = math.sqrt(near.eps) * _typical(x)
-            self.nudge = min(self.nudge, max(near.eps**0.25 * t * _typical(g), least))
-        self.t = t if 0 < t < math.inf else 1.0
+        self.term, sizes = term, term.sizes or [x.shape[1]]
+        steps = [math.inf] * len(sizes)
+        if isinstance(term, Penalised):
+            steps = natural_steps(lambda v: products(v, near.everyone), x, sizes)
+        parts = zip(x.split(sizes, 1), g.split(sizes, 1), steps, strict=True)
+        found = x.new_tensor([_step_and_nudge(*part, near.eps) for part in parts])
+        self.t, self.nudge = found.repeat_interleave(found.new_tensor(sizes).long(), 0).T
         self.z = x - self.t * g
         self.normal = self._normal(self.z)
         self.is_moved = torch.ones_like(x)
@@ -87,9 +85,29 @@ class ConvexFace:
 
     def _across(self, v: Tensor) -> Tensor:
         """(I − J)v."""
-        size = largest(v * self.is_moved)[:, None] / self.nudge
+        size = largest(v * self.is_moved / self.nudge)[:, None]
         nudge = (v / size).nan_to_num(0, 0, 0)
         return (self._normal(self.z + nudge) - self.normal) * size
+
+
+def natural_steps(times: Times, like: Tensor, sizes: Sequence[int]) -> list[float]:
+    """For each part of x, one over its typical curvature, which shows its units; or infinity."""
+    found, signs = [], probe(like)
+    for k, size in enumerate(sizes):
+        v, first = torch.zeros_like(like), sum(sizes[:k])
+        v[:, first : first + size] = signs[first : first + size]
+        image = times(v)[0, first : first + size].double()
+        found.append(float((math.sqrt(size) / image.norm()).nan_to_num(math.inf, math.inf)))
+    return [step or math.inf for step in found]
+
+
+def _step_and_nudge(x: Tensor, g: Tensor, natural: float, eps: float) -> tuple[float, float]:
+    """Past the ``natural`` step, a prox would take the small entries of x for zeros."""
+    width = float(largest(x)) or 1.0
+    t, nudge = min(float(_OUTSIDE * width / largest(g)), natural), eps ** (1 / 3) / 10 * width
+    if natural < math.inf:
+        nudge = min(nudge, max(eps**0.25 * t * _typical(g), math.sqrt(eps) * _typical(x)) or nudge)
+    return t if 0 < t < math.inf else 1.0, nudge
 
 
 def _typical(values: Tensor) -> float:

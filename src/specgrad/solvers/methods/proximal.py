@@ -3,13 +3,24 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.regions import Penalised, Proximal
 from specgrad.solvers.core.result import Status, Stop
-from specgrad.solvers.core.tensors import Array, all_finite, dot, equal, floats, max_abs, moved
+from specgrad.solvers.core.tensors import (
+    Array,
+    all_finite,
+    as_array,
+    dot,
+    equal,
+    floats,
+    max_abs,
+    moved,
+)
+from specgrad.solvers.local.products import natural_steps
 from specgrad.solvers.parts.quasi_newton import LimitedInverse, Scale, SpectralScaling
+from specgrad.solvers.verdict.single import Examiner
 
 _SHARES = 1.0, 0.3, 0.1  # of a quasi-Newton step, before the plain one is taken
 _DRIFT = 3.0  # the factor by which the spectral step may differ from the prox's
@@ -27,12 +38,16 @@ class Step(NamedTuple):
 class ProximalSearch:
     """SpaRSA's (Wright, Nowak and Figueiredo, 2009): it shortens the step inside the prox.
 
-    A point must lie enough below the highest of the last ``memory`` values.
+    A point must lie enough below the highest of the last ``memory`` values. Each entry's step is
+    the length times its ``metric``.
     """
 
-    def __init__(self, objective: Objective, memory: int = 1, decrease: float = 1e-4) -> None:
+    def __init__(
+        self, objective: Objective, memory: int = 1, decrease: float = 1e-4, metric: Array = 1.0
+    ) -> None:
         assert isinstance(objective.region, Proximal)
         self.objective, self.region, self.decrease = objective, objective.region, decrease
+        self.metric, self.root = metric, metric**0.5
         self.values: deque[float] = deque(maxlen=memory)
 
     def __call__(self, point: Point, length: float, beyond: Array | None = None) -> Step:
@@ -46,28 +61,37 @@ class ProximalSearch:
         while (step := self._try(point, length, 0.0)) is not None:
             if self._is_enough(point, step):
                 return step
-            length *= min(max(_spectral(point, step.point) / length, 0.01), 0.5)
+            length *= min(max(self.spectral(point, step.point) / length, 0.01), 0.5)
         raise Stop(Status.STALLED)
 
     def first_length(self, point: Point, length: float) -> float:
         """It is lengthened while x is too coarse to show it. A minimum stays for any length."""
         x, g = point.x_array, point.g_array
         for _ in range(_MOST_LENGTHENINGS):
-            if max_abs(self.region.prox(moved(x, g, -length), length) - x) > 1e-4 * max_abs(x):
-                break
-            if length * point.largest_slope > 10 * max_abs(x):
+            move = self.region.prox(x - (step := length * self.metric) * g, step) - x
+            if max(max_abs(move) / 1e-4, max_abs(step * g) / 10) > max_abs(x):
                 break
             length *= 100
         return length
 
+    def spectral(self, old: Point, new: Point, mask: Array = 1) -> float:
+        """The second Barzilai–Borwein step on the ``mask``, or 0 if f shows no curvature."""
+        if not new.finite:
+            return 0.0
+        s = (new.x_array - old.x_array) / self.root
+        y = (new.g_array - old.g_array) * self.root * mask
+        unit = y / (size := max_abs(y) or 1.0)  # yᵀy may leave float32
+        found = dot(s, unit) / size / (dot(unit, unit) or 1.0)
+        return found if 0 < found < math.inf else 0.0
+
     def _try(self, point: Point, length: float, beyond: Array) -> Step | None:
         """None if x does not move."""
-        z = moved(point.x_array, point.g_array, -length) + beyond
+        z = point.x_array - (step := length * self.metric) * point.g_array + beyond
         if not all_finite(z):
             return Step(Point(z, math.nan, z), z, length)
-        if not length or equal(x := self.region.prox(z, length), point.x_array):
+        if not length or equal(x := self.region.prox(z, step), point.x_array):
             return None
-        new, normal = self.objective.at(x), (z - x) / length
+        new, normal = self.objective.at(x), (z - x) / step
         if isinstance(self.region, Penalised) and new.finite:
             new._subgradient = max_abs(new.g_array + normal)
         return Step(new, normal, length)
@@ -86,15 +110,16 @@ def quasi_newton(objective: Objective, point: Point, memory: int) -> Iterator[Po
     Its zeros are the fixed points that ZeroFPR (Themelis, Stella and Patrinos, 2018) looks for.
     But in z, an iteration takes one prox and one evaluation, and never leaves a set.
     """
-    search = ProximalSearch(objective)
-    length = (max_abs(point.x_array) or 1.0) / (point.largest_slope or 1.0) / 100
+    search = ProximalSearch(objective, metric=_metric(objective, point))
+    x, g = point.x_array / search.root, point.g_array * search.root
+    length = (max_abs(x) or 1.0) / (max_abs(g) or 1.0) / 100
     last = search(point, search.first_length(point, length))
-    model = _NormalMap(point.x_array, memory)
+    model = _NormalMap(point.x_array, memory, search.root)
     while True:
         yield last.point
         # Where the term has no slope, the prox does nothing, and the units may be quite other.
-        wanted = _spectral(point, last.point, last.normal != 0) or _spectral(point, last.point)
-        wanted = wanted or 10 * last.length
+        wanted = search.spectral(point, last.point, last.normal != 0)
+        wanted = wanted or search.spectral(point, last.point) or 10 * last.length
         length = last.length if 1 / _DRIFT < wanted / last.length < _DRIFT else wanted
         point = last.point
         new = search(point, length, model.beyond(point.g_array + last.normal, length))
@@ -103,12 +128,15 @@ def quasi_newton(objective: Objective, point: Point, memory: int) -> Iterator[Po
 
 
 class _NormalMap:
-    """The secant pairs in z = x + t · normal. They are formed again when t changes."""
+    """The secant pairs in z = x + t · normal. They are formed again when t changes.
 
-    def __init__(self, like: Array, memory: int) -> None:
+    They are in the variables x / ``root``.
+    """
+
+    def __init__(self, like: Array, memory: int, root: Array) -> None:
         self.changes: deque[tuple[Array, Array, Array]] = deque(maxlen=memory)
         self.inverse, self.scaling = LimitedInverse(like, memory), SpectralScaling(like)
-        self.length = math.nan
+        self.length, self.root = math.nan, root
         self.scale: Scale = 0.0
 
     def beyond(self, value: Array, length: float) -> Array | None:
@@ -119,11 +147,13 @@ class _NormalMap:
                 self._add(*change, False)
         if not (self.inverse.pairs and self.scaling.pairs):
             return None
-        return length * value - self.inverse.times(value * 1, self.scale)
+        value = value * self.root
+        return (length * value - self.inverse.times(value, self.scale)) * self.root
 
     def learn(self, old: Step, new: Step) -> None:
         s, turn = new.point.x_array - old.point.x_array, new.normal - old.normal
-        self.changes.append((s, turn, new.point.g_array - old.point.g_array + turn))
+        y = new.point.g_array - old.point.g_array + turn
+        self.changes.append((s / self.root, turn * self.root, y * self.root))
         self._add(*self.changes[-1], True)
 
     def _add(self, s: Array, turn: Array, y: Array, is_new: bool) -> None:
@@ -134,11 +164,11 @@ class _NormalMap:
                 self.scale = self.scaling.update(s, y, sy, floats(*self.scaling.measure(s, y)))
 
 
-def _spectral(old: Point, new: Point, mask: Array = 1) -> float:
-    """The second Barzilai–Borwein step on the ``mask``, or 0 if f shows no curvature."""
-    if not new.finite:
-        return 0.0
-    s, y = new.x_array - old.x_array, (new.g_array - old.g_array) * mask
-    unit = y / (size := max_abs(y) or 1.0)  # yᵀy may leave float32
-    found = dot(s, unit) / size / (dot(unit, unit) or 1.0)
-    return found if 0 < found < math.inf else 0.0
+def _metric(objective: Objective, point: Point) -> Array:
+    """The tensors of a nest may be in unlike units, which their curvatures show."""
+    sizes, x = cast(Proximal, objective.region).sizes, point.x[None]
+    if len(sizes) < 2 or (times := Examiner(objective, point.x).curvature(x, x)) is None:
+        return 1.0
+    steps = x.new_tensor(natural_steps(times, x, sizes)).log()
+    steps = (steps - steps.where(steps.isfinite(), math.nan).nanmean()).nan_to_num(0, 0, 0).exp()
+    return as_array(steps.repeat_interleave(x.new_tensor(sizes).long()), point.x_array)

@@ -11,6 +11,7 @@ from specgrad.solvers.constrained.rows import as_matrix
 from specgrad.solvers.core.evaluator import Evaluation, Evaluator
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.problem import Constraint
+from specgrad.solvers.core.state import State
 
 Form = Callable[[Tensor], Any]  # from the flat x to the caller's
 
@@ -46,6 +47,12 @@ class Split:
     def slopes(self, g: Tensor) -> Tensor:
         """The gradient of the smooth part by x, from the whole one by z."""
         return (g - self.costs.detach().to(g))[..., : self.n]
+
+    def settle(self, state: State) -> None:
+        """Fix p or q at zero where the other is not. A small weight would hardly hold it there."""
+        state.x = self.of(x := self.joined(state.x))
+        is_unused = self.of(-x.where(self.is_split, 0.0)) > 0
+        state.upper = state.upper.masked_fill(is_unused, 0)
 
     def layout(self, of_x: Layout) -> Layout:
         """That of z."""

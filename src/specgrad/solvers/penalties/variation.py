@@ -6,6 +6,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from specgrad.solvers.core.tensors import quietly
+
 _MOST_SWEEPS, _SWEEPS_PER_CHECK = 3000, 4
 
 
@@ -28,6 +30,7 @@ class Denoiser:
     def __init__(self, share: float = 0.0) -> None:
         self.share, self.dual, self.last = share, np.zeros(()), np.zeros(())
 
+    @quietly
     def __call__(self, z: np.ndarray, weights: np.ndarray, step: float, eps: float) -> np.ndarray:
         mean = z.mean()
         z = np.ascontiguousarray(z - mean)
@@ -104,11 +107,12 @@ def _flattened(
 ) -> tuple[np.ndarray, float]:
     """The mean of ``columns`` on each piece that is flat in ``rows`` or in it; and its gap."""
     (m, n), parent = rows.shape, np.arange(rows.size)
+    level = 1e-14 * np.abs(rows).max()  # two pieces may differ by rounding alone
     for i in range(m):
         for j in range(n):
-            if j and rows[i, j] == rows[i, j - 1]:
+            if j and abs(rows[i, j] - rows[i, j - 1]) <= level:
                 parent[_root(parent, i * n + j)] = _root(parent, i * n + j - 1)
-            if i and columns[i, j] == columns[i - 1, j]:
+            if i and abs(columns[i, j] - columns[i - 1, j]) <= level:
                 parent[_root(parent, i * n + j)] = _root(parent, i * n + j - n)
     pieces = np.array([_root(parent, k) for k in range(m * n)])
     means = np.bincount(pieces, columns.ravel()) / np.maximum(np.bincount(pieces), 1)

@@ -106,8 +106,9 @@ class LocalModel(Curvature):
         visible = VISIBLE * near.noise[:, None]
         # A bound that holds with a slope lost in noise may let go when the others move.
         least = 0 if self.matrix is None else self.root_diagonal * visible.sqrt()
-        # A variable in which f is linear gets a step that is long, but ends.
-        stand_in = slope / (slope * near.size / self.eps).maximum(visible).sqrt()
+        # A variable in which f is linear gets a step that is long, but ends. A face ends sooner.
+        reach = near.size / self.eps if self.face is None else near.size
+        stand_in = slope / (slope * reach).maximum(visible).sqrt()
         self.restrict(near.movable & ~(near.held & (slope > least)), stand_in)
 
     def _factorise(self) -> None:

@@ -29,6 +29,7 @@ class Denoiser:
 
     def __init__(self, share: float = 0.0) -> None:
         self.share, self.dual, self.last = share, np.zeros(()), np.zeros(())
+        self.moved = np.inf
 
     @quietly
     def __call__(self, z: np.ndarray, weights: np.ndarray, step: float, eps: float) -> np.ndarray:
@@ -50,14 +51,15 @@ class Denoiser:
             dual = dual + change
             if sweep % _SWEEPS_PER_CHECK == 0:
                 x, gap = _flattened(weights, rows, columns)
-                moved = np.sum((x + mean - self.last) ** 2)
+                # One long move, such as a probe's, must not spoil the short ones that follow.
+                moved = min(np.sum((x + mean - self.last) ** 2), 100 * self.moved)
                 if gap <= self.share * moved + floor:
                     break
             if np.vdot(ahead - dual, change) > 0:  # the momentum has overshot
                 momentum = 1.0
             last, momentum = momentum, (1 + (1 + 4 * momentum**2) ** 0.5) / 2
             ahead = dual + (last - 1) / momentum * change
-        self.dual, self.last = dual / step, x + mean
+        self.dual, self.last, self.moved = dual / step, x + mean, max(moved, floor)
         return self.last.copy()
 
 

@@ -188,6 +188,12 @@ def test_the_l1_ball_is_the_lasso_of_some_weight(method):
     assert l1_ball(9)(right).equal(right) and not l1_ball(0)(right).any()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_linear_function_on_a_set_ends_at_its_vertex(dtype):
+    r = minimize(lambda x: x @ A[0].to(x), ZERO.to(dtype), project=l1_ball(2))
+    assert r.success and r.fun == pytest.approx(-2 * float(A[0].abs().max()))
+
+
 def test_auto_never_leaves_a_set():
     def entropy(x):
         assert x.min() >= 0 and abs(x.sum() - 1) < 1e-12

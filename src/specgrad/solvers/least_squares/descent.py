@@ -83,10 +83,10 @@ class Descent(ABC):
         self.has_far_to_go = gain > _FAR * f + rounding / _FAR**2
         self.is_settled = ~(gain > max(eps, SLIGHT) * f + rounding)
         # Near a minimum, the gain that the model promises would fade with those that come true.
-        is_elusive = gain > 100 * self.stage_gain + rounding / _FAR**2
+        is_out_of_reach = gain > 100 * self.stage_gain + rounding / _FAR**2
         has_faded = (self.fading > 1) & (self.stage_gain < _SLOW * f)
         recedes = (self.receding > 3) & (self.stages_left > 1) & (gain < f / 10)
-        self.stop(is_new & (is_elusive & has_faded | recedes), Finding.NO_MINIMUM)
+        self.stop(is_new & (is_out_of_reach & has_faded | recedes), Finding.NO_MINIMUM)
         self.gain_left = pick(is_new, gain, self.gain_left)
         is_stuck = self.is_idle | (self.trial == self.x).all(-1)
         self.stop(is_new & (self.is_settled | is_stuck), Status.STALLED)
@@ -101,9 +101,9 @@ class Descent(ABC):
         correct = ~fell & has_hope & (self.promised > 0) & (self.corrections < _CORRECTIONS)
         self._resize(gained, linear, correct)
         self.corrections = (self.corrections + 1) * correct
-        is_brisk = (gained > _SLOW * f) | (gained > 2 * self.best_gain)
-        self.idle = (self.idle + 1) * ~is_brisk
-        self.best_gain = pick(is_brisk, gained, self.best_gain)
+        is_progress = (gained > _SLOW * f) | (gained > 2 * self.best_gain)
+        self.idle = (self.idle + 1) * ~is_progress
+        self.best_gain = pick(is_progress, gained, self.best_gain)
 
         self.x, self.is_checked = pick(fell, self.trial, self.x), self.is_checked & ~fell
         self.linear, self.nit = linear.where(fell, self.linear), self.nit + fell

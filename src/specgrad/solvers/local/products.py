@@ -61,10 +61,10 @@ class ConvexFace:
         self.t, self.nudge = found.repeat_interleave(found.new_tensor(sizes).long(), 0).T
         self.z = x - self.t * g
         self.normal = self._normal(self.z)
-        self.is_moved = torch.ones_like(x)
+        self.is_penalised = torch.ones_like(x)
         if isinstance(term, Penalised):
             near.retract = lambda x: term.prox(x + self.normal[0], self.t)
-            self.is_moved = self.normal != 0
+            self.is_penalised = self.normal != 0
 
     def slope(self, x: Tensor, g: Tensor) -> Tensor:
         """The part of g that the set does not hold back."""
@@ -85,7 +85,7 @@ class ConvexFace:
 
     def _across(self, v: Tensor) -> Tensor:
         """(I − J)v."""
-        size = largest(v * self.is_moved / self.nudge)[:, None]
+        size = largest(v * self.is_penalised / self.nudge)[:, None]
         nudge = (v / size).nan_to_num(0, 0, 0)
         return (self._normal(self.z + nudge) - self.normal) * size
 

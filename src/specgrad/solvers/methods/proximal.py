@@ -24,7 +24,7 @@ from specgrad.solvers.verdict.single import Examiner
 
 _SHARES = 1.0, 0.3, 0.1  # of a quasi-Newton step, before the plain one is taken
 _DRIFT = 3.0  # the factor by which the spectral step may differ from the prox's
-_MOST_LENGTHENINGS = 12
+_MOST_LENGTHENINGS, _LONGEST = 12, 1e200  # an infinite step could never be shortened
 
 
 class Step(NamedTuple):
@@ -50,10 +50,11 @@ class ProximalSearch:
         self.metric, self.root = metric, metric**0.5
         self.values: deque[float] = deque(maxlen=memory)
 
-    def __call__(self, point: Point, length: float, beyond: Array | None = None) -> Step:
-        """Go to prox(x − ``length`` · g + ``beyond``), and give up ``beyond`` first."""
+    def __call__(self, point: Point, length: float, correction: Array | None = None) -> Step:
+        """Go to prox(x − ``length`` · g + ``correction``), and give up ``correction`` first."""
         self.values.append(point.f)
-        for extra in () if beyond is None else (share * beyond for share in _SHARES):
+        length = min(length, _LONGEST)
+        for extra in () if correction is None else (share * correction for share in _SHARES):
             if (step := self._try(point, length, extra)) is None:
                 break
             if self._is_enough(point, step):
@@ -84,9 +85,9 @@ class ProximalSearch:
         found = dot(s, unit) / size / (dot(unit, unit) or 1.0)
         return found if 0 < found < math.inf else 0.0
 
-    def _try(self, point: Point, length: float, beyond: Array) -> Step | None:
+    def _try(self, point: Point, length: float, correction: Array) -> Step | None:
         """None if x does not move."""
-        z = point.x_array - (step := length * self.metric) * point.g_array + beyond
+        z = point.x_array - (step := length * self.metric) * point.g_array + correction
         if not all_finite(z):
             return Step(Point(z, math.nan, z), z, length)
         if not length or equal(x := self.region.prox(z, step), point.x_array):
@@ -122,7 +123,7 @@ def quasi_newton(objective: Objective, point: Point, memory: int) -> Iterator[Po
         wanted = wanted or search.spectral(point, last.point) or 10 * last.length
         length = last.length if 1 / _DRIFT < wanted / last.length < _DRIFT else wanted
         point = last.point
-        new = search(point, length, model.beyond(point.g_array + last.normal, length))
+        new = search(point, length, model.correction(point.g_array + last.normal, length))
         model.learn(last, new)
         last = new
 
@@ -139,7 +140,7 @@ class _NormalMap:
         self.length, self.root = math.nan, root
         self.scale: Scale = 0.0
 
-    def beyond(self, value: Array, length: float) -> Array | None:
+    def correction(self, value: Array, length: float) -> Array | None:
         """The quasi-Newton step from a point with this ``value``, less the plain one."""
         if length != self.length:
             self.length, self.inverse = length, LimitedInverse(value, self.inverse.memory)
@@ -151,13 +152,13 @@ class _NormalMap:
         return (length * value - self.inverse.times(value, self.scale)) * self.root
 
     def learn(self, old: Step, new: Step) -> None:
-        s, turn = new.point.x_array - old.point.x_array, new.normal - old.normal
-        y = new.point.g_array - old.point.g_array + turn
-        self.changes.append((s / self.root, turn * self.root, y * self.root))
+        s, change_of_normal = new.point.x_array - old.point.x_array, new.normal - old.normal
+        y = new.point.g_array - old.point.g_array + change_of_normal
+        self.changes.append((s / self.root, change_of_normal * self.root, y * self.root))
         self._add(*self.changes[-1], True)
 
-    def _add(self, s: Array, turn: Array, y: Array, is_new: bool) -> None:
-        s = moved(s, turn, self.length)
+    def _add(self, s: Array, change_of_normal: Array, y: Array, is_new: bool) -> None:
+        s = moved(s, change_of_normal, self.length)
         if 0 < (sy := dot(s, y)) < math.inf:
             self.inverse.update(s, y, sy)
             if is_new:

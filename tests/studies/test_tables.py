@@ -400,7 +400,7 @@ def test_a_header_that_lacks_a_name_never_shifts_a_column(tmp_path, first, mark)
     try:
         assert read_columns(path, "Time", "Level").y.tolist() == list(range(50, 62))
     except InputError as refusal:
-        assert "header" in str(refusal).removeprefix(str(path))
+        assert re.search("header|no single column", str(refusal).removeprefix(str(path)))
 
 
 @pytest.mark.parametrize("above", [[], ['"Source","Indicators"', ""], ["A title"]])

@@ -64,6 +64,11 @@ def lesser(a: Array, b: Array) -> Array:
     return a.clamp(max=b) if isinstance(a, Tensor) else a if a < b else np.float64(b)
 
 
+def only_row(rows: Tensor) -> np.ndarray:
+    """That of a batch of one, on the host."""
+    return rows[0].numpy(force=True)
+
+
 def probe(like: Array, seed: int = 0) -> Array:
     """Entries of about ±1, in no special direction, and the same for each problem."""
     if type(like) is np.ndarray:

@@ -13,7 +13,7 @@ from torch import Tensor
 from specgrad.errors import InputError
 from specgrad.solvers.batch.vectors import MOST_ENTRIES
 from specgrad.solvers.core.float64 import EPS
-from specgrad.solvers.core.rows import lengths
+from specgrad.solvers.core.rows import lengths, only_row
 from specgrad.solvers.parts.damped import rank_tolerance
 from specgrad.solvers.sparse.inverse import SparseInverse
 from specgrad.solvers.sparse.normal import Normal
@@ -114,7 +114,7 @@ class Errors:
             variances = _squares(own, kept)
             if isinstance(self.factor, Normal):
                 variances += self._tensor(
-                    self._sparse.variances(own if own is None else _host(own))
+                    self._sparse.variances(own if own is None else only_row(own))
                 )
             lost = variances < 0
             if null is not None:
@@ -135,17 +135,13 @@ class Errors:
     @cached_property
     def _sparse(self) -> SparseInverse:
         assert isinstance(self.factor, Normal)
-        return SparseInverse(self.factor, _host(~self.at_bound), float(self.tolerance) ** 2)
+        return SparseInverse(self.factor, only_row(~self.at_bound), float(self.tolerance) ** 2)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_sparse"}
 
     def _tensor(self, values: object) -> Tensor:
         return torch.from_numpy(np.array([values])).to(self.at_bound.device)
-
-
-def _host(rows: Tensor) -> np.ndarray:
-    return rows[0].numpy(force=True)
 
 
 def _squares(slopes: Tensor | None, root: Tensor, rounding: Tensor | None = None) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.rows import Times, dots, lengths, probe
+from specgrad.solvers.core.rows import Times, dots, lengths, only_row, probe
 from specgrad.solvers.core.tensors import quietly
 from specgrad.solvers.least_squares.linear import Linear
 from specgrad.solvers.parts.damped import RADIUS_ITERATIONS, more_damping, step_in_box
@@ -25,7 +25,7 @@ class SparseLinear(Linear):
     """``J`` is one of SciPy's sparse arrays, and ``r`` one of NumPy's."""
 
     def __init__(self, J: Matrix, r: Tensor, ordering: Ordering) -> None:
-        self.J, self.r = J.to_scipy().tocsr(), _host(r)
+        self.J, self.r = J.to_scipy().tocsr(), only_row(r)
         self.squares = dots(r, r).where(J.is_finite(), math.inf).nan_to_num(math.inf, math.inf)
         self.gram = _Gram(self.J, ordering)
         self.norms = self._row(self.gram.norms)
@@ -34,12 +34,12 @@ class SparseLinear(Linear):
     def step(
         self, metric: Tensor, below: Tensor, above: Tensor, radius: Tensor, eps: float
     ) -> tuple[Tensor, Tensor]:
-        scale, low, high, most = map(_host, (1 / metric, below, above, radius))
+        scale, low, high, most = map(only_row, (1 / metric, below, above, radius))
         found = step_in_box(self.J * scale, self.r, low, high, most, eps, self._in_ball)
         return self._row(found[0]), self._row(found[1])
 
     def gain(self, s: Tensor) -> Tensor:
-        change = self.J @ _host(s)
+        change = self.J @ only_row(s)
         return self._row(-change @ (2 * self.r + change))
 
     def restrained(self) -> Tensor:
@@ -53,7 +53,7 @@ class SparseLinear(Linear):
         return self._row(2 * self.r @ self.J)
 
     def change_of_gradient(self, s: Tensor) -> Tensor:
-        return self._row(2 * (self.J @ _host(s)) @ self.J)
+        return self._row(2 * (self.J @ only_row(s)) @ self.J)
 
     def curvature(self, problems: Tensor) -> Times:
         normal = self.gram.normal
@@ -124,7 +124,7 @@ class _GaussNewton(Hessian):
     gram: _Gram
 
     def factor(self, scale: Tensor, shift: Tensor) -> Any:
-        return _Inverse(self.gram, math.sqrt(2) * _host(scale) * self.gram.norms)
+        return _Inverse(self.gram, math.sqrt(2) * only_row(scale) * self.gram.norms)
 
 
 @dataclass(frozen=True)
@@ -136,13 +136,9 @@ class _Inverse:
     is_convex = torch.ones(1, dtype=torch.bool)
 
     def solve(self, b: Tensor) -> tuple[Tensor, Tensor]:
-        found = b.new_tensor(self.gram.solve(_host(b), self.norms)[None])
+        found = b.new_tensor(self.gram.solve(only_row(b), self.norms)[None])
         return found, found.sum(1).isfinite()
 
 
 def _norms(matrix: Any) -> np.ndarray:
     return (matrix**2).sum(0) ** 0.5
-
-
-def _host(rows: Tensor) -> np.ndarray:
-    return rows[0].numpy(force=True)

@@ -92,9 +92,11 @@ class LocalModel(Curvature):
 
     def _leaves_box(self) -> bool:
         """Whether the step of conjugate gradients does. Only a formed H can follow the bounds."""
+        if not self.is_bounded:
+            return False
         at = self.near.at
         end = at.x + combine(-dots(self.rows, self.g[:, None]), self.rows)
-        return self.is_bounded and bool(((end < at.lower) | (end > at.upper)).any())
+        return bool(((end < at.lower) | (end > at.upper)).any())
 
     def _slope(self, x: Tensor, g: Tensor) -> Tensor:
         return g if self.face is None else self.face.slope(x, g)

@@ -109,10 +109,10 @@ class BatchLoop:
             subject = BatchSubject(self.function, self.precision.eps, self.max_eval)
             subject.judge(part, affordable_decreases(part))
             runs.put(index, part.map(Tensor.t))
-        if self.tol is not None:
-            is_minimum = has_converged(runs.outcome) & (runs.outcome != code(Status.CONVERGED))
-            runs.end(is_minimum, Finding.BEYOND_TOL)
-        self._end(runs, runs.residual(), torch.zeros_like(runs.f, dtype=torch.bool))
+        with runs.part(stalled) as judged:  # the others have ended, and keep their outcomes
+            if self.tol is not None:
+                judged.end(has_converged(judged.outcome), Finding.BEYOND_TOL)
+            self._end(judged, judged.residual(), torch.zeros_like(judged.f, dtype=torch.bool))
         return int((runs.outcome == RUNNING).sum())
 
     def _count(self, running: Tensor, runs: Runs) -> int:

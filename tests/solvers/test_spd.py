@@ -12,11 +12,13 @@ import torch
 
 from helpers import DEVICES, SHARED, f64, needs_shared
 from specgrad.deterministic import Status, solve_spd
+from specgrad.errors import InputError
 from specgrad.problems.matrix_market import (
     load_matrix_problem,
     matrix_files,
     read_matrix,
 )
+from specgrad.problems.quadratic import Quadratic
 
 A = scipy.sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(40, 40))
 B = np.sin(np.arange(40.0))
@@ -38,6 +40,19 @@ def test_solves_with_one_product_per_iteration(form, options, device):
     result = solve_spd(FORMS[form](device), f64(B).to(device), tol=1e-10, **options)
     np.testing.assert_allclose(result.x.cpu(), np.linalg.solve(A.toarray(), B), atol=1e-9)
     assert result.success and result.nfev == result.nit + 2
+
+
+def test_a_given_b_takes_the_place_of_a_problems_own():
+    problem = Quadratic(A, np.ones(40))
+    result = solve_spd(problem, B, tol=1e-10)
+    np.testing.assert_allclose(result.x, np.linalg.solve(A.toarray(), B), atol=1e-9)
+    with pytest.raises(InputError, match="A has 40 rows"):
+        solve_spd(problem, B[1:])
+
+
+def test_it_needs_a_tol():
+    with pytest.raises(InputError, match="tol"):
+        solve_spd(A, B, tol=None)
 
 
 @pytest.mark.parametrize("method", ["cg", "dwgm"])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from specgrad.errors import InputError, check_choice
+from specgrad.errors import InputError, check_choice, check_number
 from specgrad.problems.quadratic import NOT_SPD, Quadratic, quadratic_value
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.monitor import Callback, Monitor
@@ -58,13 +58,13 @@ def solve_spd(
     """
     check_choice("method for solve_spd", method, SPD_METHODS)
     check_choice("beta", beta, _BETAS)
+    check_number("tol", tol, "[0, inf)")
     test = StoppingTest(tol, norm=norm)
     Budget(max_iter, max_eval, max_time)
     system = A if isinstance(A, Quadratic) else Quadratic(A, b)
-    b = system.b
-    x = system.x0 if x0 is None else as_vector("x0", x0).to(b)
-    if x.shape != b.shape:
-        raise InputError(f"x0 has shape {tuple(x.shape)}, and b {tuple(b.shape)}.")
+    if system is A and b is not None:
+        system = Quadratic(system.product, _like_b("b", b, system))
+    x, b = system.x0 if x0 is None else _like_b("x0", x0, system), system.b
     # One product is held back for the true residual at the end.
     spare = None if max_eval is None else max(1, max_eval - 1)
     objective = Objective(system.evaluator(x), Region(), Budget(max_iter, spare, max_time), b)
@@ -85,6 +85,13 @@ def solve_spd(
             least = min(least, test.length(point.g))
 
     return _ConfirmingLoop(objective, test, Layout(x), Monitor(callback, history)).run(iterates)
+
+
+def _like_b(name: str, values: Tensor | ArrayLike, system: Quadratic) -> Tensor:
+    vector = as_vector(name, values).to(system.b)
+    if vector.shape != system.b.shape:
+        raise InputError(f"{name} has shape {tuple(vector.shape)}, and A has {system.n} rows.")
+    return vector
 
 
 class _Estimate(Point):

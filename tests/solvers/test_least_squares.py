@@ -349,3 +349,12 @@ def test_residuals_that_autograd_cannot_follow_from_x_get_differences():
     weight = ONES.clone().requires_grad_()  # so that they have a graph
     result = least_squares(lambda p: decay(p.detach() * weight, readings()), ONES)
     assert result.success and np.allclose(result.x, by_scipy(readings()).x, 1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"callback": lambda _: None}, {"differentiable": True}])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_bounds_have_their_multipliers(dtype, options):
+    target, x0 = torch.tensor([-2, 0.5, 4], dtype=dtype), torch.full((3,), 0.3, dtype=dtype)
+    lower, upper = least_squares(lambda x: x - target, x0, (0, 1), **options).multipliers
+    assert lower.tolist() == pytest.approx([4, 0, 0]) and upper.tolist() == pytest.approx([0, 0, 6])
+    assert least_squares(lambda x: x - target, x0, **options).multipliers is None

@@ -222,7 +222,7 @@ class Loop:
             **self.verdict._asdict(),
             status=status,
             history=self.monitor.history,
-            multipliers=bound_multipliers(objective, self.layout, point.x, point.g),
+            multipliers=bound_multipliers(objective.region, self.layout, point.x, point.g),
             hess_inv=objective.hess_inv,
             detail=detail,
             nhev=objective.nhev,

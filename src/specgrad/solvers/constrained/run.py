@@ -172,7 +172,7 @@ class Run:
             **self.verdict._asdict(),
             status=status,
             history=self.monitor.history,
-            multipliers=bound_multipliers(objective, layout, self.point.x, self.gradient),
+            multipliers=bound_multipliers(objective.region, layout, self.point.x, self.gradient),
             detail=self.verdict.detail,
             nhev=objective.nhev,
             violation=self.violation,

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from specgrad.errors import InputError
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Objective, Point
-from specgrad.solvers.core.regions import Box
+from specgrad.solvers.core.regions import Box, Region
 from specgrad.solvers.core.result import Iterate, Result
 from specgrad.solvers.core.tensors import as_the_caller_has_it
 
@@ -86,9 +86,8 @@ def iterate_fields(
     return state | counts | {"residual": residual, "seconds": objective.seconds}
 
 
-def bound_multipliers(objective: Objective, layout: Layout, x: Tensor, g: Tensor) -> Any:
+def bound_multipliers(region: Region, layout: Layout, x: Tensor, g: Tensor) -> Any:
     """Those of the lower and of the upper bounds, or None without bounds."""
-    region = objective.region
     return tuple(map(layout.copy_of, region.multipliers(x, g))) if isinstance(region, Box) else None
 
 

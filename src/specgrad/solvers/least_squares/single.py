@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from specgrad.solvers.core.monitor import Monitor
-from specgrad.solvers.core.regions import is_on_bound, projected_in_box
+from specgrad.solvers.core.monitor import Monitor, bound_multipliers
+from specgrad.solvers.core.regions import box_or_space, is_on_bound, projected_in_box
 from specgrad.solvers.core.result import Finding, Iterate, Status, Stop, Verdict, code
 from specgrad.solvers.core.tensors import max_abs
 from specgrad.solvers.least_squares.descent import Fits
@@ -29,6 +29,7 @@ class SingleFit:
     def __init__(self, job: Job, monitor: Monitor) -> None:
         self.job, self.monitor, self.shown = job, monitor, -1
         self.loop = FitLoop(job.model, job.budget, self._watch)
+        self.region = box_or_space(job.state.lower[0], job.state.upper[0])
 
     def run(self, residuals: Residuals | None, differentiable: bool) -> FitResult:
         """Solve it, at first on the host if its ``residuals`` are given in that form."""
@@ -52,8 +53,8 @@ class SingleFit:
                 return self._with_residuals(self._usual_result(one, found, residuals.eps), raw)
             fits = self._adopted(one, found)
         job.solve(fits, self.loop)
-        if raw is None and (is_affordable := int(start.nfev) < self.loop.max_eval):
-            start.nfev += is_affordable
+        if raw is None and int(start.nfev) < self.loop.max_eval:
+            start.nfev += 1
             raw = job.fitted.values(start.x, start.problems)[0]
         return self._with_residuals(self._result(differentiable), raw)
 
@@ -92,17 +93,18 @@ class SingleFit:
             found.x,
         )
         rows: list[Any] = [None if v is None else torch.from_numpy(np.array([v])) for v in parts]
-        x = rows.pop()
+        x, g = rows.pop(), torch.tensor(found.g)
         return FitResult(
             x=layout.unflatten(torch.tensor(found.x)),
             fun=float(found.f),
-            grad=layout.unflatten(torch.tensor(found.g)),
+            grad=layout.unflatten(g),
             residual=max_abs(projected_in_box(found.x, found.g, one.lower, one.upper)),
             nit=int(one.nit) + 1,
             nfev=int(one.nfev),
             ngev=int(one.nfev),
             seconds=time.perf_counter() - job.started,
             status=Status.CONVERGED,
+            multipliers=bound_multipliers(self.region, layout, x[0], g),
             detail=verdict.detail,
             **verdict._asdict(),
             _errors=Errors(*rows),
@@ -112,7 +114,7 @@ class SingleFit:
         )
 
     def _result(self, differentiable: bool = False) -> FitResult:
-        batch = BatchFitResult(**self.job.fields(differentiable))
+        batch, state = BatchFitResult(**self.job.fields(differentiable)), self.job.state
         names = "residual", "nit", "nfev", "nhev", "decrement", "noise"
         entries = {name: getattr(batch, name).item() for name in names}
         rows = {"x": batch.x, "grad": batch.grad, "fun": batch.fun}
@@ -123,6 +125,7 @@ class SingleFit:
             "status": batch.status[0],
             "finding": batch.finding[0],
             "detail": batch.message[0],
+            "multipliers": bound_multipliers(self.region, batch._layout, state.x[0], state.g[0]),
         }
         shared = "seconds", "_errors", "_layout", "_box", "_fitted"
         entries |= {name: getattr(batch, name) for name in shared}

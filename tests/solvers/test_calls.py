@@ -9,7 +9,10 @@ import torch
 from helpers import f64
 from specgrad.deterministic import (
     Constraint,
+    Problem,
     ball,
+    classify_stationary,
+    fit_likelihood,
     fit_module,
     least_squares,
     minimize,
@@ -169,6 +172,34 @@ def test_it_works_in_inference_mode(options):
     with torch.inference_mode():
         result = minimize(lambda x: (x - 1).square().sum(), torch.zeros(2), **options)
     assert result.success and result.x.tolist() == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda x0: minimize_sum(
+            lambda x, rows: distance(x, f64([0, 2])[rows].mean()), x0, 2, "batch"
+        ),
+        lambda x0: minimize_sum(lambda x, rows: distance(x[rows], 1.0), x0, 2, "incremental"),
+        lambda x0: minimize(Problem(lambda x: distance(x, 1.0), x0)),
+        lambda x0: fit_likelihood(lambda x: distance(x, 1.0), x0),
+    ],
+)
+def test_so_do_the_other_front_doors(solve):
+    with torch.inference_mode():
+        result = solve(f64([0, 0]))
+    assert result.success and result.x.tolist() == pytest.approx([1, 1])
+
+
+def test_so_do_a_problems_gradient_and_the_kind_of_a_stationary_point():
+    with torch.inference_mode():
+        assert Problem(distance, f64([0])).value_and_grad(f64([1]))[1] == -8
+        assert classify_stationary(torch.prod, f64([0, 0])) == "saddle"
+
+
+def test_a_problem_counts_the_constraints_of_a_nest():
+    both = Constraint(lambda x: {"each": x, "total": x.sum()}, upper=1)
+    assert Problem(distance, f64([0, 0]), constraints=both).m == 3
 
 
 @each_solver

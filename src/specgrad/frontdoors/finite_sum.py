@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from specgrad.errors import check_choice, check_count, check_number
+from specgrad.solvers.core.backward import outside_inference_mode
 from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.monitor import Callback, Monitor
@@ -68,13 +69,16 @@ def minimize_sum(
     check_count("decay_every", decay_every)
     rows_per_batch = max(1, round(_MINIBATCH_SHARE * size)) if batch_size is None else batch_size
     check_count("batch_size", rows_per_batch, 1, size)
-    test, layout, generator = StoppingTest(tol, norm=norm), Layout(x0), seeded(seed)
+    test, budget = StoppingTest(tol, norm=norm), Budget(max_iter, max_eval, max_time)
+    with outside_inference_mode(not jac):
+        layout, generator = Layout(x0), seeded(seed)
+        all_rows = torch.arange(size, device=layout.start.device)
 
     def evaluator(rows: Tensor) -> Evaluator:
         return FunctionEvaluator(fun, jac, layout, (rows,))
 
-    everything = evaluator(torch.arange(size, device=layout.start.device))
-    objective = Objective(everything, Region(), Budget(max_iter, max_eval, max_time), layout.start)
+    everything = evaluator(all_rows)
+    objective = Objective(everything, Region(), budget, layout.start, layout.eps)
     armijo = Armijo(1, _SLIDES_DELTA, "halving")
 
     def epoch(point: Point, step: float) -> Point:
@@ -107,7 +111,8 @@ def minimize_sum(
             point = epoch(point, first * factors.get(rate, 1.0))
             yield point
 
-    return Loop(objective, test, layout, Monitor(callback, history)).run(epochs)
+    with outside_inference_mode(not jac):
+        return Loop(objective, test, layout, Monitor(callback, history)).run(epochs)
 
 
 def _searched(armijo: Armijo, objective: Objective, point: Point, step: float) -> Tensor:

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from specgrad.errors import InputError
 from specgrad.frontdoors.constraints import minimize_constrained, read_constraints
 from specgrad.frontdoors.from_numpy import NumpyFunction, keeping_within
 from specgrad.frontdoors.penalties import Penalties, Terms, shown_in_x
+from specgrad.solvers.core.backward import outside_inference_mode
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.evaluator import (
     ArrayEvaluator,
@@ -158,10 +157,8 @@ def minimize(
     patience = MONOTONE if chosen is auto and not isinstance(region, Proximal) else LONG
     loop = Loop(objective, test, layout, monitor, patience)
     needs_graphs = getattr(evaluate, "products", None) or not all(c.jac for c in general)
-    with ExitStack() as modes:
-        if needs_graphs and torch.is_inference_mode_enabled():
-            modes.enter_context(torch.inference_mode(False))
-            modes.enter_context(torch.no_grad())
+    with outside_inference_mode(bool(needs_graphs)):
+        if layout.start.is_inference():
             layout.start = layout.start.clone()
         if general:
             result, run = minimize_constrained(loop, general, chosen, options)

@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from specgrad.errors import InputError, check_number
+from specgrad.solvers.core.backward import outside_inference_mode
 from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.tensors import as_vector, max_abs
 
 MAX_VARIABLES = 5000
 
 
+@outside_inference_mode()
 def classify_stationary(
     fun: Callable[[Tensor], Tensor] | Problem, x: Tensor | ArrayLike, tol: float = 1e-6
 ) -> str:

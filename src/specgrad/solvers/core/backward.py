@@ -33,6 +33,16 @@ def allowing_missing_data() -> Iterator[None]:
         _NEEDED.reset(token)
 
 
+@contextmanager
+def outside_inference_mode(is_wanted: bool = True) -> Iterator[None]:
+    """``no_grad`` in place of ``inference_mode``, under which no graph can be recorded at all."""
+    if is_wanted and torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    else:
+        yield
+
+
 def backward(
     outputs: Tensor, inputs: Sequence[Tensor], seed: Tensor | None = None, **options: Any
 ) -> tuple[Any, ...]:

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
+from specgrad.solvers.core.backward import outside_inference_mode
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
 from specgrad.solvers.core.layout import Layout, Nest
@@ -87,9 +89,8 @@ class Problem:
         """The number of general constraints."""
         if self.constraints is None:
             return 0
-        return self.constraints.fun(
-            self.x0.clamp(self.lower, self.upper), *self.constraints.args
-        ).numel()
+        values = self.constraints.fun(self.x0.clamp(self.lower, self.upper), *self.constraints.args)
+        return sum(part.numel() for part in tree_leaves(values))
 
     @property
     def bounded(self) -> bool:
@@ -105,8 +106,9 @@ class Problem:
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """f(x), and its gradient in the shape of x."""
-        value, gradient = self.evaluator(x)(x.detach().reshape(-1))
-        gradient = gradient if isinstance(gradient, Tensor) else gradient()
+        with outside_inference_mode(not self._jac):
+            value, gradient = self.evaluator(x)(x.detach().reshape(-1).clone())
+            gradient = gradient if isinstance(gradient, Tensor) else gradient()
         return torch.as_tensor(value, dtype=x.dtype, device=x.device), gradient.view(x.shape)
 
     def evaluator(self, like: Tensor) -> Evaluator:

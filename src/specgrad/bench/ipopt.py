@@ -73,7 +73,7 @@ def ipopt(
         lambda x: _jacobian(guest, x),
     )
     own = {"hessian_approximation": hessian, "limited_memory_max_history": memory}
-    own |= {"tol": ipopt_tol, "max_iter": guest.objective.budget.max_iter or NEVER}
+    own |= {"tol": ipopt_tol, "max_iter": int(min(guest.objective.budget.max_iter, NEVER))}
     # By default it accepts a violation of 1e-4.
     own |= {"bound_relax_factor": bound_relax_factor, "constr_viol_tol": ipopt_tol}
     own |= {

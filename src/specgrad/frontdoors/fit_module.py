@@ -8,7 +8,13 @@ from torch import Tensor, nn
 
 from specgrad.errors import InputError
 from specgrad.frontdoors.minimize import minimize
-from specgrad.solvers.core.evaluator import Evaluation, Evaluator, as_scalar, hessian_products
+from specgrad.solvers.core.evaluator import (
+    Evaluation,
+    Evaluator,
+    as_args,
+    as_scalar,
+    hessian_products,
+)
 from specgrad.solvers.core.float64 import call_in_float64
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.problem import Problem
@@ -24,8 +30,7 @@ def fit_module(module: nn.Module, loss: Callable[..., Tensor], **options: Any) -
     go to ``minimize``, for which x is all trainable parameters in one vector. A ``penalty`` may be
     a dict by the parameters' names. Ctrl-C leaves the best point so far in the module.
     """
-    args = options.pop("args", ())
-    problem = _ModuleProblem(module, loss, args if isinstance(args, tuple) else (args,))
+    problem = _ModuleProblem(module, loss, as_args(options.pop("args", ())))
     if not isinstance(options.get("penalty"), L1 | None):
         named = {name: p for name, p in module.named_parameters() if p.requires_grad}
         problem._penalised = Layout(named)

@@ -9,6 +9,7 @@ from specgrad.frontdoors.minimize_batch import read_start
 from specgrad.solvers.batch.vectors import Vector
 from specgrad.solvers.core.backward import allowing_missing_data
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
+from specgrad.solvers.core.evaluator import as_args
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.monitor import Monitor, kept_on_interrupt, progress_bar
 from specgrad.solvers.core.objective import Budget
@@ -55,8 +56,8 @@ def least_squares(
         absolute_sigma: Whether the residuals are already in units of their standard deviation.
             If not, the errors are scaled by the variance of the residuals.
     """
-    layout, args = Layout(x0), args if isinstance(args, tuple) else (args,)
-    sides = read_flat_bounds((None, None) if bounds is None else bounds, layout)
+    layout, args = Layout(x0), as_args(args)
+    sides = read_flat_bounds(bounds, layout)
     if differentiable:
         check_setting(bounds)
     given, start = keeping_within(residuals, *sides), layout.start
@@ -101,7 +102,7 @@ def least_squares_batch(
     check_count("chunk_size", chunk_size)
     if differentiable:
         check_setting(bounds)
-    args = args if isinstance(args, tuple) else (args,)
+    args = as_args(args)
     start = State.unsolved(x.T.contiguous(), lower.T, upper.T)
     given = residuals if batched else keeping_within(residuals, lower, upper)
     vector = Vector(given, "residuals", bool(batched), layout.eps)

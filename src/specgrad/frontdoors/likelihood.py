@@ -15,6 +15,7 @@ from specgrad.frontdoors.minimize_batch import minimize_batch, read_start
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.core.backward import allowing_missing_data
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
+from specgrad.solvers.core.evaluator import as_args
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.result import Iterate
 from specgrad.solvers.core.state import State
@@ -42,9 +43,9 @@ def fit_likelihood(
     The function gives −ln L as one number: the sum over the observations, not their mean, and not
     twice that. The other arguments are those of ``minimize``. The errors cost a few more calls.
     """
-    layout, args = Layout(x0), args if isinstance(args, tuple) else (args,)
+    layout, args = Layout(x0), as_args(args)
     check_has_float64(layout.start.device, "A covariance")
-    sides = read_flat_bounds((None, None) if bounds is None else bounds, layout)
+    sides = read_flat_bounds(bounds, layout)
     limits: dict[str, Any] = {"max_iter": max_iter, "max_eval": max_eval, "max_time": max_time}
     limits |= {"callback": callback, "verbose": verbose, "differentiable": differentiable}
     with allowing_missing_data():
@@ -71,7 +72,7 @@ def fit_likelihood_batch(
     """``fit_likelihood`` for each problem of a batch, which is given as to ``minimize_batch``."""
     layout, x, lower, upper = read_start(x0, bounds)
     check_has_float64(x.device, "A covariance")
-    args = args if isinstance(args, tuple) else (args,)
+    args = as_args(args)
     limits: dict[str, Any] = {"max_iter": max_iter, "max_eval": max_eval, "verbose": verbose}
     limits |= {"batched": batched, "chunk_size": chunk_size, "differentiable": differentiable}
     with allowing_missing_data():

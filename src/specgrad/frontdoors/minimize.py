@@ -19,6 +19,7 @@ from specgrad.solvers.core.evaluator import (
     FunctionEvaluator,
     Jacobian,
     Value,
+    as_args,
 )
 from specgrad.solvers.core.gains import LONG, MONOTONE
 from specgrad.solvers.core.layout import Layout, Nest
@@ -108,7 +109,7 @@ def minimize(
     options = {k: v.item() if getattr(v, "shape", None) == () else v for k, v in options.items()}
     test = StoppingTest(PAPERS_TOL if tol is None and stop != "gradient" else tol, stop, norm)
     budget = Budget(max_iter, max_eval, max_time)
-    args = args if isinstance(args, tuple) else (args,)
+    args = as_args(args)
     general = read_constraints(constraints, fun)
     if differentiable:
         check_differentiable(fun, jac or any(c.jac for c in general), bounds, project)
@@ -138,9 +139,8 @@ def minimize(
         if _is_split(terms, chosen.name, region, bool(general), differentiable):
             split = terms.split()
             monitor.shown, settle = partial(shown_in_x, split, layout, region), split.settle
-            evaluate, form = SplitEvaluator(evaluate, split), layout.unflatten
-            fun, args = split.with_costs(fun, form), (split.costs, *args)
-            general = [split.constraint(constraint, form) for constraint in general]
+            evaluate = SplitEvaluator(evaluate, split)
+            fun, args, general = split.recast(fun, args, general, layout.unflatten)
             region = box_or_space(*split.bounds(*region.sides(layout.start)))
             layout = split.layout(layout)
         else:

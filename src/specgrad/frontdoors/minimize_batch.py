@@ -21,6 +21,7 @@ from specgrad.solvers.batch.methods import find_method
 from specgrad.solvers.batch.result import BatchResult, batch_fields
 from specgrad.solvers.batch.runs import Runs
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds, warn_if_ambiguous
+from specgrad.solvers.core.evaluator import as_args
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.monitor import kept_on_interrupt, progress_bar
 from specgrad.solvers.core.objective import Budget
@@ -84,7 +85,7 @@ def minimize_batch(
         check_setting(bounds)
     layout, x, lower, upper = read_start(x0, bounds)
     n, count = x.shape
-    args = args if isinstance(args, tuple) else (args,)
+    args = as_args(args)
     fun = fun if batched else keeping_within(fun, lower, upper)
     shown: Callable[[BatchResult], BatchResult] = copy.copy
     settle: Settle = lambda _: None  # noqa: E731
@@ -94,8 +95,7 @@ def minimize_batch(
         unflatten = torch.vmap(layout.unflatten)
         shown, settle = partial(batch_in_x, split, unflatten), split.settle
         form = unflatten if batched else layout.unflatten
-        fun, args = split.with_costs(fun, form), (split.costs, *args)
-        general = [split.constraint(constraint, form) for constraint in general]
+        fun, args, general = split.recast(fun, args, general, form)
         x, lower, upper = (
             t.T.contiguous() for t in (split.of(x.T), *split.bounds(lower.T, upper.T))
         )
@@ -150,7 +150,7 @@ def read_start(x0: Nest, bounds: Bounds | None) -> tuple[Layout, Tensor, Tensor,
 
     if not whole.nested and count > 1 and len(whole.shapes[0]) > 1:
         warn_if_ambiguous(bounds, sizes[0] // count)
-    sides = read_flat_bounds((None, None) if bounds is None else bounds, whole)
+    sides = read_flat_bounds(bounds, whole)
     lower, upper = (shared_if_equal(columns(side)) for side in sides)
     layout = Layout(pytree.tree_map(lambda leaf: leaf[0], whole.unflatten(whole.start)))
     return layout, columns(whole.flatten("x0", x0).detach()), lower, upper

@@ -141,7 +141,7 @@ class _Function(ArrayEvaluator):
         options: dict[str, Any],
     ) -> None:
         self.fun, self.jac, self.args, self.lower, self.upper = fun, jac, args, lower, upper
-        self.max_calls = Budget(max_eval=options.pop("max_eval", None) or None).max_eval or math.inf
+        self.max_calls = Budget(max_eval=options.pop("max_eval", None) or None).max_eval
         self.steps = [
             _read_steps(name, options, len(lower)) for name in ("eps", "finite_diff_rel_step")
         ]

@@ -78,7 +78,7 @@ class Loop:
         """Go on, under a new ``test`` and with a further ``budget`` if they are given."""
         if budget is not None:
             self.objective.allow(budget)
-            self.last_nit = None if budget.max_iter is None else self.nit + budget.max_iter
+            self.last_nit = self.nit + budget.max_iter
         self.test, self.verdict = test or self.test, Verdict()
         status = self._watch_afresh()
         if status is None and self.steps is None:
@@ -235,7 +235,7 @@ class Loop:
         return self.result(Status.INTERRUPTED)
 
     def _spent_budget(self) -> Status | None:
-        if self.last_nit is not None and self.nit >= self.last_nit:
+        if self.nit >= self.last_nit:
             return Status.MAX_ITER
         limit = self.objective.max_time
         return Status.MAX_TIME if limit < math.inf and self.objective.seconds >= limit else None

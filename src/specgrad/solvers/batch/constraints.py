@@ -21,9 +21,8 @@ class BatchConstraint(BatchFunction):
     def __init__(
         self, constraint: Constraint, place: int, layout: Layout, count: int, batched: bool
     ):
-        self.constraint = constraint
+        self.constraint, self.count = constraint, count
         self.name = constraint_name(constraint, place)
-        self.count = count
         if constraint.jac is not None:
             raise InputError(f"A batch takes its derivatives from autograd: {self.name} has a jac.")
         self.form: Layout | None = None
@@ -50,11 +49,8 @@ class BatchConstraint(BatchFunction):
         assert self.form is not None
         return torch.vmap(self.form.unflatten)(rows)
 
-    def _alone(self, x: Tensor, *data: Tensor) -> Tensor:
-        return self._call(self.layout.unflatten(x), data)
-
-    def _together(self, rows: Tensor, *data: Tensor) -> Tensor:
-        return self._call(self.unflatten(rows.contiguous()), data)
+    def _shaped(self, f: Tensor, count: int | None) -> Tensor:
+        return f  # _flat has checked it
 
     def _flat(self, fun: Callable[..., Any], x: Any, *args: object) -> Tensor:
         value, lead = fun(x, *args), int(self.batched)

@@ -17,6 +17,7 @@ from specgrad.solvers.core.backward import backward
 from specgrad.solvers.core.float64 import call_in_float64
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import is_domain_error
+from specgrad.solvers.core.state import select
 from specgrad.solvers.core.tensors import plain, seeded
 
 _CACHE_BYTES, _MEMORY_BYTES = 12 * 2**20, 2**28
@@ -146,7 +147,7 @@ class BatchFunction:
 
     def _evaluate(self, mapped: Callable[..., Tensor], x: Tensor, problems: Tensor) -> Any:
         with torch.inference_mode(False), torch.enable_grad():
-            data = [rows_of(self.leaves[k].detach(), problems) for k in self.own]
+            data = [select(self.leaves[k].detach(), problems) for k in self.own]
             leaf, g = x.clone().requires_grad_(), None
             f = mapped(leaf.clone().T, *data)  # a copy, which fun may change
             if f.requires_grad:
@@ -187,22 +188,24 @@ class BatchFunction:
         ) from error
 
     def _alone(self, x: Tensor, *data: Tensor) -> Tensor:
-        f = self._call(self.layout.unflatten(x), data)
-        if f.numel() != 1:
+        return self._shaped(self._call(self.layout.unflatten(x), data), None)
+
+    def _together(self, rows: Tensor, *data: Tensor) -> Tensor:
+        return self._shaped(self._call(self.unflatten(rows.contiguous()), data), len(rows))
+
+    def _shaped(self, f: Tensor, count: int | None) -> Tensor:
+        """Check what ``fun`` gave: for one problem, or with a ``count``, for so many."""
+        if count is None and f.numel() != 1:
             raise InputError(
                 f"fun must return a scalar for one problem, not shape {tuple(f.shape)}. "
                 f"If it takes the whole batch, pass batched=True. {_OWN_DATA}"
             )
-        return f.reshape(()) if f.dim() else f
-
-    def _together(self, rows: Tensor, *data: Tensor) -> Tensor:
-        f = self._call(self.unflatten(rows.contiguous()), data)
-        if f.numel() != len(rows):
+        if count is not None and f.numel() != count:
             raise InputError(
-                f"With batched=True, fun must return one value for each of the {len(rows)} "
+                f"With batched=True, fun must return one value for each of the {count} "
                 f"problems that it is given, not shape {tuple(f.shape)}. {_OWN_DATA}"
             )
-        return f.reshape(-1)
+        return f.reshape(-1) if count else f.reshape(()) if f.dim() else f
 
     def _call(self, x: object, data: tuple[Tensor, ...]) -> Tensor:
         leaves = list(self.leaves)
@@ -265,9 +268,3 @@ def _flatten(nest: Any) -> tuple[list[Any], Callable[[Iterator[Any]], Any]]:
         found += inner
         builders.append(build)
     return found, lambda new: pytree.tree_unflatten([build(new) for build in builders], form)
-
-
-def rows_of(values: Tensor, problems: Tensor) -> Tensor:
-    """Those of the ``problems``."""
-    shared = values.stride(0) == 0  # made by expand
-    return values[: len(problems)] if shared else values.index_select(0, problems)

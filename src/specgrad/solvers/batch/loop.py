@@ -37,9 +37,7 @@ class BatchLoop:
         report: Callable[[int], object],
     ) -> None:
         self.function, self.start_method, self.report = function, start_method, report
-        self.tol = tol
-        self.max_iter = math.inf if budget.max_iter is None else budget.max_iter
-        self.max_eval = math.inf if budget.max_eval is None else budget.max_eval
+        self.tol, self.max_iter, self.max_eval = tol, budget.max_iter, budget.max_eval
         self.precision = Precision(function.layout.eps)
 
     def run(self, problems: Tensor, x0: Tensor, lower: Tensor, upper: Tensor) -> Runs:

@@ -20,9 +20,10 @@ from specgrad.solvers.batch import rules
 from specgrad.solvers.batch.columns import Columns, Ring, dots, largest
 from specgrad.solvers.batch.inverse import BoxInverse, FullInverse, Inverse, LimitedInverse
 from specgrad.solvers.batch.runs import Chord, Runs
+from specgrad.solvers.methods.auto import MOST_MEMORY, SHORT_MEMORY
+from specgrad.solvers.parts.projected_wolfe import DELTA, SIGMA
 
-_SMALL_N, _SHORT_MEMORY = 32, 12
-_DELTA, _SIGMA = 1e-4, 0.9
+_SMALL_N = 32
 _FIRST_MOVE, _GROWTH, _WIDENING = 0.3, 4.0, 1.5
 
 
@@ -55,8 +56,8 @@ class QuasiNewton(Method):
             is_bounded = (runs.lower.isfinite() | runs.upper.isfinite()).any()
             self.inverse = (BoxInverse if is_bounded else FullInverse)(runs.x)
         else:
-            memory = _SHORT_MEMORY if memory is None else memory
-            check_count("memory", memory, 1, 10_000)
+            memory = SHORT_MEMORY if memory is None else memory
+            check_count("memory", memory, 1, MOST_MEMORY)
             self.inverse = LimitedInverse(runs.x, memory)
         self.step, self.squares = torch.ones_like(runs.f), runs.x.new_zeros(2, *runs.x.shape)
         self.size = size = _first_sizes(runs)
@@ -72,13 +73,13 @@ class QuasiNewton(Method):
     def judge(self, runs: Runs, trial: Chord, level: Tensor, eps: float) -> Tensor:
         # Where the values drown in rounding, the slopes judge the decrease (Hager and Zhang).
         level = level.add(level.abs(), alpha=max(1e-10, 100 * eps))
-        flat = (trial.f <= level) & (trial.after <= (2 * _DELTA - 1) * trial.before)
-        accepted = (flat | (trial.rise <= _DELTA * trial.before)) & (trial.before < 0)
+        flat = (trial.f <= level) & (trial.after <= (2 * DELTA - 1) * trial.before)
+        accepted = (flat | (trial.rise <= DELTA * trial.before)) & (trial.before < 0)
         accepted &= trial.finite
         self._learn(trial, accepted & (trial.curvature > 0))
         self.radius = self.radius.maximum(_WIDENING * self.step * self.reach * accepted)
         shorter = trial.parabola_minimiser().nan_to_num_(0.1).clamp_(0.1, 0.5)
-        longer = torch.where(trial.after < _SIGMA * trial.before, self.step * _GROWTH, 1.0)
+        longer = torch.where(trial.after < SIGMA * trial.before, self.step * _GROWTH, 1.0)
         self.step = torch.where(accepted, longer, self.step * shorter)
         return accepted
 
@@ -133,7 +134,7 @@ class Spectral(Method):
         lambda_min: float = 1e-30,
         lambda_max: float = 1e30,
     ) -> None:
-        check_count("memory", memory, 1, 10_000)
+        check_count("memory", memory, 1, MOST_MEMORY)
         check_number("sufficient_decrease", sufficient_decrease, "(0, 1)")
         check_number("lambda_min", lambda_min, "(0, inf)")
         check_number("lambda_max", lambda_max, f"[{lambda_min}, inf)")

@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from specgrad.errors import InputError, is_out_of_memory
-from specgrad.solvers.batch.function import BatchFunction, rows_of
+from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.core.float64 import EPS, REFUSALS, can_widen
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.rows import combine, is_finite, pick
-from specgrad.solvers.core.state import State
+from specgrad.solvers.core.state import State, select
 from specgrad.solvers.core.tensors import plain, uncompiled
 from specgrad.solvers.local.differences import (
     Map,
@@ -138,17 +138,13 @@ class Vectors(BatchFunction):
                 return self.checked(x.double().T, problems)
         return self.checked(x.T, problems)
 
-    def _alone(self, x: Tensor, *data: Tensor) -> Tensor:
-        return self._call(self.layout.unflatten(x), data)
-
-    def _together(self, rows: Tensor, *data: Tensor) -> Tensor:
-        r = self._call(self.unflatten(rows.contiguous()), data)
-        if len(r) != len(rows):
+    def _shaped(self, f: Tensor, count: int | None) -> Tensor:
+        if count not in (None, len(f)):
             raise InputError(
                 f"With batched=True, the first dimension of the {self.vector.name} must run over "
-                f"the {len(rows)} problems that were given. Give each problem's own data in args."
+                f"the {count} problems that were given. Give each problem's own data in args."
             )
-        return r
+        return f
 
     def _evaluate(self, mapped: Callable[..., Tensor], x: Tensor, problems: Tensor) -> Any:
         with torch.inference_mode(False), torch.enable_grad(), uncompiled():
@@ -157,7 +153,7 @@ class Vectors(BatchFunction):
             return self._differentiate(self._raw(mapped, leaf, problems), leaf, problems)
 
     def _raw(self, mapped: Callable[..., Tensor], rows: Tensor, problems: Tensor) -> Tensor:
-        return mapped(rows.clone(), *(rows_of(self.leaves[k].detach(), problems) for k in self.own))
+        return mapped(rows.clone(), *(select(self.leaves[k].detach(), problems) for k in self.own))
 
     def _changed(self, raw: Tensor) -> Tensor:
         """What is differentiated, from what the function returned."""

@@ -26,7 +26,7 @@ _LONGEST, _FARTHEST = 1e3, 1e15  # a step, in sizes of x; and x, in its units
 _FAR = 1e4, 1e10  # x has left its start, but its rounding does not yet hide a violation
 _DIGITS = 1e-12  # of f, which is all that is asked of float64
 _IDLE_STEPS, _DESCENTS = 12, 6
-_NEARBY = (0.0, 0.1, 0.3, 1.0)  # the distances from x0 of further starts, in sizes of x
+RESTART_DISTANCES = 0.0, 0.1, 0.3, 1.0  # of fresh starts from x0, in sizes of x
 
 
 def solve_dense(run: Run, point: Point, values: Values) -> Status:
@@ -36,7 +36,9 @@ def solve_dense(run: Run, point: Point, values: Values) -> Status:
     if not start.finite:
         return Status.NON_FINITE
     space.report(np.zeros_like(start.c))
-    starts = (start.x + d * start.size * random.uniform(-1, 1, len(start.x)) for d in _NEARBY)
+    starts = (
+        start.x + d * start.size * random.uniform(-1, 1, len(start.x)) for d in RESTART_DISTANCES
+    )
     for _ in range(_DESCENTS):
         if (status := _Descent(space, rho).run()) is not Status.INFEASIBLE:
             return status

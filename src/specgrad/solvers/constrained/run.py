@@ -12,10 +12,15 @@ from torch import Tensor
 from specgrad.solvers.constrained.rows import Rows, Values
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.monitor import Monitor, bound_multipliers, iterate_fields
-from specgrad.solvers.core.objective import Objective, Point, is_domain_error
+from specgrad.solvers.core.objective import Objective, Point, suppressing_domain_errors
 from specgrad.solvers.core.result import ConstrainedIterate, Finding, Result, Status, Stop, Verdict
 from specgrad.solvers.core.tensors import floats, largest, quietly
 from specgrad.solvers.verdict.judge import is_rounded
+
+
+def complementarity(c: Tensor, y: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Each multiplier, or else c's distance to the limit that its sign points to, if less."""
+    return y.clamp(lower - c, upper - c)
 
 
 @dataclass
@@ -71,9 +76,8 @@ class Run:
 
     def solve(self, solver: Callable[["Run", Point, Values], Status]) -> Result:
         """Solve from the layout's start. Ctrl-C is raised again, with the ``result`` so far."""
-        point = self.objective.start(self.rows.layout.start)
-        values, self.extent = self.rows(point.x), point.x.abs()
-        self.stand(point, values.c, torch.zeros_like(values.c), point.g)
+        point, values = self._begin(self.objective.start(self.rows.layout.start))
+        self.extent = point.x.abs()
 
         @quietly
         def finished() -> Result:
@@ -86,7 +90,9 @@ class Run:
 
     def restart(self) -> tuple[Point, Values]:
         """Stand at the start again, for another solver."""
-        point = self.objective.at(self.rows.layout.start)
+        return self._begin(self.objective.at(self.rows.layout.start))
+
+    def _begin(self, point: Point) -> tuple[Point, Values]:
         values, self.verdict = self.rows(point.x), Verdict()
         self.stand(point, values.c, torch.zeros_like(values.c), point.g)
         return point, values
@@ -100,19 +106,16 @@ class Run:
         """f and c at the projection of x; None where either is not finite."""
         if not x.isfinite().all() or not math.isfinite((point := self.objective.at(x)).f):
             return None
-        try:
-            values = self.rows(point.x)
-        except Exception as error:
-            if is_domain_error(error):
-                return None
-            raise
-        return (point, values) if values.c.isfinite().all() else None
+        with suppressing_domain_errors():
+            if (values := self.rows(point.x)).c.isfinite().all():
+                return point, values
+        return None
 
     def stand(self, point: Point, c: Tensor, y: Tensor, gradient: Tensor) -> None:
         """Move to a point. Its KKT residual includes how far y is from being complementary."""
         rows, self.point, self.c, self.y, self.gradient = self.rows, point, c, y, gradient
         slope = self.objective.region.projected_gradient(point.x, gradient)
-        gaps = y.clamp(rows.lower - c, rows.upper - c)
+        gaps = complementarity(c, y, rows.lower, rows.upper)
         self.violation, *rest = floats(largest(rows.outside(c)), largest(slope), largest(gaps))
         self.residual = max(rest)
         self.was_feasible |= self.violation == 0

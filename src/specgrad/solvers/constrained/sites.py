@@ -12,9 +12,9 @@ from specgrad.solvers.constrained.run import Run
 from specgrad.solvers.core.objective import Point
 from specgrad.solvers.core.regions import Box
 
-_PLAIN_SIZES = 1e-2, 1e2  # a start within these says nothing about a variable's unit
+PLAIN_SIZES = 1e-2, 1e2  # a start within these says nothing about a variable's unit
 SLACK = 100.0  # how many times more is allowed once no step gains
-_DIGITS = 1e-13  # of x, which is all that is asked of float64
+X_PRECISION = 1e-13  # relative: all that is asked of x in float64
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -56,7 +56,7 @@ class Space:
         if isinstance(box, Box):
             lower, upper = _array(box.lower), _array(box.upper)
         size = np.where(x != 0, abs(x), np.where(lower < upper, np.minimum(upper - lower, 1), 1))
-        self.unit = np.exp2(np.log2(size / size.clip(*_PLAIN_SIZES)).round())
+        self.unit = np.exp2(np.log2(size / size.clip(*PLAIN_SIZES)).round())
         self.lower, self.upper = lower / self.unit, upper / self.unit
         self.sides = _array(run.rows.lower), _array(run.rows.upper)
         self.restart(Site(self, point, values))
@@ -114,7 +114,7 @@ class Space:
 
     def c_tolerance(self, slack: float = 1.0) -> np.ndarray:
         """The violation that counts as none."""
-        return self.c_noise() + slack * _DIGITS * abs(self.site.j) @ self.lengths()
+        return self.c_noise() + slack * X_PRECISION * abs(self.site.j) @ self.lengths()
 
     def is_feasible(self, slack: float = 1.0) -> bool:
         """Whether the current site is, up to rounding."""

@@ -19,9 +19,9 @@ _FORM = "bounds must be (lower, upper), each a number, a tensor or None."
 _FROM_PAIRS = "For SciPy's pair for each variable, pass tuple(zip(*pairs)), with ±inf for None."
 
 
-def read_flat_bounds(bounds: Bounds, layout: Layout) -> tuple[Tensor, Tensor]:
+def read_flat_bounds(bounds: Bounds | None, layout: Layout) -> tuple[Tensor, Tensor]:
     """The bounds on the flat x. For a nest, each side has its form, or stands for all of it."""
-    start = layout.start
+    start, bounds = layout.start, (None, None) if bounds is None else bounds
     if not layout.nested:
         warn_if_ambiguous(bounds, start.numel())
         lower, upper = read_bounds(bounds, layout.unflatten(start))

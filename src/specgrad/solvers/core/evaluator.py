@@ -103,6 +103,11 @@ class FunctionEvaluator:
         return flat.clone() if flat.device == x.device else flat.to(x.device)
 
 
+def as_args(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, anything but a tuple is one argument."""
+    return args if isinstance(args, tuple) else (args,)
+
+
 def as_scalar(value: Any, x: Tensor) -> float | Tensor:
     if type(value) is float:
         return value

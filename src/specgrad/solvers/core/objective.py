@@ -5,7 +5,6 @@ import operator
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
@@ -47,22 +46,32 @@ def is_domain_error(error: Exception) -> bool:
     )
 
 
-@dataclass(frozen=True)
+@contextmanager
+def suppressing_domain_errors() -> Iterator[None]:
+    """As ``contextlib.suppress``, for what ``is_domain_error``."""
+    try:
+        yield
+    except Exception as error:
+        if not is_domain_error(error):
+            raise
+
+
 class Budget:
-    """The limits of a run, checked when it is made. None is no limit."""
+    """The limits of a run, checked when it is made. None is no limit, and becomes infinity."""
 
-    max_iter: int | None = None
-    max_eval: int | None = None
-    max_time: float | None = None
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        max_iter: float | None = None,
+        max_eval: float | None = None,
+        max_time: float | None = None,
+    ) -> None:
+        limits = (math.inf if limit is None else limit for limit in (max_iter, max_eval, max_time))
+        self.max_iter, self.max_eval, self.max_time = limits
         for name, least in (("max_iter", 0), ("max_eval", 1)):
-            limit = getattr(self, name)
-            if limit is not None and limit != math.inf:
+            if (limit := getattr(self, name)) != math.inf:
                 whole = isinstance(limit, float) and limit.is_integer()  # people write 1e4
                 check_count(name, int(limit) if whole else limit, least)
-        if self.max_time is not None:
-            check_number("max_time", self.max_time, "[0, inf]")
+        check_number("max_time", self.max_time, "[0, inf]")
 
 
 class Point:
@@ -201,8 +210,7 @@ class Objective:
     def allow(self, budget: Budget) -> None:
         """Let the run spend ``budget`` from now on."""
         self.budget = budget
-        self.max_time = math.inf if budget.max_time is None else self.seconds + budget.max_time
-        self.max_eval = math.inf if budget.max_eval is None else self.nfev + budget.max_eval
+        self.max_time, self.max_eval = self.seconds + budget.max_time, self.nfev + budget.max_eval
 
     @contextmanager
     def using(self, evaluate: Evaluator) -> Iterator[None]:

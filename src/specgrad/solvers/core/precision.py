@@ -2,11 +2,8 @@
 
 import math
 
-import torch
-
+from specgrad.solvers.core.float64 import COARSE_EPS
 from specgrad.solvers.core.tensors import Array
-
-_SINGLE_EPS = torch.finfo(torch.float32).eps
 
 
 class _Digits:
@@ -35,7 +32,7 @@ class Precision:
     def __init__(self, eps: float) -> None:
         self.eps = self._own = eps
         self._values, self._gradients = _Digits(), _Digits()
-        self._values.all_fit = self._gradients.all_fit = eps < _SINGLE_EPS
+        self._values.all_fit = self._gradients.all_fit = eps < COARSE_EPS
 
     def see_value(self, f: float) -> None:
         """Take a value of f into account."""
@@ -51,4 +48,4 @@ class Precision:
             self._decide()
 
     def _decide(self) -> None:
-        self.eps = _SINGLE_EPS if self._values.single or self._gradients.single else self._own
+        self.eps = COARSE_EPS if self._values.single or self._gradients.single else self._own

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 from specgrad.solvers.core.backward import outside_inference_mode
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
-from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value
+from specgrad.solvers.core.evaluator import Evaluator, FunctionEvaluator, Jacobian, Value, as_args
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.tensors import as_vector
 
@@ -39,8 +39,7 @@ class Constraint:
     name: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.args, tuple):
-            object.__setattr__(self, "args", (self.args,))
+        object.__setattr__(self, "args", as_args(self.args))
 
 
 class TwiceDifferentiable(ABC):
@@ -75,7 +74,7 @@ class Problem:
     ) -> None:
         self.name, self.constraints = name, constraints
         self.x0 = as_vector("x0", x0)
-        sides = read_flat_bounds((None, None) if bounds is None else bounds, Layout(self.x0))
+        sides = read_flat_bounds(bounds, Layout(self.x0))
         self.lower, self.upper = (side.contiguous().view(self.x0.shape) for side in sides)
         self._fun, self._jac = fun, jac
 

@@ -69,6 +69,11 @@ def only_row(rows: Tensor) -> np.ndarray:
     return rows[0].numpy(force=True)
 
 
+def as_row(values: Any) -> Tensor:
+    """The inverse: a copy of an array or a number, as a batch of one."""
+    return torch.from_numpy(np.array([values]))
+
+
 def probe(like: Array, seed: int = 0) -> Array:
     """Entries of about ±1, in no special direction, and the same for each problem."""
     if type(like) is np.ndarray:

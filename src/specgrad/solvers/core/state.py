@@ -21,7 +21,7 @@ class Record:
 
     def take(self, index: Tensor) -> Self:
         """A copy that holds only the problems at ``index``."""
-        return self.map(lambda values: _take(values, index, self.axis))
+        return self.map(lambda values: select(values, index, self.axis))
 
     def put(self, index: Tensor, part: "Record") -> None:
         """The inverse of ``take``. Tensors are replaced and never changed, as copies share them."""
@@ -114,7 +114,8 @@ class State(Record):
         self.end(where & (self.outcome == RUNNING), outcome)
 
 
-def _take(values: Tensor, index: Tensor, axis: int) -> Tensor:
+def select(values: Tensor, index: Tensor, axis: int = 0) -> Tensor:
+    """Those of the problems at ``index``."""
     if values.stride(axis) == 0:  # what all problems share is not copied
         return values.narrow(axis, 0, len(index))
     if axis == 0 or values.dim() == 1:

@@ -18,7 +18,7 @@ from torch.utils import _pytree as pytree
 from specgrad.errors import InputError
 from specgrad.solvers.core.backward import backward
 from specgrad.solvers.core.evaluator import gradient_products
-from specgrad.solvers.core.objective import is_domain_error
+from specgrad.solvers.core.objective import suppressing_domain_errors
 from specgrad.solvers.core.regions import free_gradient
 from specgrad.solvers.core.result import has_converged
 from specgrad.solvers.core.rows import combine, dots, is_finite, largest, probe
@@ -140,7 +140,7 @@ class Differentiator:
         At a kink it may stay, but the steps go to and fro and do not shrink.
         """
         refine = partial(self._refine, by_differences=by_differences)
-        try:
+        with suppressing_domain_errors():
             old = self._expand(x, problems, by_differences)
             step, hopeful = old.curvature.solve(old.g.detach()), old.is_regular()
             for _ in range(_NEWTON_STEPS):
@@ -161,13 +161,10 @@ class Differentiator:
             if steady.all():
                 is_sound = by_differences or not self._hides_parameters(new, problems)
                 return [(problems, new)] if is_sound else []
-        except Exception as error:  # if a step left the domain, find the problems at fault
-            if not is_domain_error(error):
-                raise
-            halves = zip(x.chunk(2), problems.chunk(2), strict=True)
-            return [found for half in halves if len(x) > 1 for found in refine(*half)]
-        # In the graph, a NaN of the others would reach shared parameters.
-        return refine(x[steady], problems[steady]) if steady.any() else []
+            # In the graph, a NaN of the others would reach shared parameters.
+            return refine(x[steady], problems[steady]) if steady.any() else []
+        halves = zip(x.chunk(2), problems.chunk(2), strict=True)  # to find those outside the domain
+        return [found for half in halves if len(x) > 1 for found in refine(*half)]
 
     def _agrees_with_differences(self, at: _Expansion, problems: Tensor) -> Tensor:
         """Whether H foretells the change in g on both sides of x, and g and H that in f."""

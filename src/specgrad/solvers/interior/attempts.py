@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from specgrad.solvers.constrained.dense import RESTART_DISTANCES
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import UNBOUNDED_FACTOR
 from specgrad.solvers.core.result import RUNNING, Finding, Status, has_converged, is_any
@@ -19,8 +20,7 @@ from specgrad.solvers.interior.start import begin, first_units, units
 from specgrad.solvers.verdict.judge import mark_rounded
 
 _LAST_MUS = 1e-8, 1e-12, 1e-16, 1e-20  # after each, the active bounds are tried
-_NEARBY = 0.0, 0.1, 0.3, 1.0  # the distances from x0 of fresh starts, in sizes of x
-_RESTORED = 1e-4  # the share of the violation that such a start leaves to the method itself
+_RESTORED = 1e-4  # the share of the violation that a fresh start leaves to the method itself
 _MOST_ATTEMPTS = 8
 
 
@@ -119,7 +119,7 @@ def _attempt(program: Program, best: Attempts, count: int) -> None:
     best.was_far, best.was_near = is_far_within, best.was_near | (new.is_near & ~is_far)
     best.end(best.was_near & is_any(best.outcome, Status.INFEASIBLE), Status.STALLED)
     _plan(best, new, at, count)
-    best.is_over = is_over | (best.fresh_starts > len(_NEARBY))
+    best.is_over = is_over | (best.fresh_starts > len(RESTART_DISTANCES))
 
 
 def _plan(best: Attempts, new: Ending, at: Iterates, count: int) -> None:
@@ -128,7 +128,8 @@ def _plan(best: Attempts, new: Ending, at: Iterates, count: int) -> None:
     goes_on = new.is_feasible | (is_first & is_finite & (largest(at.u[:, : at.n]) < FAR))
     is_outside = is_first & ~is_finite & (at.nit == 0)  # the push off the bounds left the domain
     nudge = new.size.maximum(new.extent / 10) / 10 * ~new.is_convex[:, None]  # off a saddle
-    distance = at.f.new_tensor(_NEARBY)[best.fresh_starts.clamp(max=len(_NEARBY) - 1), None]
+    distances = at.f.new_tensor(RESTART_DISTANCES)
+    distance = distances[best.fresh_starts.clamp(max=len(distances) - 1), None]
     reach = distance * best.x0.abs().maximum(best.first_unit)
     step = pick(goes_on, nudge, reach) * probe(new.x, count)
     best.start = (pick(goes_on, new.lowest, best.x0) + step).clamp(best.lower, best.upper)

@@ -74,9 +74,7 @@ class BatchProgram(Program):
         low, high = (side.detach() for side in self.limits)
         super().__init__(whole.lower, whole.upper, low, high, x.dtype, tol)
         self.own_eps = max(function.layout.eps, *(c.form.eps for c in constraints if c.form))
-        self.max_iter, self.max_eval = (
-            math.inf if n is None else n for n in (budget.max_iter, budget.max_eval)
-        )
+        self.max_iter, self.max_eval = budget.max_iter, budget.max_eval
         self.nit, self.nfev = (torch.zeros_like(whole.problems) for _ in range(2))
         self.tried, self.shown = (torch.full_like(self.lower, math.nan) for _ in range(2))
         self.is_starved = torch.zeros_like(whole.problems, dtype=torch.bool)

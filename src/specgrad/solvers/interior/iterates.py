@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from specgrad.solvers.constrained.sites import X_PRECISION
 from specgrad.solvers.core.result import RUNNING
 from specgrad.solvers.core.rows import dots, is_finite, largest, pick
 from specgrad.solvers.core.state import State
@@ -25,7 +26,6 @@ _FILTER_SIZE = 32
 FAR = 1e10  # a size of x, or of a slope that was scaled up, at which the scaling no longer suits
 _SLIGHT = 1e-3
 MOST_CANCELLATION = 1e9  # of yᵀc beside f, beyond which the multipliers are no measure of anything
-_DIGITS = 1e-13  # of x, which is all that is asked of float64
 
 
 class Trial(NamedTuple):
@@ -204,7 +204,7 @@ class Iterates(State):
         own = self.objective(self.u, self.f).abs() + dots(g.abs(), self.u.abs())
         terms = own + dots(self.y.abs(), sizes).minimum(MOST_CANCELLATION * own + 1)
         # Float32 data may contradict each other in their last digits, also when read in float64.
-        share = max(2 * eps, _DIGITS, self.program.coarse / 100)
+        share = max(2 * eps, X_PRECISION, self.program.coarse / 100)
         return Linearisation(site, g, J, slope, terms, sizes, share * sizes)
 
     def hessian(self, site: Site) -> Matrix:

@@ -101,7 +101,7 @@ class Newton:
 
 def least_squares_multipliers(at: Iterates, slope: Tensor, J: Matrix) -> Tensor:
     """The y that brings ``slope`` + Jᵀy nearest to zero (36), or zero if that is large."""
-    empty = Matrix(slope[:, :0], (at.n, at.n), at.problems.new_zeros(2, 0))
-    newton = Newton(at, empty, J, torch.ones_like(slope).masked_fill(at.fixed, math.inf))
+    identity = torch.ones_like(slope).masked_fill(at.fixed, math.inf)
+    newton = Newton(at, Matrix.zeros(slope, at.n, at.n), J, identity)
     y = newton.step(slope, torch.zeros_like(at.y), slope.isfinite().all(1))[1]
     return y.where(y.abs().amax(1, keepdim=True) <= 1e3, 0.0)

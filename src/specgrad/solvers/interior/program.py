@@ -7,6 +7,7 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
+from specgrad.solvers.constrained.run import complementarity
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.regions import projected_in_box
 from specgrad.solvers.core.result import RUNNING
@@ -111,7 +112,7 @@ class Program(ABC):
     ) -> Tensor:
         """The KKT residual, which includes how far y is from being complementary."""
         slope = projected_in_box(x, gradient, self.lower[problems], self.upper[problems])
-        gaps = projected_in_box(c, -y, self.low[problems], self.high[problems])
+        gaps = complementarity(c, y, self.low[problems], self.high[problems])
         return largest(slope).maximum(largest(gaps))
 
     def widen(self, x: Tensor, problems: Tensor) -> bool:

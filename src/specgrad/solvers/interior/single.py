@@ -63,8 +63,7 @@ class _RunSite(Site):
 
     def jacobians(self, size: Tensor) -> list[Matrix | Products]:
         if not self.found:
-            shape, places = (self.c.shape[1], size.shape[1]), self.problems.new_zeros(2, 0)
-            return [Matrix(size[:, :0], shape, places)]
+            return [Matrix.zeros(size, self.c.shape[1], size.shape[1])]
         values = self.found[1]
         return [
             Products.of_graph(part, values.leaf, size) if given is None else Matrix.of(given)

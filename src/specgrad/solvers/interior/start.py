@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from specgrad.solvers.constrained.sites import PLAIN_SIZES
 from specgrad.solvers.core.result import Status
 from specgrad.solvers.core.rows import dots, largest, pick
 from specgrad.solvers.interior.iterates import Iterates, inward_sum, pushed
@@ -12,7 +13,6 @@ from specgrad.solvers.interior.newton import least_squares_multipliers
 from specgrad.solvers.interior.program import Program, Site
 from specgrad.solvers.sparse.pattern import weights
 
-_PLAIN_SIZES = 1e-2, 1e2  # a start within these says nothing about a variable's unit
 _PLAIN_SLOPES, _FAINT = (1.0, 1e2), 1e-2  # only a function whose slopes are faint is scaled up
 _PUSH, _FIRST_MU = (1e-2, 1e-6), (0.1, 1e-6)  # from a cold start, and from a warm one
 
@@ -20,7 +20,7 @@ _PUSH, _FIRST_MU = (1e-2, 1e-6), (0.1, 1e-6)  # from a cold start, and from a wa
 def units(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Powers of two, so that the scaled bounds are exact."""
     size = x.abs().where(x != 0, (upper - lower).clamp(max=1).where(lower < upper, 1.0))
-    return _factor(size, _PLAIN_SIZES).reciprocal()
+    return _factor(size, PLAIN_SIZES).reciprocal()
 
 
 def first_units(program: Program, problems: Tensor, x: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def first_units(program: Program, problems: Tensor, x: Tensor) -> Tensor:
         v = products.columns * (g / largest(g)[:, None]).nan_to_num(0)
         way = way.where(~way.isnan(), dots(g, v.abs()) / dots(v, products.times(v)) * largest(v))
     size = way.nan_to_num(0, 0, 0)[:, None].minimum(upper - lower)
-    return units(size.where((is_zero > 0) & (size > _PLAIN_SIZES[1]), x), lower, upper)
+    return units(size.where((is_zero > 0) & (size > PLAIN_SIZES[1]), x), lower, upper)
 
 
 def begin(program: Program, problems: Tensor, x: Tensor, unit: Tensor, is_warm: Tensor) -> Iterates:

@@ -4,15 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import Finding, Status
-from specgrad.solvers.core.rows import anywhere, greater, lengths, lesser, pick
+from specgrad.solvers.core.rows import anywhere, as_row, greater, lengths, lesser, pick
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import Array, clipped, converted, library
-from specgrad.solvers.least_squares.linear import Linear
+from specgrad.solvers.least_squares.linear import Linear, Triangle
 
 _EXACT, _LEAP = 1e-3, 10.0  # a model that errs by less lets the steps grow so many times
 _REACH = 0.5  # of its extent: how far a variable may move, until the model is exact
@@ -186,15 +185,8 @@ class Fits(State, Descent):
 
     def adopt(self, one: Descent) -> None:
         """Go on from a fit on the host."""
-
-        def as_row(value: object) -> object:
-            if isinstance(value, Linear):
-                rows = object.__new__(type(value))
-                vars(rows).update((name, as_row(part)) for name, part in vars(value).items())
-                return rows
-            return torch.from_numpy(np.array([value]))
-
-        vars(self).update((name, as_row(value)) for name, value in vars(one).items())
+        for name, value in vars(one).items():
+            setattr(self, name, value.as_batch() if isinstance(value, Triangle) else as_row(value))
         self.decrement = self.noise = self.first = torch.full_like(self.x[:, 0], math.nan)
         self._count(0)
 

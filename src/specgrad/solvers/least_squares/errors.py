@@ -13,7 +13,7 @@ from torch import Tensor
 from specgrad.errors import InputError
 from specgrad.solvers.batch.vectors import MOST_ENTRIES
 from specgrad.solvers.core.float64 import EPS
-from specgrad.solvers.core.rows import lengths, only_row
+from specgrad.solvers.core.rows import as_row, lengths, only_row
 from specgrad.solvers.parts.damped import rank_tolerance
 from specgrad.solvers.sparse.inverse import SparseInverse
 from specgrad.solvers.sparse.normal import Normal
@@ -141,7 +141,7 @@ class Errors:
         return {name: value for name, value in vars(self).items() if name != "_sparse"}
 
     def _tensor(self, values: object) -> Tensor:
-        return torch.from_numpy(np.array([values])).to(self.at_bound.device)
+        return as_row(values).to(self.at_bound.device)
 
 
 def _squares(slopes: Tensor | None, root: Tensor, rounding: Tensor | None = None) -> Tensor:

@@ -14,7 +14,7 @@ from specgrad.errors import InputError
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.batch.vectors import Vectors
 from specgrad.solvers.core import float64
-from specgrad.solvers.core.objective import is_domain_error
+from specgrad.solvers.core.objective import suppressing_domain_errors
 from specgrad.solvers.core.result import Status
 from specgrad.solvers.core.rows import probe
 from specgrad.solvers.core.state import State
@@ -90,7 +90,8 @@ class Fitted:
         function, loss = self.function, self.loss
         options: dict[str, Any] = {"verbose": False}
         options |= {} if loss is None else {"loss": loss.name, "f_scale": loss.scale}
-        try:
+        found, status = (x, x[:, 0] * torch.nan, x), [Status.NON_FINITE] * len(x)
+        with suppressing_domain_errors():
             if function.is_single:
                 one = lambda x: function.values(x[None], problems)[0]  # noqa: E731
                 fit = self.doors.single(one, x[0], bounds=(lower[0], upper[0]), **options)
@@ -99,9 +100,5 @@ class Fitted:
                 options |= {"bounds": (lower, upper), "args": (problems,), "batched": True}
                 fit = self.doors.batch(function.values, x, **options)
                 found, status = (fit.x, fit.fun, fit.grad), fit.status
-        except Exception as error:
-            if not is_domain_error(error):
-                raise
-            found, status = (x, x[:, 0] * torch.nan, x), [Status.NON_FINITE] * len(x)
         has_ended = [end in (Status.CONVERGED, Status.STALLED) for end in status]
         return Refitted(*found, torch.tensor(has_ended, device=x.device))

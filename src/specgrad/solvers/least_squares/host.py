@@ -15,10 +15,10 @@ from torch import Tensor
 from specgrad.solvers.batch.vectors import check_size
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.backward import backward
-from specgrad.solvers.core.objective import is_domain_error
+from specgrad.solvers.core.objective import is_domain_error, suppressing_domain_errors
 from specgrad.solvers.core.result import RUNNING, Finding, Status, code
 from specgrad.solvers.core.rows import largest
-from specgrad.solvers.core.tensors import plain, quietly, uncompiled
+from specgrad.solvers.core.tensors import clipped, plain, quietly, uncompiled
 from specgrad.solvers.least_squares.descent import Descent
 from specgrad.solvers.least_squares.linear import Triangle
 from specgrad.solvers.least_squares.loop import FitLoop
@@ -94,7 +94,7 @@ class HostFit(Descent):
     """Its attributes are those of ``Fits``, without the batch."""
 
     def __init__(self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-        self.x, self.lower, self.upper = np.minimum(np.maximum(x, lower), upper), lower, upper
+        self.x, self.lower, self.upper = clipped(x, lower, upper), lower, upper
         self.extent, self.outcome = abs(self.x), RUNNING
         self.nit = self.nfev = self.effort = np.int64(0)
 
@@ -192,19 +192,15 @@ class Host:
         def hessian(free: np.ndarray) -> np.ndarray:
             return 2 * self.columns[:-1][free] @ self.columns[:-1].T
 
-        try:
-            if not (self.residuals.is_differenced or self._has_right_slopes(eps)):
-                return None
-            at = fit.x, linear.squares, linear.gradient(), fit.lower, fit.upper, fit.extent
-            return regular_minimum(evaluate, hessian, *at, eps)
-        except Exception as error:
-            if not is_domain_error(error):
-                raise
-            return None
+        with suppressing_domain_errors():
+            if self.residuals.is_differenced or self._has_right_slopes(eps):
+                at = fit.x, linear.squares, linear.gradient(), fit.lower, fit.upper, fit.extent
+                return regular_minimum(evaluate, hessian, *at, eps)
+        return None
 
     def _has_right_slopes(self, eps: float) -> bool:
         fit, slopes, r = self.fit, self.columns[:-1], self.columns[-1]
         there = fit.x + telling_step(fit.x, r, slopes, fit.lower, fit.upper, eps)
-        there = np.minimum(np.maximum(there, fit.lower), fit.upper)
+        there = clipped(there, fit.lower, fit.upper)
         fit.nfev, expected = fit.nfev + 1, (there - fit.x) @ slopes
         return largest(self.residuals.values(there) - r - expected) <= eps**0.25 * largest(expected)

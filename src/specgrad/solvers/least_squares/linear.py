@@ -1,5 +1,6 @@
 """The linear model ‖Js + r‖ of the residuals at a point, and what a descent asks of it."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from typing import Any, Self
@@ -9,7 +10,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.rows import Times, dots, greater, pick
+from specgrad.solvers.core.rows import Times, as_row, dots, greater, pick
 from specgrad.solvers.core.state import Record
 from specgrad.solvers.core.tensors import Array
 from specgrad.solvers.parts.damped import pull, step_in_box, times
@@ -93,6 +94,12 @@ class Triangle(Linear):
         sums = (R * R).sum(-2)
         self.squares = pick(sums.sum(-1) < math.inf, sums[..., -1][()], np.float64(math.inf))
         self.norms = sums[..., :-1] ** 0.5
+
+    def as_batch(self) -> Self:
+        """One in NumPy, as a batch of one."""
+        rows = copy.copy(self)
+        vars(rows).update((name, as_row(part)) for name, part in vars(self).items())
+        return rows
 
     def step(
         self, metric: Array, below: Array, above: Array, radius: Array, eps: float

@@ -1,6 +1,5 @@
 """The loop: descend until little is left to gain, and then ask the verdict."""
 
-import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -31,9 +30,8 @@ class FitLoop:
 
     def __init__(self, model: Linearised, budget: Budget, watch: Callable[[Fits], object]) -> None:
         self.model, self.watch = model, watch
-        limits = budget.max_iter, budget.max_eval, budget.max_time
-        self.max_iter, self.max_eval, seconds = (math.inf if v is None else v for v in limits)
-        self.deadline = time.perf_counter() + seconds
+        self.max_iter, self.max_eval = budget.max_iter, budget.max_eval
+        self.deadline = time.perf_counter() + budget.max_time
 
     def run(self, fits: Fits) -> None:
         """Give each fit its outcome. Float32 fits are left in float64, if that is to be had."""

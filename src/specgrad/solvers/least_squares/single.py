@@ -4,7 +4,6 @@ import time
 from dataclasses import fields
 from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
@@ -12,6 +11,7 @@ from torch.utils import _pytree as pytree
 from specgrad.solvers.core.monitor import Monitor, bound_multipliers
 from specgrad.solvers.core.regions import box_or_space, is_on_bound, projected_in_box
 from specgrad.solvers.core.result import Finding, Iterate, Status, Stop, Verdict, code
+from specgrad.solvers.core.rows import as_row
 from specgrad.solvers.core.tensors import max_abs
 from specgrad.solvers.least_squares.descent import Fits
 from specgrad.solvers.least_squares.errors import Errors
@@ -68,7 +68,7 @@ class SingleFit:
         fits.adopt(one)
         if found is not None:
             for name in ("x", "f", "g", "decrement", "noise"):
-                setattr(fits, name, torch.from_numpy(np.array([getattr(found, name)])))
+                setattr(fits, name, as_row(getattr(found, name)))
             fits.nit, fits.outcome = fits.nit + 1, torch.full_like(fits.nit, code(Finding.MINIMUM))
         return fits
 
@@ -92,7 +92,7 @@ class SingleFit:
             tolerance_of(eps),
             found.x,
         )
-        rows: list[Any] = [None if v is None else torch.from_numpy(np.array([v])) for v in parts]
+        rows: list[Any] = [None if v is None else as_row(v) for v in parts]
         x, g = rows.pop(), torch.tensor(found.g)
         return FitResult(
             x=layout.unflatten(torch.tensor(found.x)),

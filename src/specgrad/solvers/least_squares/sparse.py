@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.rows import Times, dots, lengths, only_row, probe
+from specgrad.solvers.core.rows import Times, as_row, dots, lengths, only_row, probe
 from specgrad.solvers.core.tensors import quietly
 from specgrad.solvers.least_squares.linear import Linear
 from specgrad.solvers.parts.damped import RADIUS_ITERATIONS, more_damping, step_in_box
@@ -92,7 +92,7 @@ class SparseLinear(Linear):
         return -step, gain
 
     def _row(self, values: Any) -> Tensor:
-        return torch.from_numpy(np.array([values])).to(self.squares.device)
+        return as_row(values).to(self.squares.device)
 
 
 class _Gram:

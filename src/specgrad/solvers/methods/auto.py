@@ -32,7 +32,7 @@ from specgrad.solvers.methods.spectral import abbmin
 from specgrad.solvers.parts.line_search import LineSearch, line_search
 from specgrad.solvers.parts.quasi_newton import LimitedInverse, Scale, SpectralScaling
 
-_SMALL_N, _LONG_MEMORY, _SHORT_MEMORY = 300, 100, 12
+_SMALL_N, _LONG_MEMORY, SHORT_MEMORY = 300, 100, 12
 MOST_MEMORY, RESTARTS = 10_000, 50
 _QUADRATIC_ERROR, _QUADRATIC_STREAK = 1e-3, 3
 _FAILURES = (Status.STALLED, Status.NON_FINITE)
@@ -40,7 +40,7 @@ _FAILURES = (Status.STALLED, Status.NON_FINITE)
 
 def default_memory(n: int) -> int:
     """The secant pairs that ``auto`` keeps for ``n`` variables: many, while they cost little."""
-    return _LONG_MEMORY if n <= _SMALL_N else _SHORT_MEMORY
+    return _LONG_MEMORY if n <= _SMALL_N else SHORT_MEMORY
 
 
 @method(bounds=True)

@@ -11,7 +11,7 @@ from specgrad.solvers.parts.hager_zhang import meets_wolfe
 from specgrad.solvers.parts.interpolation import Trial, cubic_minimiser, parabola_minimiser
 from specgrad.solvers.parts.recent_points import RecentPoints
 
-_DELTA, _SIGMA = 1e-4, 0.9
+DELTA, SIGMA = 1e-4, 0.9  # the Wolfe constants
 MAX_TRIALS, _PATIENCE = 60, 8  # after _PATIENCE trials, a sufficient decrease will do
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 10.0
 _UNMEASURED = Trial(0.0, math.nan, math.nan)  # the start, until a trial has given its slope
@@ -127,10 +127,10 @@ class ProjectedWolfe:
                 continue
             if new.f - point.f > 10 * step * (abs(origin.slope) + abs(trial.slope)) and count > 1:
                 noise = new.f - point.f
-            decreases = origin.slope < 0 and meets_wolfe(origin, trial, _DELTA, math.inf, rise)
+            decreases = origin.slope < 0 and meets_wolfe(origin, trial, DELTA, math.inf, rise)
             if decreases:
                 # The strong condition at first; where that proves hard, the weak one.
-                flat = (trial.slope if count > 2 else -abs(trial.slope)) >= _SIGMA * origin.slope
+                flat = (trial.slope if count > 2 else -abs(trial.slope)) >= SIGMA * origin.slope
                 path_ended = best is not None and new is best[0]
                 best = new, step, ss <= (1000 * objective.eps) ** 2 * xx
                 if flat or path_ended or new.f < objective.floor:

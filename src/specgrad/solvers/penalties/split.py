@@ -60,15 +60,18 @@ class Split:
         found.eps = of_x.eps
         return found
 
-    def with_costs(self, fun: Any, form: Form) -> Callable[..., Tensor]:
-        """``fun`` and the penalty, as a function of z, of the ``costs``, and of its own args."""
-        if not callable(fun):
-            return fun
-        return lambda z, costs, *args: fun(form(self.joined(z)), *args) + (costs * z).sum(-1)
+    def recast(
+        self, fun: Any, args: tuple[object, ...], constraints: list[Constraint], form: Form
+    ) -> tuple[Any, tuple[object, ...], list[Constraint]]:
+        """The same three, on z. ``fun`` gains the penalty, and its args begin with the costs."""
 
-    def constraint(self, given: Constraint, form: Form) -> Constraint:
-        """The same one, on z."""
+        def with_costs(z: Tensor, costs: Tensor, *args: Any) -> Tensor:
+            return fun(form(self.joined(z)), *args) + (costs * z).sum(-1)
 
+        on_z = [self._constraint(constraint, form) for constraint in constraints]
+        return with_costs if callable(fun) else fun, (self.costs, *args), on_z
+
+    def _constraint(self, given: Constraint, form: Form) -> Constraint:
         def fun(z: Tensor, *args: Any) -> Any:
             return given.fun(form(self.joined(z)), *args)
 

@@ -46,11 +46,8 @@ class Derivative:
         pulled, rounding, self.noise = products.pull(u), _ROUNDING * products.error, self.noise / 2
 
         if not is_finite(pulled).any():  # NaN spreads, and would look like a dense pattern
-            shape, corner = (
-                (m, pulled.shape[1]),
-                torch.zeros(2, 1, dtype=torch.long, device=u.device),
-            )
-            return Matrix(u[:, :1] * math.nan, shape, corner)
+            corner = u.new_zeros(2, 1, dtype=torch.long)
+            return Matrix(u[:, :1] * math.nan, (m, pulled.shape[1]), corner)
 
         def error(matrix: Matrix) -> float:
             """Relative to the terms of each entry. A product that is not finite checks nothing."""

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from specgrad.solvers.core.rows import largest
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES, Matrix, TooLarge
-from specgrad.solvers.sparse.ordering import UNPIVOTED, Ordering
+from specgrad.solvers.sparse.ordering import Ordering, unpivoted_lu
 
 _MOST_DENSE = 150  # rows in all, up to which no pattern makes a factorisation quicker
 _FULL = 0.1  # the share of nonzeros from which it does not at any size
@@ -130,13 +130,11 @@ class _Dense:
 
 
 class _Sparse:
-    """SuperLU without pivoting, so that U is DLᵀ. A batch is one block-diagonal matrix."""
+    """LDLᵀ on the host. A batch is one block-diagonal matrix."""
 
     SHIFT = 1e-9
 
     def __init__(self, W: Matrix, J: Matrix, diagonal: Tensor, signs: Tensor, ordering: Ordering):
-        from scipy.sparse.linalg import splu
-
         (i, j, w), (p, q, a) = ([t.cpu().numpy() for t in part.entries()] for part in (W, J))
         (self.count, size), p = diagonal.shape, p + W.shape[0]
         own, shift = np.arange(size), self.SHIFT * signs.cpu().numpy()
@@ -151,9 +149,7 @@ class _Sparse:
         self.shift, self.lu = np.tile(shift[self.order], self.count), None
         self.negatives = torch.full_like(diagonal[:, 0], -1)
         try:
-            self.lu = splu(self.K, "NATURAL", relax=1, panel_size=2, **UNPIVOTED)
-        except MemoryError:
-            raise TooLarge from None
+            self.lu = unpivoted_lu(self.K, relax=1, panel_size=2)
         except RuntimeError:  # a pivot of zero
             return
         pivots = self.lu.U.diagonal()[self.lu.perm_c].reshape(self.count, size)

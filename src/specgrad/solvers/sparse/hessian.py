@@ -49,5 +49,5 @@ def sparse_hessian(times: Times, size: Tensor, eps: float) -> Hessian:
         raise TooLarge
     size = size.double()
     products = Products.symmetric(lambda v: times(v).double(), size, eps, can_vmap=False)
-    W, none = Derivative(most_dense=0, most_products=_MOST_PRODUCTS)(products), size[:, :0]
-    return Hessian(W, Matrix(none, (0, n), size.new_zeros(2, 0).long()), none, Ordering(_MOST_FILL))
+    W = Derivative(most_dense=0, most_products=_MOST_PRODUCTS)(products)
+    return Hessian(W, Matrix.zeros(size, 0, n), size[:, :0], Ordering(_MOST_FILL))

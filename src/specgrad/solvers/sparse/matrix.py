@@ -38,6 +38,11 @@ class Matrix:
         return cls(matrix.values().double()[None], (m, n), matrix.indices())
 
     @classmethod
+    def zeros(cls, like: Tensor, m: int, n: int) -> Self:
+        """For as many problems as ``like`` has rows."""
+        return cls(like[:, :0], (m, n), like.new_zeros(2, 0, dtype=torch.long))
+
+    @classmethod
     def stack(cls, parts: list["Matrix"]) -> "Matrix":
         """The rows of all the ``parts``."""
         if len(parts) == 1:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES, TooLarge
-from specgrad.solvers.sparse.ordering import UNPIVOTED, Ordering, dense_degree
+from specgrad.solvers.sparse.ordering import Ordering, dense_degree, unpivoted_lu
 
 Sparse = Any  # one of SciPy's sparse arrays
 
@@ -69,13 +69,7 @@ class NormalFactor:
     """LDLᵀ by SuperLU without pivoting. ``places`` are those of the variables in it."""
 
     def __init__(self, K: Sparse, places: np.ndarray) -> None:
-        from scipy.sparse.linalg import splu
-
-        try:
-            self.lu = splu(K, "NATURAL", **UNPIVOTED)
-        except MemoryError:
-            raise TooLarge from None
-        self.K, self.places = K, places
+        self.K, self.places, self.lu = K, places, unpivoted_lu(K)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """K⁻¹b, for a vector or the columns of a matrix."""

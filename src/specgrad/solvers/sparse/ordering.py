@@ -8,11 +8,21 @@ import scipy
 
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES, TooLarge
 
-UNPIVOTED: dict[str, Any] = {
+_UNPIVOTED: dict[str, Any] = {
     "diag_pivot_thresh": 0.0,
     "options": {"SymmetricMode": True, "Equil": False},
 }
 _SAMPLE = 50  # rows of L, whose lengths give its size
+
+
+def unpivoted_lu(K: Any, **options: Any) -> Any:
+    """SuperLU's, with the pivots in K's own order, so that U is DLᵀ."""
+    from scipy.sparse.linalg import splu
+
+    try:
+        return splu(K, "NATURAL", **options, **_UNPIVOTED)
+    except MemoryError:
+        raise TooLarge from None
 
 
 def dense_degree(size: int) -> float:
@@ -39,7 +49,7 @@ class Ordering:
             )
             graph += scipy.sparse.diags_array(2.0 * degrees + 1, format="csc")
             # SciPy gives the order only with a factor, so this one drops all that it may.
-            order = spilu(graph, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", **UNPIVOTED).perm_c
+            order = spilu(graph, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", **_UNPIVOTED).perm_c
             places = (order + size * is_dense).argsort().argsort()
             if size**2 / 2 > self.most and _fill(places[rows], places[columns], size) > self.most:
                 raise TooLarge

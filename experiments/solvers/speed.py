@@ -40,7 +40,7 @@ from specgrad.errors import check_choice
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.methods.auto import default_memory
-from specgrad.solvers.verdict.single import Examiner
+from specgrad.solvers.verdict.single import RunOracle
 
 TOL = 1e-6  # past it, a solver would be timed on its fight with rounding
 CURVATURES = np.geomspace(1, 1e6, 100)
@@ -252,7 +252,7 @@ def verdict():
         "Rosenbrock": lambda x, *_: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(),
         "logistic": lambda x, A, y: torch.nn.functional.binary_cross_entropy_with_logits(A @ x, y),
     }
-    judge, spent = Examiner.judge, []
+    judge, spent = RunOracle.judge, []
 
     def timed(*arguments):
         began, found = time.process_time(), judge(*arguments)
@@ -262,7 +262,7 @@ def verdict():
     for (name, fun), dtype in product(functions.items(), (torch.float64, torch.float32)):
         solve = partial(minimize, fun, A[0].to(dtype) * 0, args=(A.to(dtype), y.to(dtype)))
         nfev, began = solve().nfev, time.process_time()
-        with patch.object(Examiner, "judge", timed):
+        with patch.object(RunOracle, "judge", timed):
             repeated(solve, 50)()
         share = sum(spent) / (time.process_time() - began)
         print(f"{name}, {dtype}: {share:.0%} of the time of {nfev} evaluations")

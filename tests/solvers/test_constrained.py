@@ -21,8 +21,8 @@ from specgrad.deterministic import (
 )
 from specgrad.errors import InputError
 from specgrad.frontdoors import constrained_auto
-from specgrad.solvers.constrained.model import Model
-from specgrad.solvers.constrained.rows import Values
+from specgrad.solvers.constrained.function import ConstraintValues
+from specgrad.solvers.constrained.subproblem import Subproblem
 
 # An option of auto's asks for its limited memory, and so for the classic solver.
 WAYS = {"dense": {}, "interior": {}, "auto": {"memory": 20}, "spg": {"method": "spg"}}
@@ -170,7 +170,7 @@ def test_the_models_minimiser_against_bounded_least_squares(seed):
     g, mu, j = random.normal(size=n), random.normal(size=m), random.normal(size=(m, n))
     low = random.normal(size=n + m) - 0.5
     high = low + random.uniform(0.1, 2, n + m)
-    step = Model(g, np.eye(n), j, mu, rho, low, high).minimise(random.integers(-1, 2, n + m))
+    step = Subproblem(g, np.eye(n), j, mu, rho, low, high).minimise(random.integers(-1, 2, n + m))
     a = np.block([[np.eye(n), np.zeros((n, m))], [rho**0.5 * j, -(rho**0.5) * np.eye(m)]])
     theirs = scipy.optimize.lsq_linear(a, -np.append(g, mu / rho**0.5), (low, high), "bvls")
     np.testing.assert_allclose(np.append(step.s, step.t), theirs.x, atol=1e-7)
@@ -189,7 +189,7 @@ def test_nests_keep_their_form(way, device):
 
 
 def test_the_classic_solver_never_forms_the_jacobian(monkeypatch):
-    monkeypatch.delattr(Values, "jacobian")
+    monkeypatch.delattr(ConstraintValues, "jacobian")
     fun, balls, best, y = planted(60, torch.float64)
     r = minimize(fun, torch.zeros_like(best), bounds=(0, None), constraints=balls, memory=20)
     assert r.success and r.violation < 1e-9

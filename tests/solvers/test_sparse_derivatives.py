@@ -12,10 +12,10 @@ from helpers import DEVICES
 from specgrad.deterministic import minimize
 from specgrad.solvers.core.evaluator import hessian_products
 from specgrad.solvers.sparse.derivative import Derivative
-from specgrad.solvers.sparse.factor import Factor
+from specgrad.solvers.sparse.factor import KKTFactor
 from specgrad.solvers.sparse.matrix import Matrix, TooLarge
 from specgrad.solvers.sparse.ordering import Ordering
-from specgrad.solvers.sparse.products import Products
+from specgrad.solvers.sparse.products import Operator
 
 
 def draw(*shape, seed=0):
@@ -26,21 +26,21 @@ def counted(products, calls):
     def count(product):
         return lambda v: calls.append(1) or product(v)
 
-    times = count(products.times)
-    pull = times if products.times is products.pull else count(products.pull)
-    return replace(products, times=times, pull=pull, can_vmap=False)
+    matvec = count(products.matvec)
+    rmatvec = matvec if products.matvec is products.rmatvec else count(products.rmatvec)
+    return replace(products, matvec=matvec, rmatvec=rmatvec, can_vmap=False)
 
 
 def jacobian(derivative, fun, x):
     leaf, calls = x.clone().requires_grad_(), []
-    return derivative(counted(Products.of_graph(fun(leaf), leaf, x[None] * 0 + 1), calls)), len(
+    return derivative(counted(Operator.of_graph(fun(leaf), leaf, x[None] * 0 + 1), calls)), len(
         calls
     )
 
 
 def hessian(derivative, fun, x):
     leaf, calls = x.clone().requires_grad_(), []
-    products = Products.symmetric(hessian_products(fun(leaf), [leaf]), x[None] * 0 + 1, 2e-16)
+    products = Operator.symmetric(hessian_products(fun(leaf), [leaf]), x[None] * 0 + 1, 2e-16)
     return derivative(counted(products, calls)), len(calls)
 
 
@@ -106,7 +106,7 @@ def test_the_cost_of_a_pattern_grows_with_the_logarithm_of_the_size():
 def test_a_dense_hessian_is_recognised_at_once_and_a_constant_one_is_kept():
     calls, derivative = [], Derivative()
     with pytest.raises(TooLarge):
-        derivative(counted(Products.symmetric(lambda v: v + v.sum(), draw(1, 50_000), 0), calls))
+        derivative(counted(Operator.symmetric(lambda v: v + v.sum(), draw(1, 50_000), 0), calls))
     assert len(calls) < 10
     derivative = Derivative()
     counts = [hessian(derivative, lambda x: x.sum() ** 2, draw(50, seed=k))[1] for k in range(2)]
@@ -126,10 +126,10 @@ def test_a_diagonal_plus_a_low_rank_of_either_sign(rank):
     assert calls < 200 and len(found.outer) == rank
     row, ones = Matrix.of(draw(1, 500)), torch.ones(1, 500, dtype=torch.float64)
     for shift in (0.0, 20.0):
-        factor = Factor(found, row, shift * ones, 0 * ones[:, :1], Ordering())
+        factor = KKTFactor(found, row, shift * ones, 0 * ones[:, :1], Ordering())
         K = torch.block_diag(dense + shift * torch.eye(500), 0 * ones[:, :1])
         K[-1, :-1] = K[:-1, -1] = row.values[0, 0]
-        assert bool(factor.is_convex) == ((torch.linalg.eigvalsh(K) < 0).sum() == 1)
+        assert bool(factor.has_correct_inertia) == ((torch.linalg.eigvalsh(K) < 0).sum() == 1)
         torch.testing.assert_close(factor.solve(b := draw(1, 501))[0] @ K, b)
 
 
@@ -144,9 +144,11 @@ def test_a_factor_solves_and_knows_its_inertia(n, m, seed):
     kept = np.isfinite(np.append(d, e))
     K = np.block([[W + np.diag(d), J.T], [J, -np.diag(e)]])[kept][:, kept]
     matrices = (Matrix.of(torch.tensor(a).to_sparse()) for a in (W, J))
-    factor = Factor(*matrices, torch.tensor(d)[None], torch.tensor(e)[None], Ordering())
+    factor = KKTFactor(*matrices, torch.tensor(d)[None], torch.tensor(e)[None], Ordering())
     x, is_solved = factor.solve(b := draw(1, n + m))
-    assert is_solved and bool(factor.is_convex) == ((np.linalg.eigvalsh(K) < 0).sum() == m - 1)
+    assert is_solved and bool(factor.has_correct_inertia) == (
+        (np.linalg.eigvalsh(K) < 0).sum() == m - 1
+    )
     np.testing.assert_allclose(x[0, kept], np.linalg.solve(K, b[0, kept]), atol=1e-7)
     assert not x[0, ~kept].any()
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from specgrad.solvers.constrained.rows import Rows
+from specgrad.solvers.constrained.function import ConstraintFunction
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Budget, Objective
 from specgrad.solvers.core.problem import Problem
@@ -40,7 +40,7 @@ class Guest:
         assert problem.constraints is not None
         x0 = problem.x0.clamp(problem.lower, problem.upper).flatten()
         self.objective = Objective(problem.evaluator(problem.x0), Region(), budget, x0)
-        self.rows = Rows([problem.constraints], Layout(problem.x0))
+        self.rows = ConstraintFunction([problem.constraints], Layout(problem.x0))
         self.recent: dict[bytes, _Point] = {}
         self.bounds = problem.lower.flatten().numpy(), problem.upper.flatten().numpy()
         self.x, self.nit = x0.numpy(), 0

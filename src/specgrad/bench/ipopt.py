@@ -12,8 +12,8 @@ from specgrad.bench.constrained_peers import NEVER, Guest
 from specgrad.errors import InputError, check_choice, import_extra
 from specgrad.solvers.core.result import Status, Stop
 from specgrad.solvers.sparse.matrix import Matrix
-from specgrad.solvers.sparse.pattern import Pattern, find_places, weights
-from specgrad.solvers.sparse.products import Products
+from specgrad.solvers.sparse.pattern import Pattern, detect_sparsity, random_weights
+from specgrad.solvers.sparse.products import Operator
 
 
 def ipopt(
@@ -127,13 +127,13 @@ class _Hessian:
             raise InputError("An exact Hessian needs autograd's derivatives: leave jac out.")
         self.guest, x, (lower, upper) = guest, guest.x, guest.bounds
         step = (
-            weights(len(x), torch.tensor(x), 0).numpy()
+            random_weights(len(x), torch.tensor(x), 0).numpy()
             * np.minimum(abs(x) + 1, upper - lower)
             / 100
         )
         x = x + np.where(upper - x >= x - lower, step, -step)
-        y = weights(len(guest.start.c) + 1, torch.tensor(x), 1).numpy()
-        places = find_places(self._products(np.append(x, y)), False, math.inf)
+        y = random_weights(len(guest.start.c) + 1, torch.tensor(x), 1).numpy()
+        places = detect_sparsity(self._products(np.append(x, y)), False, math.inf)
         self.pattern = None if places is None else Pattern(places, torch.device("cpu"))
         self.places = scipy.sparse.csr_array(np.ones((len(x),) * 2)) if places is None else places
 
@@ -143,11 +143,11 @@ class _Hessian:
             return products.compressed(torch.arange(n), n)[0].nan_to_num().numpy()
         return _array(self.pattern.matrix(products).finite_part())
 
-    def _products(self, joined: np.ndarray) -> Products:
+    def _products(self, joined: np.ndarray) -> Operator:
         guest, n, weight = self.guest, len(self.guest.x), float(joined[-1])
         at = guest.at(joined[:n])
         guest.objective.charge()
         of_f = guest.objective.evaluate.products(at.point.x)  # type: ignore[attr-defined]
         of_c = at.values.products(torch.tensor(joined[n:-1]))
         ones = torch.ones_like(at.point.x)[None]
-        return Products.symmetric(lambda v: weight * of_f(v) + of_c(v), ones, guest.objective.eps)
+        return Operator.symmetric(lambda v: weight * of_f(v) + of_c(v), ones, guest.objective.eps)

@@ -17,7 +17,7 @@ from specgrad.bench.user_code import method_code, own_rule
 from specgrad.files.study_format import Job, Row, lost_run
 from specgrad.problems.quadratic import Quadratic
 from specgrad.regression.polynomial import Regression
-from specgrad.solvers.constrained.rows import Rows
+from specgrad.solvers.constrained.function import ConstraintFunction
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Budget, Point
 from specgrad.solvers.core.problem import Problem
@@ -111,7 +111,7 @@ def _judge(problem: Problem, result: Result, test: StoppingTest) -> Row:
 def _judge_constrained(problem: Problem, result: Result, tol: float) -> Row:
     """Only feasibility can be checked here. The report compares f with the best that is known."""
     assert problem.constraints is not None
-    x, rows = result.x, Rows([problem.constraints], Layout(result.x))
+    x, rows = result.x, ConstraintFunction([problem.constraints], Layout(result.x))
     beyond = x - x.clamp(problem.lower, problem.upper)
     outside = [rows.outside(rows(x.flatten()).c), beyond.flatten()]
     violation = torch.cat(outside).abs().max().item()

@@ -1,7 +1,7 @@
 """Which of the constrained solvers the method ``auto`` runs, and which it falls back on."""
 
+from specgrad.solvers.constrained.function import ConstraintValues
 from specgrad.solvers.constrained.judged import Solver, solve_small
-from specgrad.solvers.constrained.rows import Values
 from specgrad.solvers.constrained.run import Run
 from specgrad.solvers.core.objective import Point
 from specgrad.solvers.core.result import Finding, Status, Stop
@@ -19,7 +19,7 @@ _TOO_LARGE = (
 )
 
 
-def solve_auto(classic: Solver, run: Run, point: Point, values: Values) -> Status:
+def solve_auto(classic: Solver, run: Run, point: Point, values: ConstraintValues) -> Status:
     """On a small problem, each of two solvers tries where the other has failed."""
     n, m = len(point.x), len(values.c)
     is_small = n <= DENSE_VARIABLES and n * m <= DENSE_ENTRIES
@@ -42,7 +42,7 @@ def solve_auto(classic: Solver, run: Run, point: Point, values: Values) -> Statu
 
 def _second_opinion(solver: Solver, run: Run, status: Status) -> Status:
     """From the start again. The first end stands, unless this one is better."""
-    before, verdict, f = run.standing, run.verdict, run.point.f
+    before, verdict, f = run.snapshot, run.verdict, run.point.f
     was_feasible = run.violation <= run.eps**0.5 * max(1, max_abs(run.c))
     try:
         again = solver(run, *run.restart())
@@ -56,6 +56,6 @@ def _second_opinion(solver: Solver, run: Run, status: Status) -> Status:
         is_better = status in _FAILURES and again in _FAILURES[: _FAILURES.index(status)]
     if is_better:
         return again
-    run.stand(*before)
+    run.set_iterate(*before)
     run.verdict = verdict
     return status

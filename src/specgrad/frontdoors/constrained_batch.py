@@ -59,7 +59,7 @@ class ConstrainedBatch:
                         "with constraints needs. Use minimize for each."
                     ) from None
                 state.store(end)
-                residual = program.residual(chunk, end.x, end.c, end.y, end.g + end.pulled)
+                residual = program.residual(chunk, end.x, end.c, end.y, end.g + end.Jt_y)
                 self.y[chunk], self.residual[chunk] = end.y, residual.to(state.f)
                 self.violation[chunk] = end.violation.to(state.f)
                 report(len(chunk))

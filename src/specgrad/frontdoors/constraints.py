@@ -8,9 +8,9 @@ from typing import Any
 from specgrad.errors import InputError, RuleWarning
 from specgrad.frontdoors.constrained_auto import solve_auto
 from specgrad.rules import rule_name
+from specgrad.solvers.constrained.function import ConstraintFunction
 from specgrad.solvers.constrained.judged import solve_large
 from specgrad.solvers.constrained.matrix_free import MatrixFree
-from specgrad.solvers.constrained.rows import Rows
 from specgrad.solvers.constrained.run import Run
 from specgrad.solvers.core.problem import Constraint, Problem
 from specgrad.solvers.core.regions import ConvexSet
@@ -54,9 +54,8 @@ def minimize_constrained(
     is_auto = method.name == "auto" and not isinstance(objective.region, ConvexSet)
     classic = partial(solve_large, MatrixFree(partial(method, **options), is_auto))
     solver = partial(solve_auto, classic) if is_auto and not options else classic
-    rows, tol = Rows(constraints, loop.layout), test.tol
-    assert not isinstance(tol, tuple)
-    run = Run(objective, rows, tol, loop.monitor)
+    assert not isinstance(test.tol, tuple)
+    run = Run(objective, ConstraintFunction(constraints, loop.layout), test.tol, loop.monitor)
     result = run.solve(solver)
     if options.get("rule") and run.newton_gain > _MERE_POLISH * run.gain > 0:
         warnings.warn(

@@ -42,10 +42,8 @@ class Differences:
         relative: np.ndarray | None = None,
     ) -> None:
         self.values, self.lower, self.upper, self.dtype = values, lower, upper, dtype
-        self.given, self.is_relative = (
-            absolute if relative is None else relative,
-            relative is not None,
-        )
+        self.is_relative = relative is not None
+        self.given = relative if self.is_relative else absolute
         sides = enumerate(zip(lower.tolist(), upper.tolist(), strict=True))
         self.variables = {i: _Variable(low, high, dtype) for i, (low, high) in sides if low < high}
         self.precision = Precision(float(np.finfo(dtype).eps))
@@ -138,7 +136,7 @@ class _Variable:
     """One variable's steps. It computes in floats, which cost less than a call of the function."""
 
     def __init__(self, lower: float, upper: float, dtype: np.dtype) -> None:
-        self.lower, self.upper, self.is_single = lower, upper, dtype == np.float32
+        self.lower, self.upper, self.is_float32 = lower, upper, dtype == np.float32
         self.least, self.most = 0.0, math.inf  # the step's limits, as learnt
         self.slope = self.curvature = 0.0  # their sizes, as last seen
         self.steepest = 0.0  # since the curvature was seen
@@ -147,7 +145,7 @@ class _Variable:
         """Take the point at which the next slope is wanted. ``level`` is the size of f."""
         self.x, self.f, self.level = x, f, level
         self.size = abs(x) or min(1, self.upper - self.lower)
-        spacing = float(np.spacing(np.float32(abs(x)))) if self.is_single else math.ulp(x)
+        spacing = float(np.spacing(np.float32(abs(x)))) if self.is_float32 else math.ulp(x)
         self.shortest = 1000 * spacing
 
     def over(self, h: float, eps: float) -> _Probe[Value]:
@@ -232,7 +230,7 @@ class _Variable:
         return self._rounded(min(max(x, self.lower), self.upper))
 
     def _rounded(self, x: float) -> float:
-        return float(np.float32(x)) if self.is_single else x
+        return float(np.float32(x)) if self.is_float32 else x
 
 
 @functools.lru_cache(maxsize=1)

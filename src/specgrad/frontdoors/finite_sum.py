@@ -95,13 +95,10 @@ def minimize_sum(
                 with objective.using(current):
                     x = _searched(armijo, objective, point, step)
             with objective.using(following):
-                # The next batch's evaluation also shows whether a fixed step was finite.
-                is_searched = rate == "armijo"
-                point = (
-                    objective.at(x)
-                    if is_searched
-                    else finite_step(objective, point, point.g, -step)
-                )
+                if rate == "armijo":
+                    point = objective.at(x)
+                else:  # the next batch's evaluation also shows whether a fixed step was finite
+                    point = finite_step(objective, point, point.g, -step)
             current = following
         return point
 

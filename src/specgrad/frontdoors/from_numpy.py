@@ -14,10 +14,10 @@ from torch.utils import _pytree as pytree
 
 from specgrad.errors import InputError
 from specgrad.frontdoors.differences import Differences, Value
-from specgrad.solvers.batch.vectors import Vector
-from specgrad.solvers.core.float64 import COARSE_EPS
+from specgrad.solvers.batch.jacobians import FlatOutput
+from specgrad.solvers.core.float64 import FLOAT32_EPS
 from specgrad.solvers.core.objective import is_domain_error
-from specgrad.solvers.core.tensors import is_mapped, quietly
+from specgrad.solvers.core.tensors import ignoring_fp_errors, is_mapped
 from specgrad.solvers.sparse.matrix import Matrix
 
 _DOUBLE = np.dtype(float)
@@ -62,8 +62,8 @@ class NumpyFunction:
             value = whole.value(whole.start)
             result = torch.tensor(value, dtype=torch.float64).view(whole.shape)
             if tensors:
-                is_single = whole.is_single or tensors[0].dtype is torch.float32
-                result = result.to(tensors[0].device, torch.float32 if is_single else None)
+                is_float32 = whole.is_float32 or tensors[0].dtype is torch.float32
+                result = result.to(tensors[0].device, torch.float32 if is_float32 else None)
             # A node for each argument, so that autograd asks only for the derivatives it needs.
             for group in groups if torch.is_grad_enabled() else ():
                 if any(getattr(leaves[k], "requires_grad", False) for k in group):
@@ -95,7 +95,7 @@ class Flat:
         far = np.full(len(self.start), math.inf)
         self.box = source.box if is_x and source.box else (-far, far)
         self.differences = Differences(self._values, *self.box, _DOUBLE)
-        self.calls, self.is_single = 0, False
+        self.calls, self.is_float32 = 0, False
 
     def value(self, x: np.ndarray) -> Value:
         """A float if the function returns one, and else a vector."""
@@ -107,7 +107,7 @@ class Flat:
                 f" of {found.dtype}. Join several arrays by np.concatenate, and give complex ones "
                 "as their real and imaginary parts."
             )
-        self.shape, self.is_single = found.shape, found.itemsize < 8 and found.dtype.kind == "f"
+        self.shape, self.is_float32 = found.shape, found.itemsize < 8 and found.dtype.kind == "f"
         return found.astype(float).ravel() if found.ndim else float(found)
 
     def slopes(self, x: np.ndarray, value: Value, rough: bool = False) -> Any:
@@ -147,11 +147,8 @@ class Flat:
     def _given_slopes(self, x: np.ndarray, m: int) -> Any:
         assert self.jac is not None
         found, n, form = self.jac(*(arguments := self._arguments(x))), len(x), arguments[0]
-        if (
-            not self.is_plain
-            and isinstance(found, Mapping | tuple | list)
-            and len(found) == len(form)
-        ):
+        is_nest = not self.is_plain and isinstance(found, Mapping | tuple | list)
+        if is_nest and len(found) == len(form):
             ordered = {key: found[key] for key in form} if isinstance(found, Mapping) else found
             found = np.hstack([np.reshape(part, (m, -1)) for part in pytree.tree_leaves(ordered)])
         if type(found) is np.ndarray or not scipy.sparse.issparse(found):
@@ -166,12 +163,12 @@ class Flat:
 class OnArrays:
     """``host.Residuals`` of a NumPy function."""
 
-    def __init__(self, flat: Flat, vector: Vector) -> None:
+    def __init__(self, flat: Flat, vector: FlatOutput) -> None:
         self.flat, self.vector, self.is_differenced = flat, vector, flat.jac is None
 
     @property
     def eps(self) -> float:
-        return max(self.vector.eps, self.flat.differences.eps, COARSE_EPS * self.flat.is_single)
+        return max(self.vector.eps, self.flat.differences.eps, FLOAT32_EPS * self.flat.is_float32)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         self.raw = self.vector.checked(np.atleast_1d(self.flat.value(x)))
@@ -191,7 +188,7 @@ class OnArrays:
         return found if type(found) is np.ndarray else found.toarray()
 
 
-def keeping_within(fun: Any, lower: Tensor, upper: Tensor) -> Any:
+def with_difference_bounds(fun: Any, lower: Tensor, upper: Tensor) -> Any:
     """If it is ``from_numpy``'s, a copy whose differences keep to these flat bounds.
 
     Of a batch's, which are columns, it takes the widest.
@@ -215,7 +212,7 @@ class _Link(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, inputs: Tensor, flat: Flat, value: Value, like: Tensor) -> Tensor:
         @cache
-        @quietly
+        @ignoring_fp_errors
         def transposed() -> Matrix:
             slopes = flat.slopes(flat.start, value)
             if type(slopes) is not np.ndarray:
@@ -229,7 +226,7 @@ class _Link(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, u: Tensor) -> tuple[Tensor, None, None, None]:
         (inputs,) = ctx.saved_tensors
-        found = ctx.transposed().times(u.reshape(1, -1).double())[0].to(inputs.dtype)
+        found = ctx.transposed().matvec(u.reshape(1, -1).double())[0].to(inputs.dtype)
         return found + _Opaque.apply(inputs) if torch.is_grad_enabled() else found, None, None, None
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from specgrad.errors import check_count
-from specgrad.frontdoors.from_numpy import NumpyFunction, OnArrays, keeping_within
+from specgrad.frontdoors.from_numpy import NumpyFunction, OnArrays, with_difference_bounds
 from specgrad.frontdoors.minimize_batch import read_start
-from specgrad.solvers.batch.vectors import Vector
+from specgrad.solvers.batch.jacobians import FlatOutput
 from specgrad.solvers.core.backward import allowing_missing_data
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.evaluator import as_args
@@ -17,12 +17,12 @@ from specgrad.solvers.core.result import RUNNING, Iterate
 from specgrad.solvers.core.state import State
 from specgrad.solvers.implicit.solution import check_setting
 from specgrad.solvers.least_squares.descent import Fits
-from specgrad.solvers.least_squares.fitted import Doors
+from specgrad.solvers.least_squares.fitted import Refitters
 from specgrad.solvers.least_squares.host import MOST_VARIABLES, ByAutograd, Residuals
 from specgrad.solvers.least_squares.job import Job
 from specgrad.solvers.least_squares.loop import FitLoop
 from specgrad.solvers.least_squares.losses import Loss
-from specgrad.solvers.least_squares.residuals import Linearised
+from specgrad.solvers.least_squares.residuals import ResidualFunction
 from specgrad.solvers.least_squares.result import BatchFitResult, FitResult
 from specgrad.solvers.least_squares.single import SingleFit
 
@@ -60,11 +60,11 @@ def least_squares(
     sides = read_flat_bounds(bounds, layout)
     if differentiable:
         check_setting(bounds)
-    given, start = keeping_within(residuals, *sides), layout.start
-    vector = Vector(bound(given, args), "residuals", False, layout.eps)
+    given, start = with_difference_bounds(residuals, *sides), layout.start
+    vector = FlatOutput(bind_args(given, args), "residuals", False, layout.eps)
     state = State.unsolved(*(part[None] for part in (start, *sides)))
-    model = Linearised(vector, layout, (), state, True, Loss(loss, f_scale))
-    job = Job(model, Budget(max_iter, max_eval, max_time), absolute_sigma, _DOORS)
+    model = ResidualFunction(vector, layout, (), state, True, Loss(loss, f_scale))
+    job = Job(model, Budget(max_iter, max_eval, max_time), absolute_sigma, _REFITTERS)
     on_host: Residuals | None = None
     if start.is_cpu and len(start) <= MOST_VARIABLES and not (callback or verbose):
         on_host = ByAutograd(model)
@@ -104,10 +104,10 @@ def least_squares_batch(
         check_setting(bounds)
     args = as_args(args)
     start = State.unsolved(x.T.contiguous(), lower.T, upper.T)
-    given = residuals if batched else keeping_within(residuals, lower, upper)
-    vector = Vector(given, "residuals", bool(batched), layout.eps)
-    model = Linearised(vector, layout, args, start, False, Loss(loss, f_scale))
-    job = Job(model, Budget(max_iter, max_eval), absolute_sigma, _DOORS)
+    given = residuals if batched else with_difference_bounds(residuals, lower, upper)
+    vector = FlatOutput(given, "residuals", bool(batched), layout.eps)
+    model = ResidualFunction(vector, layout, args, start, False, Loss(loss, f_scale))
+    job = Job(model, Budget(max_iter, max_eval), absolute_sigma, _REFITTERS)
     bar, begun = progress_bar(count, " fits", verbose), 0
 
     def watch(fits: Fits) -> None:
@@ -124,9 +124,9 @@ def least_squares_batch(
         return result(differentiable)
 
 
-def bound(fun: Any, args: tuple[object, ...]) -> Any:
+def bind_args(fun: Any, args: tuple[object, ...]) -> Any:
     """``fun`` with its ``args``, if it is a function."""
     return (lambda x: fun(x, *args)) if callable(fun) else fun
 
 
-_DOORS = Doors(least_squares, least_squares_batch)
+_REFITTERS = Refitters(least_squares, least_squares_batch)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from specgrad.frontdoors.from_numpy import keeping_within
-from specgrad.frontdoors.least_squares import bound
+from specgrad.frontdoors.from_numpy import with_difference_bounds
+from specgrad.frontdoors.least_squares import bind_args
 from specgrad.frontdoors.minimize import minimize
 from specgrad.frontdoors.minimize_batch import minimize_batch, read_start
 from specgrad.solvers.batch.function import BatchFunction
@@ -20,7 +20,7 @@ from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.result import Iterate
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import check_has_float64
-from specgrad.solvers.least_squares.fitted import Doors, Fitted
+from specgrad.solvers.least_squares.fitted import FitProblem, Refitters
 from specgrad.solvers.least_squares.likelihood import likelihood_errors
 from specgrad.solvers.least_squares.result import BatchFitResult, FitResult
 
@@ -50,7 +50,7 @@ def fit_likelihood(
     limits |= {"callback": callback, "verbose": verbose, "differentiable": differentiable}
     with allowing_missing_data():
         found = minimize(negative_log_likelihood, x0, bounds=bounds, args=args, **limits)
-        fun = bound(keeping_within(negative_log_likelihood, *sides), args)
+        fun = bind_args(with_difference_bounds(negative_log_likelihood, *sides), args)
         (function := BatchFunction(fun, layout, (), 1, False, False)).take_singly()
         rows = (part.detach()[None] for part in (layout.flatten("x", found.x), *sides))
         return FitResult(**_with_errors(found, function, State.unsolved(*rows)))
@@ -77,7 +77,7 @@ def fit_likelihood_batch(
     limits |= {"batched": batched, "chunk_size": chunk_size, "differentiable": differentiable}
     with allowing_missing_data():
         found = minimize_batch(fun := negative_log_likelihood, x0, "auto", args, bounds, **limits)
-        fun = fun if batched else keeping_within(fun, lower, upper)
+        fun = fun if batched else with_difference_bounds(fun, lower, upper)
         function = BatchFunction(fun, layout, args, len(found), batched, False)
         rows = torch.cat(
             [t.detach().reshape(len(found), -1) for t in pytree.tree_leaves(found.x)], 1
@@ -93,5 +93,5 @@ def _with_errors(found: Any, function: BatchFunction, state: State) -> dict[str,
         "_errors": likelihood_errors(function, state, success),
         "_layout": function.layout,
         "_box": (state.x, state.lower, state.upper),
-        "_fitted": Fitted(function, None, Doors(minimize, minimize_batch)),
+        "_fitted": FitProblem(function, None, Refitters(minimize, minimize_batch)),
     }

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from specgrad.errors import InputError
 from specgrad.frontdoors.constraints import minimize_constrained, read_constraints
-from specgrad.frontdoors.from_numpy import NumpyFunction, keeping_within
+from specgrad.frontdoors.from_numpy import NumpyFunction, with_difference_bounds
 from specgrad.frontdoors.penalties import Penalties, Terms, shown_in_x
 from specgrad.solvers.core.backward import outside_inference_mode
 from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
@@ -21,7 +21,6 @@ from specgrad.solvers.core.evaluator import (
     Value,
     as_args,
 )
-from specgrad.solvers.core.gains import LONG, MONOTONE
 from specgrad.solvers.core.layout import Layout, Nest
 from specgrad.solvers.core.monitor import Callback, Monitor
 from specgrad.solvers.core.objective import Budget, Objective
@@ -36,6 +35,7 @@ from specgrad.solvers.core.regions import (
 )
 from specgrad.solvers.core.registry import METHODS, Steps, find_method
 from specgrad.solvers.core.result import Result
+from specgrad.solvers.core.stall import LONG, MONOTONE
 from specgrad.solvers.core.stopping import PAPERS_TOL, StoppingTest
 from specgrad.solvers.core.tensors import as_vector
 from specgrad.solvers.implicit.single import (
@@ -127,7 +127,7 @@ def minimize(
     else:
         layout = Layout(x0)
         if isinstance(fun, NumpyFunction) and bounds is not None:
-            fun = keeping_within(fun, *read_flat_bounds(bounds, layout))
+            fun = with_difference_bounds(fun, *read_flat_bounds(bounds, layout))
         evaluate = (
             fun if isinstance(fun, ArrayEvaluator) else FunctionEvaluator(fun, jac, layout, args)
         )

@@ -13,7 +13,7 @@ from torch.utils import _pytree as pytree
 from specgrad.errors import InputError, check_count, check_number
 from specgrad.frontdoors.constrained_batch import ConstrainedBatch
 from specgrad.frontdoors.constraints import read_constraints
-from specgrad.frontdoors.from_numpy import keeping_within
+from specgrad.frontdoors.from_numpy import with_difference_bounds
 from specgrad.frontdoors.penalties import Penalties, Terms, batch_in_x
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.batch.loop import BatchLoop
@@ -27,7 +27,7 @@ from specgrad.solvers.core.monitor import kept_on_interrupt, progress_bar
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.problem import Constraint
 from specgrad.solvers.core.state import State
-from specgrad.solvers.implicit.solution import Differentiator, Settle, check_setting
+from specgrad.solvers.implicit.solution import ImplicitGradient, Settle, check_setting
 
 _SERIAL_CHUNK, _PARALLEL_CHUNK = 2**16, 2**19  # variables, of all a chunk's problems together
 
@@ -86,7 +86,7 @@ def minimize_batch(
     layout, x, lower, upper = read_start(x0, bounds)
     n, count = x.shape
     args = as_args(args)
-    fun = fun if batched else keeping_within(fun, lower, upper)
+    fun = fun if batched else with_difference_bounds(fun, lower, upper)
     shown: Callable[[BatchResult], BatchResult] = copy.copy
     settle: Settle = lambda _: None  # noqa: E731
     if penalty is not None:
@@ -127,7 +127,7 @@ def minimize_batch(
     if not differentiable:
         return result(state)
     settle(state)
-    return result(state, Differentiator(function.values, state, loop.precision.eps).attach(piece))
+    return result(state, ImplicitGradient(function.values, state, loop.precision.eps).attach(piece))
 
 
 def read_start(x0: Nest, bounds: Bounds | None) -> tuple[Layout, Tensor, Tensor, Tensor]:

@@ -24,7 +24,7 @@ from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Budget, is_domain_error
 from specgrad.solvers.core.registry import Method, Steps, find_method
 from specgrad.solvers.core.result import MESSAGES, Finding, Iterate, Result, Status, Stop
-from specgrad.solvers.core.tensors import as_the_caller_has_it
+from specgrad.solvers.core.tensors import with_caller_errstate
 from specgrad.solvers.methods.auto import MOST_MEMORY, auto
 from specgrad.solvers.parts.projected_wolfe import ProjectedWolfe
 
@@ -149,7 +149,7 @@ class _Function(ArrayEvaluator):
         self.map: Callable[..., Iterable[float]] = map
         self.nfev = self.njev = 0
         self.first: tuple[np.ndarray, float] | None = None
-        self._value = as_the_caller_has_it(_value)
+        self._value = with_caller_errstate(_value)
 
     def on_arrays(self, x: np.ndarray) -> tuple[float, Callable[[], np.ndarray]]:
         self._charge(1)
@@ -230,9 +230,8 @@ class _Watch:
                 return True
         elif self.callback is not None:
             self.callback(x.copy())
-        if self.ftol is not None and abs(before[1] - f) <= self.ftol * max(
-            abs(before[1]), abs(f), 1
-        ):
+        size = max(abs(before[1]), abs(f), 1)
+        if self.ftol is not None and abs(before[1] - f) <= self.ftol * size:
             self.reached = "The relative change in f is within ftol."
         elif self.xtol is not None:
             width = self.function.upper - self.function.lower

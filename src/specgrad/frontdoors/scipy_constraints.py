@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from specgrad.errors import InputError
-from specgrad.solvers.constrained.rows import as_matrix
+from specgrad.solvers.constrained.function import as_matrix
 from specgrad.solvers.core.problem import Constraint
 from specgrad.solvers.core.result import Result
 

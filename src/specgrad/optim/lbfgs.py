@@ -13,10 +13,10 @@ from torch.optim.optimizer import ParamsT
 from specgrad.errors import InputError, check_choice, check_count, check_format, check_number
 from specgrad.optim.variables import Variables, as_real
 from specgrad.solvers.core.bounds import read_bounds
-from specgrad.solvers.core.gains import MONOTONE
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.result import Status
+from specgrad.solvers.core.stall import MONOTONE
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import max_abs
 from specgrad.solvers.loop import Loop

@@ -7,22 +7,22 @@ from typing import Any
 import torch
 
 from specgrad.errors import InputError
-from specgrad.solvers.core.gains import LONG, MONOTONE, Gains, Idle, Patience
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.monitor import Monitor, bound_multipliers, iterate_fields
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.result import Finding, Iterate, Result, Status, Stop, Verdict
+from specgrad.solvers.core.stall import LONG, MONOTONE, NoProgress, Patience, StallMonitor
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import (
     Array,
     all_finite,
+    array_namespace,
     dot,
     floats,
-    library,
-    quietly,
+    ignoring_fp_errors,
 )
 from specgrad.solvers.local.model import AFFORDABLE_N
-from specgrad.solvers.verdict.single import Examiner
+from specgrad.solvers.verdict.single import RunOracle
 
 Descent = Callable[[Point], Iterator[Point]]
 
@@ -51,7 +51,7 @@ class Loop:
         self.verdict = Verdict()
         self.newton_gain = 0.0  # what the verdict's own steps took off f
         self.best: Point | None = None
-        self.gains: Gains
+        self.stall: StallMonitor
         self.steps: Iterator[Point] | None = None
 
     def run(self, method: Descent) -> Result:
@@ -73,7 +73,7 @@ class Loop:
         self.method, self.steps = method, None
         self.begin(point)
 
-    @quietly
+    @ignoring_fp_errors
     def resume(self, test: StoppingTest | None = None, budget: Budget | None = None) -> Status:
         """Go on, under a new ``test`` and with a further ``budget`` if they are given."""
         if budget is not None:
@@ -94,24 +94,24 @@ class Loop:
                 status = self._examine()
         return status
 
-    @quietly
+    @ignoring_fp_errors
     def conclude(self, status: Status) -> Status:
         """Say why a run stalled short of its tol, unless a point that it tried meets it."""
         if status is not Status.STALLED or self.test.tol is None:
             return status
-        objective, trial = self.objective, self.objective.flattest
+        objective, trial = self.objective, self.objective.least_residual_point
         if trial is not None and trial.f <= self.point.f + 10 * objective.noise(self.point.f):
             residual = self.test.residual(objective.region, trial)
             if self.test.holds(residual, trial, self.point):  # rounding in f turned it down
                 return self.advance(trial) or status
-        if self.examiner.gradient_is_wrong(self.point):
+        if self.oracle.gradient_is_wrong(self.point):
             self.verdict = Verdict(Finding.WRONG_GRADIENT)
         return status
 
-    @quietly
+    @ignoring_fp_errors
     def begin(self, start: Point) -> Status | None:
         """Take the start, and return why the run ends there, if it does."""
-        self.best, self.examiner = None, Examiner(self.objective, start.x)
+        self.best, self.oracle = None, RunOracle(self.objective, start.x)
         self.ceiling = max(math.sqrt(torch.finfo(start.x.dtype).max), 1e10 * abs(start.f))
         self._move_to(start)
         return self._watch_afresh()
@@ -143,21 +143,21 @@ class Loop:
         if self.test.tol is None and here is self.origin and here.f < point.f < math.inf:
             s = point.x_array - here.x_array
             slopes = floats(here.g_array.dot(s), point.g_array.dot(s))
-        self.gains.see_trial(point.f, self.objective.precision.eps, slopes)
+        self.stall.see_trial(point.f, self.objective.precision.eps, slopes)
         self.seen = True
 
     def check(self) -> None:
         """End an idle method, even inside its line search."""
-        if self.gains.is_idle(self.objective.nfev):
-            raise Idle
+        if self.stall.is_idle(self.objective.nfev):
+            raise NoProgress
 
     def _watch_afresh(self) -> Status | None:
         point, has_tol = self.point, self.test.tol is not None
         self.residual = self.test.residual(self.objective.region, point)
-        grain = 0.0 if has_tol else dot(abs(point.g_array), abs(point.x_array))
+        f_rounding = 0.0 if has_tol else dot(abs(point.g_array), abs(point.x_array))
         self.origin, self.seen, patience = point, False, self.patience if has_tol else None
-        self.gains = Gains(
-            point.f, self.residual, grain, self.objective.nfev, len(point.x_array), patience
+        self.stall = StallMonitor(
+            point.f, self.residual, f_rounding, self.objective.nfev, len(point.x_array), patience
         )
         if not point.finite:
             return Status.NON_FINITE
@@ -174,7 +174,7 @@ class Loop:
                 if (point := next(steps, None)) is None:
                     return Status.STALLED
                 status = self.advance(point)
-        except Idle:
+        except NoProgress:
             return Status.STALLED
         except Stop as stop:
             return stop.status
@@ -184,25 +184,25 @@ class Loop:
         return status
 
     def _is_idle_after(self, previous: Point) -> bool:
-        objective, point, gains = self.objective, self.point, self.gains
+        objective, point, stall = self.objective, self.point, self.stall
         if not self.seen:  # it came from a known point, or from a peer
-            gains.see_trial(point.f, objective.eps)
+            stall.see_trial(point.f, objective.eps)
         self.seen = False
         if self.test.tol is None:
             objective.precision.see_gradient(point.g_array)
-            self.examiner.see(point.x_array)
-        gains.see_iterate(point.f, self.residual, objective.nfev, objective.eps)
-        if gains.idle > 1 and _is_frozen(previous.x_array, point.x_array, objective.eps):
-            gains.idle += gains.allowance / _FROZEN_ITERATIONS
+            self.oracle.see(point.x_array)
+        stall.see_iterate(point.f, self.residual, objective.nfev, objective.eps)
+        if stall.idle > 1 and _is_frozen(previous.x_array, point.x_array, objective.eps):
+            stall.idle += stall.allowance / _FROZEN_ITERATIONS
         is_long = self.nit == _LONG_RUN and self.test.tol is None and self.patience is MONOTONE
-        if is_long and len(point.x) > AFFORDABLE_N and self.examiner.has_sparse_hessian(point):
+        if is_long and len(point.x) > AFFORDABLE_N and self.oracle.has_sparse_hessian(point):
             return True
-        return bool(gains.is_idle(objective.nfev))
+        return bool(stall.is_idle(objective.nfev))
 
     def _examine(self) -> Status | None:
         """Ask the verdict. If it finds a better point, the method starts again from there."""
         self.steps = None
-        point, self.verdict, status = self.examiner.judge(self.point)
+        point, self.verdict, status = self.oracle.judge(self.point)
         if point is self.point:
             return status or self._watch_afresh()
         self.newton_gain += self.point.f - point.f
@@ -254,4 +254,4 @@ class Loop:
 
 
 def _is_frozen(before: Array, after: Array, eps: float) -> bool:
-    return not library(after).count_nonzero(abs(after - before) > eps * abs(before))
+    return not array_namespace(after).count_nonzero(abs(after - before) > eps * abs(before))

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 from specgrad.errors import InputError
 from specgrad.solvers.batch.function import BatchFunction
-from specgrad.solvers.constrained.rows import constraint_name, read_limits, value_form
+from specgrad.solvers.constrained.function import constraint_name, read_limits, value_form
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.problem import Constraint
 

@@ -165,12 +165,8 @@ class BatchFunction:
         """
         if is_domain_error(error):
             return error
-        if (
-            self.batched
-            or self.is_single
-            or type(error) is not RuntimeError
-            or is_out_of_memory(error)
-        ):
+        is_mapped = not (self.batched or self.is_single)
+        if not is_mapped or type(error) is not RuntimeError or is_out_of_memory(error):
             raise error
         try:
             self._alone(x.clone(), *(self.leaves[k][problem].detach() for k in self.own))

@@ -10,18 +10,18 @@ from torch import Tensor
 from specgrad.solvers.batch.columns import Columns, dots, largest, split
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.batch.methods import Method
+from specgrad.solvers.batch.oracle import BatchOracle
 from specgrad.solvers.batch.runs import Chord, Runs
-from specgrad.solvers.batch.subject import BatchSubject
-from specgrad.solvers.core.gains import BATCH, Gains
 from specgrad.solvers.core.objective import UNBOUNDED_FACTOR, Budget
 from specgrad.solvers.core.precision import Precision
 from specgrad.solvers.core.result import RUNNING, Finding, Status, code, has_converged
+from specgrad.solvers.core.stall import BATCH, StallMonitor
 from specgrad.solvers.verdict.judge import affordable_decreases
 
 _SAMPLE, _FIRST_TRIALS = 4, 3
 
 
-class _Gains(Gains, Columns):
+class _StallMonitors(StallMonitor, Columns):
     """The gains of each problem."""
 
 
@@ -48,7 +48,7 @@ class BatchLoop:
         runs.nfev = runs.nfev + 1
         self._end(runs, runs.residual(), runs.residual() == 0)
         finite = runs.f.isfinite() & (largest(runs.g).maximum(largest(x0)) < math.inf)
-        runs.end(~finite, Status.NON_FINITE)
+        runs.set_outcome(~finite, Status.NON_FINITE)
         finished: list[Runs] = []
         while True:
             runs = self._descend(runs)
@@ -63,8 +63,10 @@ class BatchLoop:
     def _descend(self, runs: Runs) -> Runs:
         """Start the method, and follow it until every run has an outcome."""
         method, finished, rounds = self.start_method(runs), list[Runs](), 0
-        grain, patience = dots(runs.g.abs(), runs.x.abs()), None if self.tol is None else BATCH
-        gains = _Gains(runs.f, runs.residual(), grain, runs.nfev, len(runs.x), patience)
+        f_rounding, patience = dots(runs.g.abs(), runs.x.abs()), None if self.tol is None else BATCH
+        stall = _StallMonitors(
+            runs.f, runs.residual(), f_rounding, runs.nfev, len(runs.x), patience
+        )
         while True:
             running = runs.outcome == RUNNING
             count = self._count(running, runs)
@@ -74,28 +76,30 @@ class BatchLoop:
             if count < len(running):
                 kept, ended = split(running, count)
                 finished.append(runs.take(ended))
-                runs, method, gains = runs.take(kept), method.take(kept), gains.take(kept)
+                runs, method, stall = runs.take(kept), method.take(kept), stall.take(kept)
             x, eps = runs.project(method.propose(runs)), self.precision.eps
             trial = Chord(runs, x, *self.function(x, runs.problems))
             slopes, rounds = None, rounds + 1
             if self.tol is None and rounds <= _FIRST_TRIALS:
-                slopes = trial.before.where(runs.f == gains.first, math.inf), trial.after
-            gains.see_trial(trial.f, eps, slopes)
-            trial.move(runs, method.judge(runs, trial, gains.level, eps))
+                slopes = trial.before.where(runs.f == stall.first, math.inf), trial.after
+            stall.see_trial(trial.f, eps, slopes)
+            trial.move(runs, method.judge(runs, trial, stall.level, eps))
             runs.nfev, residual = runs.nfev + 1, runs.residual()
-            gains.see_iterate(runs.f, residual, runs.nfev, eps)
-            self._end(runs, residual, gains.is_idle(runs.nfev) | ~(largest(trial.s) > 0))
+            stall.see_iterate(runs.f, residual, runs.nfev, eps)
+            self._end(runs, residual, stall.is_idle(runs.nfev) | ~(largest(trial.s) > 0))
 
     def _end(self, runs: Runs, residual: Tensor, idle: Tensor) -> None:
         """End the runs that have a reason to. The last reason counts."""
         running = runs.outcome == RUNNING
-        runs.end(running & (runs.nit >= self.max_iter), Status.MAX_ITER)
-        runs.end(idle, Status.STALLED)  # the verdict finds the cause
+        runs.set_outcome(running & (runs.nit >= self.max_iter), Status.MAX_ITER)
+        runs.set_outcome(idle, Status.STALLED)  # the verdict finds the cause
         if self.max_eval < math.inf:
-            runs.end(running & (runs.nfev >= self.max_eval), Status.MAX_EVAL)
+            runs.set_outcome(running & (runs.nfev >= self.max_eval), Status.MAX_EVAL)
         if self.tol is not None:
-            runs.end(residual <= self.tol, Status.CONVERGED)
-        runs.end(runs.f < -UNBOUNDED_FACTOR * runs.first.abs().clamp(min=1), Status.UNBOUNDED)
+            runs.set_outcome(residual <= self.tol, Status.CONVERGED)
+        runs.set_outcome(
+            runs.f < -UNBOUNDED_FACTOR * runs.first.abs().clamp(min=1), Status.UNBOUNDED
+        )
 
     def _examine(self, runs: Runs) -> int:
         """Have the idle runs judged. Return how many of them are to go on."""
@@ -104,12 +108,12 @@ class BatchLoop:
             return 0
         for index in stalled.split(self.function.most_at_once):
             part = runs.take(index).as_rows()
-            subject = BatchSubject(self.function, self.precision.eps, self.max_eval)
-            subject.judge(part, affordable_decreases(part))
+            oracle = BatchOracle(self.function, self.precision.eps, self.max_eval)
+            oracle.judge(part, affordable_decreases(part))
             runs.put(index, part.map(Tensor.t))
         with runs.part(stalled) as judged:  # the others have ended, and keep their outcomes
             if self.tol is not None:
-                judged.end(has_converged(judged.outcome), Finding.BEYOND_TOL)
+                judged.set_outcome(has_converged(judged.outcome), Finding.BEYOND_TOL)
             self._end(judged, judged.residual(), torch.zeros_like(judged.f, dtype=torch.bool))
         return int((runs.outcome == RUNNING).sum())
 

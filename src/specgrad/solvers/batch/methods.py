@@ -138,10 +138,8 @@ class Spectral(Method):
         check_number("sufficient_decrease", sufficient_decrease, "(0, 1)")
         check_number("lambda_min", lambda_min, "(0, inf)")
         check_number("lambda_max", lambda_max, f"[{lambda_min}, inf)")
-        self.sufficient_decrease, self.huge = (
-            sufficient_decrease,
-            torch.finfo(runs.x.dtype).max / 16,
-        )
+        self.sufficient_decrease = sufficient_decrease
+        self.huge = torch.finfo(runs.x.dtype).max / 16
         self.limits = float(lambda_min), min(float(lambda_max), self.huge)
         self.rule, self.values = rule, Ring(runs.f, memory)
         self.step, self.spectral = torch.ones_like(runs.f), 1 / runs.residual()

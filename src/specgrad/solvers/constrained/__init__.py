@@ -1,1 +1,1 @@
-"""General constraints, by an augmented Lagrangian."""
+"""General constraints: a run under them, and the dense and the classic augmented Lagrangian."""

@@ -7,24 +7,24 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.constrained.dense import solve_dense
-from specgrad.solvers.constrained.lagrangian import STIFF, judge_iterate
+from specgrad.solvers.constrained.function import ConstraintValues
+from specgrad.solvers.constrained.lagrangian import PENALTY_FACTOR, judge_iterate
 from specgrad.solvers.constrained.matrix_free import MatrixFree
-from specgrad.solvers.constrained.rows import Values
 from specgrad.solvers.constrained.run import Run
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import Point
 from specgrad.solvers.core.result import Finding, Status, Stop, Verdict
-from specgrad.solvers.core.rows import probe
+from specgrad.solvers.core.rows import random_signs
 from specgrad.solvers.local.differences import known_size
 
-Solver = Callable[[Run, Point, Values], Status]
+Solver = Callable[[Run, Point, ConstraintValues], Status]
 
 _ENDS = (Status.CONVERGED, Status.STALLED)
 _FAULTS = (Finding.WRONG_GRADIENT, Finding.PLATEAU, Finding.KINK)  # of f or c, and not the penalty
 _ROUNDS = 3
 
 
-def solve_small(run: Run, point: Point, values: Values) -> Status:
+def solve_small(run: Run, point: Point, values: ConstraintValues) -> Status:
     """Descend in the caller's dtype, go on in float64 if that is to be had, and judge the end."""
     if not _is_finite(point, values):
         return Status.NON_FINITE
@@ -32,17 +32,17 @@ def solve_small(run: Run, point: Point, values: Values) -> Status:
     if run.tol is not None or status not in _ENDS:
         return status
     if run.takes_float64 and float64.can_widen(point.x):
-        narrow = run.standing
+        narrow = run.snapshot
         with suppress(*float64.REFUSALS):
             if (found := run.at(run.point.x.double())) and _is_same(run, *found):
-                run.stand(found[0], found[1].c, run.y.double(), run.gradient.double())
+                run.set_iterate(found[0], found[1].c, run.y.double(), run.gradient.double())
                 status = _solve_again(run, solve_dense, run.point.x, status)
                 return run.rounded(_judge(run, solve_dense, status))
-        run.stand(*narrow)
+        run.set_iterate(*narrow)
     return _judge(run, solve_dense, status)
 
 
-def solve_large(solver: MatrixFree, run: Run, point: Point, values: Values) -> Status:
+def solve_large(solver: MatrixFree, run: Run, point: Point, values: ConstraintValues) -> Status:
     """Its last inner solve has had the verdict. But its penalty can feign a plateau or a slope."""
     if not _is_finite(point, values):
         return Status.NON_FINITE
@@ -52,7 +52,7 @@ def solve_large(solver: MatrixFree, run: Run, point: Point, values: Values) -> S
     return _judge(run, solver, status)
 
 
-def _is_finite(point: Point, values: Values) -> bool:
+def _is_finite(point: Point, values: ConstraintValues) -> bool:
     return point.finite and bool(values.c.isfinite().all())
 
 
@@ -68,20 +68,20 @@ def _judge(run: Run, solver: Solver, status: Status) -> Status:
         if isinstance(solver, MatrixFree):
             slopes = solver.probe(size)[0]
         else:
-            slopes = run.rows(x).jacobian().abs() @ size
+            slopes = run.constraints(x).jacobian().abs() @ size
         sizes = (slopes + run.c.abs()).where((slopes != 0) | (run.c != 0), 1.0)
         terms = run.terms(sizes) + float(run.point.g.abs() @ size)
-        weights = (STIFF ** (count + 1) * (terms or 1.0) / sizes**2).nan_to_num()
+        weights = (PENALTY_FACTOR ** (count + 1) * (terms or 1.0) / sizes**2).nan_to_num()
         verdict, point, function = judge_iterate(run, weights, sizes)
         own, c, r = function.behind(point)
-        if point.f < run.objective.floor and not run.rows.outside(c).any():
-            run.stand(own, c, y, point.g)
+        if point.f < run.objective.floor and not run.constraints.outside(c).any():
+            run.set_iterate(own, c, y, point.g)
             return Status.UNBOUNDED
         is_within = (r.abs() <= 16 * run.eps * sizes).all()
         has_fallen = point.f - function.offset < f - run.eps**0.5 * terms
         finding = verdict.finding
         if finding and is_within:
-            run.stand(own, c, y, point.g)
+            run.set_iterate(own, c, y, point.g)
             return run.conclude(verdict)
         if has_fallen and finding is not Finding.WRONG_GRADIENT:
             status = _solve_again(run, solver, point.x, status, run.eps**0.5 * sizes)
@@ -92,7 +92,7 @@ def _judge(run: Run, solver: Solver, status: Status) -> Status:
     return run.conclude(Verdict(Finding.NO_GAIN)) if status is Status.CONVERGED else status
 
 
-def _is_same(run: Run, point: Point, values: Values) -> bool:
+def _is_same(run: Run, point: Point, values: ConstraintValues) -> bool:
     """Whether f and c in float64 are those at the run's iterate, but for rounding."""
 
     def both(f: float, c: Tensor) -> Tensor:
@@ -112,7 +112,7 @@ def _is_constant(run: Run, size: Tensor) -> bool:
     if run.point.g.any() or f != run.objective.first:
         return False
     lower, upper = run.objective.region.sides(x)
-    step = size * probe(x[None]).abs()
+    step = size * random_signs(x[None]).abs()
     return run.objective.at(x + step.where(upper - x >= x - lower, -step)).f == f
 
 
@@ -123,18 +123,18 @@ def _solve_again(
 
     With ``allowed``, f must fall, at no more violation: near a pole, any passes for rounding.
     """
-    before, f = run.standing, run.point.f
+    before, f = run.snapshot, run.point.f
     try:
         again = solver(run, *found) if (found := run.at(x)) else Status.NON_FINITE
     except Stop as stop:
         if stop.status is not Status.CALLBACK:
-            run.stand(*before)
+            run.set_iterate(*before)
         raise
     is_kept = again in (Status.CONVERGED, Status.UNBOUNDED)
     if allowed is not None and again in _ENDS:
-        is_within = bool((run.rows.outside(run.c).abs() <= allowed).all())
+        is_within = bool((run.constraints.outside(run.c).abs() <= allowed).all())
         is_kept = is_within and run.point.f < f - run.eps**0.5 * abs(f)
     if is_kept:
         return again
-    run.stand(*before)
+    run.set_iterate(*before)
     return status

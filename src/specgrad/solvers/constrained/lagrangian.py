@@ -16,16 +16,16 @@ from specgrad.solvers.constrained.run import Run
 from specgrad.solvers.core.evaluator import Evaluation, hessian_products
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.result import Finding, Stop, Verdict
-from specgrad.solvers.verdict.single import Examiner
+from specgrad.solvers.verdict.single import RunOracle
 
 _MARGIN = 1e-5  # of its terms: how far a probe may cross a constraint that is not active
 _NEAR = 1e-2  # and how far it may leave an active one, beyond which f may outrun the penalty
-STIFF = 100.0  # a penalty outweighs f so many times, and more where that is not enough
+PENALTY_FACTOR = 100.0  # a penalty outweighs f so many times, and more where that is not enough
 MOST_DECREASES = 50, 3  # with no active constraint; and with one, where the solver does better
 
 
 @dataclass
-class Lagrangian:
+class AugmentedLagrangian:
     """Without ``mu`` it leaves f out, and so measures the violation alone.
 
     A point counts as outside the domain unless ``allows(x, r, penalty)``.
@@ -42,7 +42,7 @@ class Lagrangian:
 
     def __post_init__(self) -> None:
         self.shift = torch.zeros_like(self.weights) if self.mu is None else self.mu / self.weights
-        has_jac = any(constraint.jac for constraint in self.run.rows.constraints)
+        has_jac = any(constraint.jac for constraint in self.run.constraints.each)
         self._products_of_f = getattr(self.run.objective.evaluate, "products", None)
         self.products = self._products if self._products_of_f and not has_jac else None
         self.takes_float64 = self.run.takes_float64
@@ -57,8 +57,8 @@ class Lagrangian:
             self.has_refused = True
             return math.nan, torch.full_like(x, math.nan)
         if self.mu is None:
-            return penalty, partial(values.pull, y)
-        return penalty + (point.f + self.offset), lambda: values.pull(y).add_(point.g)
+            return penalty, partial(values.rmatvec, y)
+        return penalty + (point.f + self.offset), lambda: values.rmatvec(y).add_(point.g)
 
     def multipliers(self, r: Tensor) -> Tensor:
         return self.weights * (self.shift + r)
@@ -82,7 +82,7 @@ class Lagrangian:
     def _products(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         assert self._products_of_f is not None
         self.run.objective.charge()
-        values = self.run.rows(x)
+        values = self.run.constraints(x)
         of_penalty = hessian_products(self._penalty(torch.cat(values.parts))[1], [values.leaf])
         if self.mu is None:
             return of_penalty
@@ -95,26 +95,27 @@ def margins(sizes: Tensor, is_active: Tensor) -> Tensor:
     return sizes * torch.where(is_active, _NEAR, _MARGIN)
 
 
-def judge_iterate(run: Run, weights: Tensor, sizes: Tensor) -> tuple[Verdict, Point, Lagrangian]:
+def judge_iterate(
+    run: Run, weights: Tensor, sizes: Tensor
+) -> tuple[Verdict, Point, AugmentedLagrangian]:
     """The verdict on the run's iterate, and the Lagrangian's point at which it was given.
 
     ``sizes`` are those of the terms of c. An inactive constraint only ends the domain, since a
     rise in its penalty says nothing about f.
     """
-    rows, x = run.rows, run.point.x
-    is_active = (run.y != 0) | (rows.lower == rows.upper)
+    x, is_active = run.point.x, (run.y != 0) | (run.constraints.lower == run.constraints.upper)
     most = margins(sizes, is_active)
-    function = Lagrangian(run, weights, run.active_sides, run.y)
+    function = AugmentedLagrangian(run, weights, run.active_sides, run.y)
     function.allows = lambda x, r, penalty: (r.abs() <= most).all()
     has_active = bool(is_active.any())
     function.offset = 2 * run.terms(sizes) * has_active
     objective = Objective(function, run.objective.region, Budget(), x, run.eps)
-    examiner, start = Examiner(objective, run.extent.to(x), run.coarse), objective.start(x)
+    oracle, start = RunOracle(objective, run.extent.to(x), run.caller_eps), objective.start(x)
     if not start.finite:
         return Verdict(), start, function
     objective.first, objective.nfev = run.objective.first, run.objective.nfev
     objective.max_time = run.objective.max_time - run.objective.seconds
-    point, verdict, status = examiner.judge(start, MOST_DECREASES[has_active])
+    point, verdict, status = oracle.judge(start, MOST_DECREASES[has_active])
     run.objective.nhev += objective.nhev
     if status and not verdict.finding:
         raise Stop(status)

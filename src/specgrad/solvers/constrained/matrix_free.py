@@ -12,15 +12,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from specgrad.solvers.constrained.lagrangian import Lagrangian
-from specgrad.solvers.constrained.rows import Values
+from specgrad.solvers.constrained.function import ConstraintValues
+from specgrad.solvers.constrained.lagrangian import AugmentedLagrangian
 from specgrad.solvers.constrained.run import Run
-from specgrad.solvers.core.gains import LONG, MONOTONE
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.monitor import Monitor
 from specgrad.solvers.core.objective import Budget, Objective, Point
 from specgrad.solvers.core.regions import Box, Region, is_held
 from specgrad.solvers.core.result import Finding, Status, Stop, Verdict
+from specgrad.solvers.core.stall import LONG, MONOTONE
 from specgrad.solvers.core.stopping import StoppingTest
 from specgrad.solvers.core.tensors import max_abs, norm2
 from specgrad.solvers.loop import Loop
@@ -41,26 +41,26 @@ class MatrixFree:
     def __init__(self, method: Inner, is_monotone: bool) -> None:
         self.method, self.patience = method, MONOTONE if is_monotone else LONG
 
-    def __call__(self, run: Run, point: Point, values: Values) -> Status:
+    def __call__(self, run: Run, point: Point, values: ConstraintValues) -> Status:
         self.run, self.extent, mu = run, point.x.abs(), torch.zeros_like(values.c)
         self.random = torch.Generator(point.x.device).manual_seed(0)
-        self.sides = run.rows.lower, run.rows.upper
+        self.sides = run.constraints.lower, run.constraints.upper
         run.advance(point, values.c, mu, point.g)
         self.rho, self.curvature, least, growths = _FIRST_RHO, 1.0, math.inf, 0
         self._rescale()
         self.first_f, self.reach = point.f, math.inf
         self.tol: float | None = None  # of the inner solves
         while growths < _HOPELESS:
-            before = run.standing
+            before = run.snapshot
             if (status := self._solve(mu)) is Status.UNBOUNDED:
-                far = run.standing
-                is_within = self._meets(run.rows.outside(run.c), run.eps**0.5)
+                far = run.snapshot
+                is_within = self._meets(run.constraints.outside(run.c), run.eps**0.5)
                 self.extent = before[0].x.abs()
-                run.stand(*before)
+                run.set_iterate(*before)
                 if self._is_infeasible():
                     return Status.INFEASIBLE
                 if is_within:
-                    run.stand(*far)
+                    run.set_iterate(*far)
                     return status
                 # f outruns the penalty far from the constraints, so keep near them.
                 self.reach = norm2(run.point.x) + 10 * norm2(mu * self.scale) / self.rho or 1.0
@@ -93,13 +93,15 @@ class MatrixFree:
     def _solve(self, mu: Tensor) -> Status:
         """One inner problem. CALLBACK says that it was solved as exactly as r deserves."""
         run, weights = self.run, self.rho / self.scale**2
-        function, first = Lagrangian(run, weights, self.sides, mu), run.nit
+        function, first = AugmentedLagrangian(run, weights, self.sides, mu), run.nit
         if (ceiling := self.rho * self.reach**2) < math.inf:
             function.allows = lambda x, r, penalty: penalty <= ceiling
 
         def is_enough(point: Point, is_new: bool = True) -> bool:
             own, c, self.r = function.behind(point)
-            (run.advance if is_new else run.stand)(own, c, function.multipliers(self.r), point.g)
+            (run.advance if is_new else run.set_iterate)(
+                own, c, function.multipliers(self.r), point.g
+            )
             if run.nit > first + _FEW_STEPS and self._is_stale():
                 return True
             error = norm2(run.objective.region.projected_gradient(point.x, point.g / self.rho))
@@ -112,7 +114,7 @@ class MatrixFree:
 
     def _drive(
         self,
-        function: Lagrangian,
+        function: AugmentedLagrangian,
         region: Region,
         tol: float | None,
         is_enough: Callable[[Point], bool],
@@ -154,8 +156,8 @@ class MatrixFree:
             face = Box(x.where(held, region.lower), x.where(held, region.upper))
         active = run.active_sides
         is_feasible = self._restore(active, face, 0.0) or self._restore(self.sides, region, 0.0)
-        point, values = run.at(run.point.x) or (run.point, run.rows(run.point.x))
-        run.stand(point, values.c, y, point.g + values.pull(y))
+        point, values = run.at(run.point.x) or (run.point, run.constraints(run.point.x))
+        run.set_iterate(point, values.c, y, point.g + values.rmatvec(y))
         run.verdict = self.loop.verdict if is_feasible else Verdict()
         if is_feasible and status is Status.CONVERGED and self._is_level():
             return run.settle()
@@ -167,7 +169,7 @@ class MatrixFree:
         r = run.c - run.c.clamp(*sides)
         if (r.abs() <= run.eps * sizes).all():
             return True
-        function = Lagrangian(run, (self.scale * norm2(r / self.scale)) ** -2, sides)
+        function = AugmentedLagrangian(run, (self.scale * norm2(r / self.scale)) ** -2, sides)
         if tol is not None:  # a long step could end on the far side of a curved constraint
             start, radius = run.point.x, _LOCAL * norm2(r / self.scale)
             function.allows = lambda x, r, penalty: norm2(x - start) <= radius
@@ -178,13 +180,13 @@ class MatrixFree:
         status, loop = self._drive(function, region, tol, is_enough)
         self.is_least = status is Status.CONVERGED  # the violation, by the verdict
         own, c, r = function.behind(loop.point)
-        run.stand(own, c, torch.zeros_like(c), own.g)
+        run.set_iterate(own, c, torch.zeros_like(c), own.g)
         return self._meets(r, max(16 * run.eps, 1e-11))
 
     def _is_infeasible(self) -> bool:
         run, self.is_least = self.run, False
         self._restore(self.sides, run.objective.region, None)
-        return self.is_least and not self._meets(run.rows.outside(run.c), run.eps**0.5)
+        return self.is_least and not self._meets(run.constraints.outside(run.c), run.eps**0.5)
 
     def _is_negligible(self, r: Tensor) -> bool:
         """Whether the penalty is lost in the rounding of the Lagrangian."""

@@ -13,7 +13,7 @@ from torch.utils.weak import TensorWeakRef
 
 from specgrad.solvers.core.tensors import signs, uncompiled
 
-EPS, COARSE_EPS = torch.finfo(torch.float64).eps, torch.finfo(torch.float32).eps
+EPS, FLOAT32_EPS = torch.finfo(torch.float64).eps, torch.finfo(torch.float32).eps
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _COARSE = (*_WIDER, torch.float16, torch.bfloat16)
 _BLANKS = ("zeros", "ones", "empty", "full", "eye", "zeros_like", "empty_like", "new_zeros")
@@ -63,11 +63,11 @@ def is_same(
     A threshold or a clamp may depend on the dtype. Rounding is measured by moving x a few ulps:
     ``values(rows, index)`` evaluates those problems in float32.
     """
-    gap = (narrow - wide).abs() - 64 * COARSE_EPS * wide.abs()
+    gap = (narrow - wide).abs() - 64 * FLOAT32_EPS * wide.abs()
     for seed in range(2):
         index = ((gap > 0).any(1) & gap.isfinite().all(1)).nonzero().view(-1)
         if len(index):
-            moved = x[index] * (1 + 8 * COARSE_EPS * signs(x.shape[1], seed).to(x))
+            moved = x[index] * (1 + 8 * FLOAT32_EPS * signs(x.shape[1], seed).to(x))
             gap[index] -= 30 * (values(moved, index) - narrow[index]).abs()
     return (gap <= 0).all(1)
 

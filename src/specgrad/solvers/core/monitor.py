@@ -13,7 +13,7 @@ from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.regions import Box, Region
 from specgrad.solvers.core.result import Iterate, Result
-from specgrad.solvers.core.tensors import as_the_caller_has_it
+from specgrad.solvers.core.tensors import with_caller_errstate
 
 Callback = Callable[[Iterate], object]
 _Result = TypeVar("_Result", bound=Result)
@@ -28,7 +28,7 @@ class Monitor:
     ) -> None:
         if callback is not None and not callable(callback):
             raise InputError("callback must be a function that takes an Iterate.")
-        self.callback = None if callback is None else as_the_caller_has_it(callback)
+        self.callback = None if callback is None else with_caller_errstate(callback)
         self.history: dict[str, list[float]] | None = {} if history else None
         self.progress: Log | StatusLine | None = Log() if verbose else None
         if verbose is None and callback is None and sys.stderr is not None and sys.stderr.isatty():

@@ -18,14 +18,14 @@ from specgrad.solvers.core.regions import Box, Penalised, Proximal, Region
 from specgrad.solvers.core.result import InverseHessian, Status, Stop
 from specgrad.solvers.core.tensors import (
     Array,
+    array_namespace,
     as_array,
     as_tensor,
-    as_the_caller_has_it,
     floats,
     largest,
-    library,
     max_abs,
     moved,
+    with_caller_errstate,
 )
 
 UNBOUNDED_FACTOR = 1e20
@@ -41,9 +41,8 @@ def is_domain_error(error: Exception) -> bool:
     kind = type(error)
     is_own = isinstance(error, RuntimeError) and kind is not RuntimeError
     is_of_x = is_own and kind.__name__ != "AcceleratorError"
-    return (is_of_x or isinstance(error, ValueError | ArithmeticError)) and not isinstance(
-        error, _NO_FAULT_OF_X
-    )
+    is_of_x = is_of_x or isinstance(error, ValueError | ArithmeticError)
+    return is_of_x and not isinstance(error, _NO_FAULT_OF_X)
 
 
 @contextmanager
@@ -190,10 +189,12 @@ class Objective:
         self.first = 0.0  # f at the start
         self.floor = -math.inf  # below it, the problem counts as unbounded
         self.hess_inv: InverseHessian | None = None
-        self.flattest: Point | None = None  # of the points measured, that with the least residual
+        self.least_residual_point: Point | None = (
+            None  # of the points measured, that with the least residual
+        )
         self.refusal: str | None = None  # what the last evaluation that failed raised
         self.watcher: Watcher | None = None
-        self.call = as_the_caller_has_it(operator.call)
+        self.call = with_caller_errstate(operator.call)
         self._started = time.perf_counter()
         self.allow(budget)
 
@@ -267,8 +268,9 @@ class Objective:
         if is_box:
             point._residual = found.pop()
         if point.finite and not isinstance(region, Proximal):
-            least = self.flattest.residual(region) if self.flattest else math.inf
-            self.flattest = point if point.residual(region) < least else self.flattest
+            best = self.least_residual_point
+            if point.residual(region) < (best.residual(region) if best else math.inf):
+                self.least_residual_point = point
         self._note(point)
         return point, found
 
@@ -314,7 +316,7 @@ class Objective:
         if not is_domain_error(error) or self.nfev <= 1:
             raise error
         self.refusal = f"{type(error).__name__}: {error}"
-        return library(x).full_like(x, math.nan)
+        return array_namespace(x).full_like(x, math.nan)
 
     def _note(self, point: Point) -> None:
         self.precision.see_value(point.f)

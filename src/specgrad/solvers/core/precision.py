@@ -2,7 +2,7 @@
 
 import math
 
-from specgrad.solvers.core.float64 import COARSE_EPS
+from specgrad.solvers.core.float64 import FLOAT32_EPS
 from specgrad.solvers.core.tensors import Array
 
 
@@ -32,7 +32,7 @@ class Precision:
     def __init__(self, eps: float) -> None:
         self.eps = self._own = eps
         self._values, self._gradients = _Digits(), _Digits()
-        self._values.all_fit = self._gradients.all_fit = eps < COARSE_EPS
+        self._values.all_fit = self._gradients.all_fit = eps < FLOAT32_EPS
 
     def see_value(self, f: float) -> None:
         """Take a value of f into account."""
@@ -48,4 +48,4 @@ class Precision:
             self._decide()
 
     def _decide(self) -> None:
-        self.eps = COARSE_EPS if self._values.single or self._gradients.single else self._own
+        self.eps = FLOAT32_EPS if self._values.single or self._gradients.single else self._own

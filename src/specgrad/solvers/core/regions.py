@@ -16,11 +16,11 @@ from specgrad.solvers.core.bounds import Bounds, read_flat_bounds
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.tensors import (
     Array,
+    array_namespace,
     as_array,
     as_tensor,
-    as_the_caller_has_it,
     clipped,
-    library,
+    with_caller_errstate,
 )
 
 
@@ -31,7 +31,7 @@ def is_held(x: Tensor, g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 def is_on_bound(x: Array, lower: Array, upper: Array) -> Array:
     """Where x has reached a bound, up to rounding."""
-    xp = library(x)
+    xp = array_namespace(x)
     return xp.minimum(x - lower, upper - x) <= 2 * xp.finfo(x.dtype).eps * abs(x)
 
 
@@ -89,7 +89,7 @@ class Penalised(Proximal):
         prox: Callable[[Tensor, list[float]], Tensor],
         sizes: Sequence[int],
     ) -> None:
-        self.value, self._prox = as_the_caller_has_it(value), as_the_caller_has_it(prox)
+        self.value, self._prox = with_caller_errstate(value), with_caller_errstate(prox)
         self.sizes, self._firsts = sizes, [0, *accumulate(sizes[:-1])]
 
     def prox(self, z: Array, step: Array) -> Array:
@@ -102,7 +102,7 @@ class ConvexSet(Proximal):
     """A closed convex set, known only by the caller's projection: h is zero on it."""
 
     def __init__(self, projection: Callable[[Any], Any], layout: Layout) -> None:
-        self.projection, self.layout = as_the_caller_has_it(projection), layout
+        self.projection, self.layout = with_caller_errstate(projection), layout
 
     def project(self, x: Array) -> Array:
         flat, layout = as_tensor(x), self.layout

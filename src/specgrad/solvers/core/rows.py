@@ -11,7 +11,7 @@ from torch import Tensor
 
 from specgrad.solvers.core.tensors import Array, signs
 
-Times = Callable[[Tensor], Tensor]  # from rows v to rows Av
+MatVec = Callable[[Tensor], Tensor]  # from rows v to rows Av
 
 
 def dots(a: Array, b: Array) -> Array:
@@ -74,7 +74,7 @@ def as_row(values: Any) -> Tensor:
     return torch.from_numpy(np.array([values]))
 
 
-def probe(like: Array, seed: int = 0) -> Array:
+def random_signs(like: Array, seed: int = 0) -> Array:
     """Entries of about ±1, in no special direction, and the same for each problem."""
     if type(like) is np.ndarray:
         return _on_host(like.shape[-1], seed)

@@ -105,13 +105,13 @@ class State(Record):
         finally:  # a spent budget keeps what was gained
             self.put(index, part)
 
-    def end(self, where: Tensor, outcome: Status | Finding) -> None:
+    def set_outcome(self, where: Tensor, outcome: Status | Finding) -> None:
         """End the runs that ``where`` marks."""
         self.outcome = self.outcome.masked_fill(where, code(outcome))
 
-    def stop(self, where: Tensor, outcome: Status | Finding) -> None:
+    def end_if_running(self, where: Tensor, outcome: Status | Finding) -> None:
         """End those of the marked runs that have no outcome yet."""
-        self.end(where & (self.outcome == RUNNING), outcome)
+        self.set_outcome(where & (self.outcome == RUNNING), outcome)
 
 
 def select(values: Tensor, index: Tensor, axis: int = 0) -> Tensor:

@@ -58,7 +58,7 @@ def is_mapped(tensor: Tensor | None) -> bool:
     return tensor is not None and is_functorch_wrapped_tensor(tensor)
 
 
-def library(array: Array) -> Any:
+def array_namespace(array: Array) -> Any:
     """``numpy`` or ``torch``, for a function that has one name and one meaning in both."""
     return np if type(array) is ndarray else torch
 
@@ -73,12 +73,12 @@ def converted(values: Array, like: Array) -> Array:
     return values.astype(like.dtype, copy=False) if type(values) is ndarray else values.to(like)
 
 
-def quietly(function: _Function) -> _Function:
+def ignoring_fp_errors(function: _Function) -> _Function:
     """Make NumPy overflow in silence, as torch does. The solvers test what comes out."""
     return np.errstate(all="ignore")(function)
 
 
-def as_the_caller_has_it(function: _Function) -> _Function:
+def with_caller_errstate(function: _Function) -> _Function:
     """Keep NumPy's present handling of errors for the caller's function, inside a quiet run."""
     return np.errstate(**np.geterr())(function)
 

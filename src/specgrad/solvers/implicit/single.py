@@ -13,7 +13,7 @@ from specgrad.solvers.core.problem import Problem
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.state import State
 from specgrad.solvers.implicit.saddle import attach_gradients
-from specgrad.solvers.implicit.solution import Differentiator, Settle, check_setting
+from specgrad.solvers.implicit.solution import ImplicitGradient, Settle, check_setting
 from specgrad.solvers.loop import Loop
 
 
@@ -39,10 +39,10 @@ def with_gradients(
         f = fun(layout.unflatten(rows[0].clone()), *args)
         return torch.as_tensor(f).reshape(1)
 
-    state = loop.examiner.state_at(point)
-    state.end(torch.ones_like(state.problems, dtype=torch.bool), result.status)
+    state = loop.oracle.state_at(point)
+    state.set_outcome(torch.ones_like(state.problems, dtype=torch.bool), result.status)
     settle(state)
-    Differentiator(values, state, loop.objective.eps).attach(1)
+    ImplicitGradient(values, state, loop.objective.eps).attach(1)
     (x,), (f,), (g,) = state.x, state.f, state.g
     refined = Point(x.detach(), point.f, g)
     return replace(
@@ -58,20 +58,20 @@ def with_kkt_gradients(
     result: Result, fun: Any, args: tuple[object, ...], run: Run, settle: Settle
 ) -> Result:
     """The same, for a ``run`` with constraints."""
-    rows, layout = run.rows, run.rows.layout
+    constraints, layout = run.constraints, run.constraints.layout
 
     def functions(x: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
         f = layout.call(fun, x[0].clone(), *args)
-        return torch.as_tensor(f).reshape(1), torch.cat(rows.parts(x[0]))[None]
+        return torch.as_tensor(f).reshape(1), torch.cat(constraints.parts(x[0]))[None]
 
     x, g = (t.to(layout.start) for t in (run.point.x, run.point.g))
     lower, upper = (side[None] for side in run.objective.region.sides(x))
     state = State(x.new_zeros(1).long(), x[None], x.new_tensor([result.fun]), g[None], lower, upper)
     state.extent = run.extent.to(x)[None]
-    state.end(state.problems == 0, result.status)
+    state.set_outcome(state.problems == 0, result.status)
     settle(state)
     attach_gradients(
-        functions, [side[None] for side in rows.limits], state, run.y[None], run.eps, 1
+        functions, [side[None] for side in constraints.limits], state, run.y[None], run.eps, 1
     )
     (x,), (f,) = state.x, state.f
     return replace(result, x=layout.unflatten(x.clone()), fun=f)

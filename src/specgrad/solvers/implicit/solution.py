@@ -21,12 +21,12 @@ from specgrad.solvers.core.evaluator import gradient_products
 from specgrad.solvers.core.objective import suppressing_domain_errors
 from specgrad.solvers.core.regions import free_gradient
 from specgrad.solvers.core.result import has_converged
-from specgrad.solvers.core.rows import combine, dots, is_finite, largest, probe
+from specgrad.solvers.core.rows import combine, dots, is_finite, largest, random_signs
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import uncompiled
 from specgrad.solvers.implicit.check import coarsest_eps, hides_parameters
-from specgrad.solvers.local.curvature import Curvature
-from specgrad.solvers.local.differences import agrees, central_differences, typical_size
+from specgrad.solvers.local.curvature import ReducedHessian
+from specgrad.solvers.local.differences import central_differences, passes_taylor_test, typical_size
 
 DENSE_N = 128
 _NEWTON_STEPS = 5
@@ -48,10 +48,10 @@ class _Expansion(NamedTuple):
     x: Tensor
     f: Tensor
     g: Tensor
-    curvature: Curvature
+    curvature: ReducedHessian
 
-    def times(self, v: Tensor) -> Tensor:
-        return self.curvature.times(v, v.any(1))
+    def matvec(self, v: Tensor) -> Tensor:
+        return self.curvature.matvec(v, v.any(1))
 
     def length(self, v: Tensor) -> Tensor:
         """The largest free entry of a step, in the scaled variables."""
@@ -64,10 +64,10 @@ class _Expansion(NamedTuple):
 
     def direction(self) -> Tensor:
         """Of about unit length."""
-        return probe(self.x) * self.curvature.scale
+        return random_signs(self.x) * self.curvature.scale
 
     def is_regular(self) -> Tensor:
-        return is_finite(self.curvature.solve(probe(self.x) * self.curvature.weights))
+        return is_finite(self.curvature.solve(random_signs(self.x) * self.curvature.weights))
 
 
 Settle = Callable[[State], None]  # may change where a solver ended, before it is differentiated
@@ -84,7 +84,7 @@ def check_setting(bounds: object) -> None:
         )
 
 
-class Differentiator:
+class ImplicitGradient:
     """``values(x, problems)`` is f at the rows x of those problems, with its graph.
 
     ``state`` is where a solver ended, and ``eps`` the precision of f.
@@ -124,11 +124,8 @@ class Differentiator:
         if graphs and link.requires_grad:
             x = x.index_add(0, *(torch.cat(parts) for parts in zip(*graphs, strict=True)))
         x = _Guard.apply(x, link, {_NOT_CONVERGED: converged, _SINGULAR: steady}, "differentiable")
-        state.x, state.f, state.g = (
-            x,
-            _Guard.apply(f, link, {_NOT_CONVERGED: converged}, "success"),
-            g,
-        )
+        f = _Guard.apply(f, link, {_NOT_CONVERGED: converged}, "success")
+        state.x, state.f, state.g = x, f, g
         return steady
 
     def _refine(
@@ -147,7 +144,7 @@ class Differentiator:
                 hopeful = hopeful & is_finite(step)
                 x = self._project(problems, x - step.where(hopeful[:, None], 0.0))
                 new, w = self._expand(x, problems, by_differences, old), old.direction()
-                change = old.length(new.curvature.solve(old.times(w)) - w)
+                change = old.length(new.curvature.solve(old.matvec(w)) - w)
                 alike = (new.curvature.free == old.curvature.free).all(1)
                 hopeful &= new.is_regular() & (~alike | (change < _HOPELESS))
                 last, step = step, new.curvature.solve(new.g.detach())
@@ -170,15 +167,15 @@ class Differentiator:
         """Whether H foretells the change in g on both sides of x, and g and H that in f."""
         g, scale, eps = at.g.detach(), at.curvature.scale, self.eps
         step, project = at.size()[:, None] * at.direction(), partial(self._project, problems)
-        in_f = agrees(
+        in_f = passes_taylor_test(
             lambda x: (self._evaluate(x, problems)[0].detach() - at.f)[:, None],
-            lambda s: dots(g + at.times(s) / 2, s)[:, None],
+            lambda s: dots(g + at.matvec(s) / 2, s)[:, None],
             *(at.x, eps**0.3 * step, project, eps**0.1),
         )
         ahead, behind = (
-            agrees(
+            passes_taylor_test(
                 lambda x: (self._evaluate(x, problems)[1] - g) * scale,
-                lambda s: at.times(s) * scale,
+                lambda s: at.matvec(s) * scale,
                 *(at.x, side * math.sqrt(eps) * step, project, eps**0.25),
             )
             for side in (1, -1)
@@ -212,7 +209,7 @@ class Differentiator:
         (g,) = backward(f.sum(), [leaf], create_graph=not by_differences)
         free = free_gradient(x, g.detach(), state.lower, state.upper) == g
         free &= state.lower < state.upper
-        times = gradient_products(g.reshape(-1), [leaf])
+        matvec = gradient_products(g.reshape(-1), [leaf])
         if by_differences:
 
             def both(x: Tensor) -> Tensor:
@@ -226,13 +223,15 @@ class Differentiator:
             box = state.lower.where(free, x), state.upper.where(free, x)
             slopes = central_differences(both, x, size, *box, max(self.eps, coarsest_eps(f))).to(x)
             g = g + slopes[..., -1]
-            times = partial(combine, rows=slopes[..., :-1].detach())
+            matvec = partial(combine, rows=slopes[..., :-1].detach())
         state.x = x
-        return _Expansion(x, f.detach(), g, self.curvature(times, state, free))
+        return _Expansion(x, f.detach(), g, self.curvature(matvec, state, free))
 
-    def curvature(self, times: Callable[[Tensor], Tensor], at: State, free: Tensor) -> Curvature:
+    def curvature(
+        self, matvec: Callable[[Tensor], Tensor], at: State, free: Tensor
+    ) -> ReducedHessian:
         """The Hessian with these products, on the ``free`` variables."""
-        curvature = Curvature(lambda v, _: times(v), free.to(at.x), self.eps)
+        curvature = ReducedHessian(lambda v, _: matvec(v), free.to(at.x), self.eps)
         curvature.form() if free.shape[1] <= DENSE_N else curvature.equilibrate()
         curvature.restrict(free)
         return curvature
@@ -242,7 +241,7 @@ class _Response(torch.autograd.Function):
     """Zero, with the derivative of −H⁻¹g: how x responds to a change in g."""
 
     @staticmethod
-    def forward(ctx: Any, g: Tensor, curvature: Curvature) -> Tensor:
+    def forward(ctx: Any, g: Tensor, curvature: ReducedHessian) -> Tensor:
         ctx.curvature = curvature
         return torch.zeros_like(g)
 

@@ -10,11 +10,11 @@ from specgrad.solvers.constrained.dense import RESTART_DISTANCES
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import UNBOUNDED_FACTOR
 from specgrad.solvers.core.result import RUNNING, Finding, Status, has_converged, is_any
-from specgrad.solvers.core.rows import largest, pick, probe
+from specgrad.solvers.core.rows import largest, pick, random_signs
 from specgrad.solvers.interior.barrier import follow_path, restore
+from specgrad.solvers.interior.crossover import active_bounds, crossover
 from specgrad.solvers.interior.ending import FAULTS, Ending, conclude
-from specgrad.solvers.interior.face import active_bounds, move_onto_face
-from specgrad.solvers.interior.iterates import FAR, Iterates
+from specgrad.solvers.interior.iterates import DIVERGING, Iterates
 from specgrad.solvers.interior.program import MEETS_TOL, Program
 from specgrad.solvers.interior.start import begin, first_units, units
 from specgrad.solvers.verdict.judge import mark_rounded
@@ -35,13 +35,13 @@ class Attempts(Ending):
         lower, upper = program.lower[problems], program.upper[problems]
         self.x0 = self.start = x = x0.double().clamp(lower, upper)
         super().__init__(problems, x, x[:, 0] * math.nan, x * math.nan, lower, upper)
-        self.pulled, self.y = torch.zeros_like(x), torch.zeros_like(program.low[problems])
+        self.Jt_y, self.y = torch.zeros_like(x), torch.zeros_like(program.low[problems])
         self.c, self.violation = self.y * math.nan, torch.full_like(self.f, math.inf)
         self.unit, self.first_unit, self.fresh_starts = x, x, torch.zeros_like(problems)
         never = torch.zeros_like(problems, dtype=torch.bool)
         self.is_feasible = self.is_warm = self.afresh = self.is_over = never
         self.was_far = self.was_near = never
-        self.end(~never, Status.NON_FINITE)
+        self.set_outcome(~never, Status.NON_FINITE)
 
 
 def solve(program: Program, best: Attempts) -> None:
@@ -74,14 +74,14 @@ def _round(program: Program, best: Attempts) -> Tensor:
         return torch.cat([f[:, None], c], 1)
 
     program.narrow()
-    site, rounded = program.site(best.x.float().double(), best.problems), copy.copy(best)
-    wide, narrow = (torch.cat([at.f[:, None], at.c], 1) for at in (best, site))
-    rounded.stand(program, site, best.y)
+    point, rounded = program.point(best.x.float().double(), best.problems), copy.copy(best)
+    wide, narrow = (torch.cat([at.f[:, None], at.c], 1) for at in (best, point))
+    rounded.set_iterate(program, point, best.y)
     best.put(index := narrow.isfinite().all(1).nonzero()[:, 0], rounded.take(index))
     mark_rounded(best, wide[:, 0])
     # A constraint that holds may be zero, and then has only the rounding of its terms to go by.
-    terms = abs(program.jacobian(site, best.size)).times(best.x.abs())
-    rounding = 64 * float64.COARSE_EPS * torch.nn.functional.pad(terms, (1, 0))
+    terms = abs(program.jacobian(point, best.size)).matvec(best.x.abs())
+    rounding = 64 * float64.FLOAT32_EPS * torch.nn.functional.pad(terms, (1, 0))
     is_off = (narrow - wide).abs() > rounding
     narrow = narrow.where(is_off & narrow.isfinite(), wide)
     return float64.is_same(narrow, wide, both, best.x) | ~wide.isfinite().all(1)
@@ -91,7 +91,7 @@ def _attempt(program: Program, best: Attempts, count: int) -> None:
     if count == 0:
         best.unit = best.first_unit = first_units(program, best.problems, best.x0)
     at = begin(program, best.problems, best.start, best.unit, best.is_warm)
-    best.first = best.first.where(best.first.isfinite(), at.f / at.weight)
+    best.first = best.first.where(best.first.isfinite(), at.f / at.obj_scale)
     # Newton's step means nothing where the equalities outnumber the variables, until they hold.
     is_tall = at.fixed[:, at.n :].sum(1) > (~at.fixed[:, : at.n]).sum(1)
     if (restores := (best.afresh | is_tall) & (at.outcome == RUNNING)).any():
@@ -103,7 +103,7 @@ def _attempt(program: Program, best: Attempts, count: int) -> None:
     is_far = is_any(at.outcome, Status.DIVERGED)
     is_far_within = is_far & new.is_feasible & (new.f < best.first)
     has_fallen_far = new.is_feasible & (new.f < -UNBOUNDED_FACTOR * best.first.abs().clamp(min=1))
-    new.end((is_far_within & best.was_far) | has_fallen_far, Status.UNBOUNDED)
+    new.set_outcome((is_far_within & best.was_far) | has_fallen_far, Status.UNBOUNDED)
     is_final = is_any(new.outcome, Status.CONVERGED, Status.UNBOUNDED)
 
     margin, is_answer = program.eps**0.5 * best.f.abs(), has_converged(new.outcome)
@@ -113,11 +113,11 @@ def _attempt(program: Program, best: Attempts, count: int) -> None:
     is_over = is_final | is_spent | (best.is_feasible & ~is_lower) | (is_answer & new.is_convex)
     is_over = is_over | is_any(new.outcome, Finding.BEYOND_TOL, *FAULTS)
     # What may be a saddle is an answer only if the next attempt comes back to it.
-    new.end(is_answer & is_lower & ~new.is_convex & ~is_final, Status.STALLED)
+    new.set_outcome(is_answer & is_lower & ~new.is_convex & ~is_final, Status.STALLED)
     best.put(index := (is_lower | is_surer | is_nearer | is_final).nonzero()[:, 0], new.take(index))
     best.outcome = at.outcome.where(is_spent & ~is_final, best.outcome)
     best.was_far, best.was_near = is_far_within, best.was_near | (new.is_near & ~is_far)
-    best.end(best.was_near & is_any(best.outcome, Status.INFEASIBLE), Status.STALLED)
+    best.set_outcome(best.was_near & is_any(best.outcome, Status.INFEASIBLE), Status.STALLED)
     _plan(best, new, at, count)
     best.is_over = is_over | (best.fresh_starts > len(RESTART_DISTANCES))
 
@@ -125,15 +125,15 @@ def _attempt(program: Program, best: Attempts, count: int) -> None:
 def _plan(best: Attempts, new: Ending, at: Iterates, count: int) -> None:
     """From a feasible end, or from the first, go on in new units. From any other, start afresh."""
     is_finite, is_first = ~is_any(at.outcome, Status.NON_FINITE), count == 0
-    goes_on = new.is_feasible | (is_first & is_finite & (largest(at.u[:, : at.n]) < FAR))
+    goes_on = new.is_feasible | (is_first & is_finite & (largest(at.u[:, : at.n]) < DIVERGING))
     is_outside = is_first & ~is_finite & (at.nit == 0)  # the push off the bounds left the domain
     nudge = new.size.maximum(new.extent / 10) / 10 * ~new.is_convex[:, None]  # off a saddle
     distances = at.f.new_tensor(RESTART_DISTANCES)
     distance = distances[best.fresh_starts.clamp(max=len(distances) - 1), None]
     reach = distance * best.x0.abs().maximum(best.first_unit)
-    step = pick(goes_on, nudge, reach) * probe(new.x, count)
+    step = pick(goes_on, nudge, reach) * random_signs(new.x, count)
     best.start = (pick(goes_on, new.lowest, best.x0) + step).clamp(best.lower, best.upper)
-    size = best.start.abs().maximum(at.unit * at.general_size / 100)
+    size = best.start.abs().maximum(at.x_scale * at.general_size / 100)
     best.unit = pick(goes_on, units(size, best.lower, best.upper), best.first_unit)
     best.is_warm, best.afresh = new.is_feasible | is_outside, ~goes_on & ~is_outside
     best.fresh_starts = best.fresh_starts + best.afresh
@@ -147,8 +147,8 @@ def _descend(at: Iterates) -> Tensor:
         is_solved, is_met = is_any(at.outcome, Status.CONVERGED), at.outcome == MEETS_TOL
         if (ready := (is_solved | is_met) & ~is_on_face).any():
             with at.part(ready) as part:
-                is_on_face = is_on_face.masked_scatter(ready, move_onto_face(part))
-        at.end(is_met, Status.STALLED)
+                is_on_face = is_on_face.masked_scatter(ready, crossover(part))
+        at.set_outcome(is_met, Status.STALLED)
         at.outcome = at.outcome.masked_fill(is_solved & ~is_on_face, RUNNING)
     if at.program.tol is None:  # for the verdict, only an active constraint has a multiplier
         at.y = at.y * ((active_bounds(at).any(1) | at.fixed)[:, at.n :] | is_on_face[:, None])

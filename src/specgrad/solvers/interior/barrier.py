@@ -9,7 +9,7 @@ from specgrad.solvers.core.objective import UNBOUNDED_FACTOR
 from specgrad.solvers.core.result import RUNNING, Status, is_any
 from specgrad.solvers.core.rows import dots, largest, pick
 from specgrad.solvers.interior.iterates import (
-    FAR,
+    DIVERGING,
     Iterates,
     Linearisation,
     Trial,
@@ -17,7 +17,7 @@ from specgrad.solvers.interior.iterates import (
 )
 from specgrad.solvers.interior.newton import Newton
 from specgrad.solvers.interior.program import MEETS_TOL
-from specgrad.solvers.interior.search import IDLE, search
+from specgrad.solvers.interior.search import MOST_TINY_STEPS, search
 
 _KAPPA_EPS, _KAPPA_MU, _THETA_MU = 10.0, 0.2, 1.5  # when μ falls, and how far (7)
 _S_MAX = 100.0
@@ -38,14 +38,14 @@ def follow_path(at: Iterates, last_mu: float) -> None:
 
 def _iterate(at: Iterates, last_mu: float) -> None:
     local = at.linearise()
-    at.stop(~local.finite, Status.NON_FINITE)
+    at.end_if_running(~local.finite, Status.NON_FINITE)
     at.outcome = at.see(local).where(local.finite, at.outcome)
-    at.stop(_is_far(at, local), Status.DIVERGED)
+    at.end_if_running(_is_far(at, local), Status.DIVERGED)
     _lower_mu(at, local, last_mu)
-    at.stop(at.nit >= _MOST_ITERATIONS, Status.STALLED)
+    at.end_if_running(at.nit >= _MOST_ITERATIONS, Status.STALLED)
     if not (going := at.outcome == RUNNING).any():
         return
-    newton = Newton(at, at.hessian(local.site), local.J.finite_part(), at.diagonal())
+    newton = Newton(at, at.hessian(local.point), local.J.finite_part(), at.diagonal())
     is_lost, at.nit = search(at, local, newton, going), at.nit + 1
     if is_lost.any():
         with at.part(is_lost) as part:
@@ -53,9 +53,11 @@ def _iterate(at: Iterates, last_mu: float) -> None:
 
 
 def _is_far(at: Iterates, local: Linearisation) -> Tensor:
-    has_run_off = (largest(at.u[:, : at.n]) > FAR) | (at.f < -UNBOUNDED_FACTOR)
-    is_steep = (largest(local.g[:, : at.n]) > FAR) & (at.weight > 1)
-    return has_run_off | is_steep | ((local.J.largest_in_rows() > FAR) & (at.rows > 1)).any(1)
+    has_run_off = (largest(at.u[:, : at.n]) > DIVERGING) | (at.f < -UNBOUNDED_FACTOR)
+    is_steep = (largest(local.g[:, : at.n]) > DIVERGING) & (at.obj_scale > 1)
+    return (
+        has_run_off | is_steep | ((local.J.largest_in_rows() > DIVERGING) & (at.c_scale > 1)).any(1)
+    )
 
 
 def _lower_mu(at: Iterates, local: Linearisation, last_mu: float) -> None:
@@ -65,19 +67,19 @@ def _lower_mu(at: Iterates, local: Linearisation, last_mu: float) -> None:
     s_c, s_d = ((mean / _S_MAX).clamp(min=1) for mean in (s_c, s_d))
     slope = local.slope + inward_sum(at.mu[:, None, None] * at.damping - at.z)
     error = (largest(slope.where(~at.fixed, 0.0)) / s_d).maximum(largest(at.residual(at.u, at.c)))
-    products, is_idle, before = at.z * at.gaps, at.idle >= IDLE, at.mu
+    products, is_idle, before = at.z * at.gaps, at.tiny_steps >= MOST_TINY_STEPS, at.mu
     while True:
         gap = ((products - at.mu[:, None, None]) * at.bounded).abs().amax((1, 2)) / s_c
         is_solved = (is_idle | (error.maximum(gap) <= _KAPPA_EPS * at.mu)) & (at.outcome == RUNNING)
-        at.stop(is_solved & (at.mu <= last_mu), Status.CONVERGED)
+        at.end_if_running(is_solved & (at.mu <= last_mu), Status.CONVERGED)
         if not (falls := is_solved & (at.mu > last_mu)).any():
             break
         lower = (_KAPPA_MU * at.mu).minimum(at.mu**_THETA_MU).maximum(at.mu / 1e4)
         at.mu, is_idle = lower.where(falls, at.mu), torch.zeros_like(is_idle)
     if (has_fallen := at.mu < before).any():
-        at.earlier = pick(has_fallen, at.z / at.gaps, at.earlier)
-        at.idle = at.idle * ~has_fallen
-        at.forget(has_fallen)
+        at.previous_sigma = pick(has_fallen, at.z / at.gaps, at.previous_sigma)
+        at.tiny_steps = at.tiny_steps * ~has_fallen
+        at.reset_filter(has_fallen)
 
 
 def restore(at: Iterates, share: float = _KAPPA_RESTORATION) -> None:
@@ -90,9 +92,9 @@ def restore(at: Iterates, share: float = _KAPPA_RESTORATION) -> None:
     is_over = is_any(phase.outcome, Status.CONVERGED, Status.STALLED)
     if is_over.any():  # at a feasible point it is only the filter that stands in the way
         is_feasible = (at.residual(at.u, at.c).abs() <= 100 * at.linearise().tolerance).all(1)
-        at.forget(is_over)
-        at.idle = at.idle.masked_fill(is_over, IDLE)
-        at.stop(is_over & ~is_feasible, Status.INFEASIBLE)
+        at.reset_filter(is_over)
+        at.tiny_steps = at.tiny_steps.masked_fill(is_over, MOST_TINY_STEPS)
+        at.end_if_running(is_over & ~is_feasible, Status.INFEASIBLE)
     at.outcome = at.outcome.where(is_over | (phase.outcome == Restoration.DONE), phase.outcome)
 
 
@@ -102,7 +104,7 @@ class Restoration(Iterates):
     DONE = -2
 
     def __init__(self, origin: Iterates, share: float) -> None:
-        scales = origin.unit, torch.zeros_like(origin.weight), origin.rows
+        scales = origin.x_scale, torch.zeros_like(origin.obj_scale), origin.c_scale
         super().__init__(origin.program, origin.problems, scales)
         self.origin, self.goal, zeros = origin, share * origin.theta, torch.zeros_like(origin.c)
         self.own = origin.u.shape[1]
@@ -137,10 +139,10 @@ class Restoration(Iterates):
 
     def see(self, local: Linearisation) -> Tensor:
         """End where the original problem can go on."""
-        self.original_f = local.site.f * self.origin.weight
-        trial, told = self.as_trial(), self.program.advance(local.site, 0 * self.y, local.site.g)
+        self.original_f = local.point.f * self.origin.obj_scale
+        trial, told = self.as_trial(), self.program.advance(local.point, 0 * self.y, local.point.g)
         told = told.masked_fill(told == MEETS_TOL, RUNNING)
-        is_done = (trial.theta <= self.goal) & self.origin.is_new(trial.theta, trial.phi)
+        is_done = (trial.theta <= self.goal) & self.origin.filter_accepts(trial.theta, trial.phi)
         return told.masked_fill((told == RUNNING) & is_done & (self.nit > 0), self.DONE)
 
     def reset(self) -> None:

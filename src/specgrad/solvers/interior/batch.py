@@ -9,22 +9,23 @@ from torch import Tensor
 from specgrad.solvers.batch.constraints import BatchConstraint
 from specgrad.solvers.batch.function import BatchFunction
 from specgrad.solvers.core import float64
+from specgrad.solvers.core.backward import outside_inference_mode
 from specgrad.solvers.core.evaluator import hessian_products
 from specgrad.solvers.core.objective import Budget, is_domain_error
 from specgrad.solvers.core.result import RUNNING, Status, code, has_converged
-from specgrad.solvers.core.rows import Times
+from specgrad.solvers.core.rows import MatVec
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import plain, uncompiled
 from specgrad.solvers.interior.attempts import Attempts, solve
 from specgrad.solvers.interior.ending import Ending
-from specgrad.solvers.interior.program import Program, Site
+from specgrad.solvers.interior.program import Program, ProgramPoint
 from specgrad.solvers.sparse.matrix import Matrix
-from specgrad.solvers.sparse.products import Products, pulled
+from specgrad.solvers.sparse.products import Operator, vjp
 
 _ENTRIES_AT_ONCE = 2**23  # of the KKT matrices of a chunk, if they are dense
 
 
-class _BatchSite(Site):
+class _BatchPoint(ProgramPoint):
     """``is_defined`` marks the rows that are not stand-ins."""
 
     def __init__(
@@ -37,19 +38,19 @@ class _BatchSite(Site):
 
     @cached_property
     def g(self) -> Tensor:  # type: ignore[override]
-        return pulled(self.value, self.leaf, torch.ones_like(self.f))
+        return vjp(self.value, self.leaf, torch.ones_like(self.f))
 
     @torch.enable_grad()
-    def pull(self, y: Tensor) -> Tensor:
-        return pulled(torch.cat(self.parts, 1), self.leaf, y)
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return vjp(torch.cat(self.parts, 1), self.leaf, y)
 
-    def jacobians(self, size: Tensor) -> list[Matrix | Products]:
-        return [Products.of_graph(part, self.leaf, size) for part in self.parts]
+    def jacobians(self, size: Tensor) -> list[Matrix | Operator]:
+        return [Operator.of_graph(part, self.leaf, size) for part in self.parts]
 
     @torch.enable_grad()
-    def curvature(self, weight: Tensor, y: Tensor) -> Times:
+    def curvature(self, obj_scale: Tensor, y: Tensor) -> MatVec:
         total = (y * torch.cat(self.parts, 1)).sum()
-        total = total + weight @ self.value.double() if weight.any() else total
+        total = total + obj_scale @ self.value.double() if obj_scale.any() else total
         return hessian_products(total, [self.leaf])
 
 
@@ -81,7 +82,7 @@ class BatchProgram(Program):
 
     @property
     def eps(self) -> float:
-        return float64.EPS if self.coarse else self.own_eps
+        return float64.EPS if self.caller_eps else self.own_eps
 
     @property
     def chunk_size(self) -> int:
@@ -93,15 +94,10 @@ class BatchProgram(Program):
         """Some of the problems."""
         end = Attempts(self, problems, x0.nan_to_num())
         if (is_given := x0.isfinite().all(1)).any():
-            with (
-                end.part(is_given) as part,
-                torch.inference_mode(False),
-                torch.no_grad(),
-                uncompiled(),
-            ):
-                solve(self, part)
+            with outside_inference_mode(), torch.no_grad(), uncompiled(), end.part(is_given) as own:
+                solve(self, own)
         end.x = end.x.where(is_given[:, None], x0)
-        end.end(self.is_starved[problems] & ~has_converged(end.outcome), Status.MAX_EVAL)
+        end.set_outcome(self.is_starved[problems] & ~has_converged(end.outcome), Status.MAX_EVAL)
         end.nit, end.nfev = (self.nit[problems] - 1).clamp(min=0), self.nfev[problems]
         return end
 
@@ -110,24 +106,24 @@ class BatchProgram(Program):
         return [part.values(x, problems) for part in (self.function, *self.constraints)]
 
     def values(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
-        site = self._site(x, problems, False)
-        return site.f, site.c
+        point = self._point(x, problems, False)
+        return point.f, point.c
 
-    def site(self, x: Tensor, problems: Tensor) -> Site:
-        return self._site(x, problems, True)
+    def point(self, x: Tensor, problems: Tensor) -> ProgramPoint:
+        return self._point(x, problems, True)
 
     def spent(self, problems: Tensor) -> Tensor:
         return self.nfev[problems]
 
-    def show(self, site: Site, y: Tensor, gradient: Tensor) -> Tensor:
-        problems = site.problems
-        self.nit[problems] += (self.shown[problems] != site.x).any(1)
-        self.shown[problems] = site.x
+    def show(self, point: ProgramPoint, y: Tensor, gradient: Tensor) -> Tensor:
+        problems = point.problems
+        self.nit[problems] += (self.shown[problems] != point.x).any(1)
+        self.shown[problems] = point.x
         self.is_starved[problems] = self.nfev[problems] >= self.max_eval
         told = torch.where(self.nit[problems] > self.max_iter, code(Status.MAX_ITER), RUNNING)
         return told.masked_fill(self.is_starved[problems], code(Status.MAX_EVAL))
 
-    def _site(self, x: Tensor, problems: Tensor, with_graph: bool) -> _BatchSite:
+    def _point(self, x: Tensor, problems: Tensor, with_graph: bool) -> _BatchPoint:
         is_new = (self.tried[problems] != x).any(1) & (self.shown[problems] != x).any(1)
         is_refused = is_new & (self.nfev[problems] >= self.max_eval)
         self.nfev[problems] += is_new & ~is_refused
@@ -147,7 +143,7 @@ class BatchProgram(Program):
                 leaf = rows[index].requires_grad_(with_graph)
                 parts = [leaf.sum(1), leaf[:, :1].expand(-1, self.low.shape[1])]
                 parts = self.functions(leaf, problems[index]) if is_defined.any() else parts
-        return _BatchSite(x, problems, leaf, parts, is_defined & ~is_refused)
+        return _BatchPoint(x, problems, leaf, parts, is_defined & ~is_refused)
 
     def _is_defined(self, x: Tensor, problems: Tensor) -> Tensor:
         """Halve the problems, until those are found that are outside their domain."""

@@ -13,17 +13,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from specgrad.solvers.constrained.sites import X_PRECISION
+from specgrad.solvers.constrained.scaled import X_PRECISION
 from specgrad.solvers.core.result import RUNNING
 from specgrad.solvers.core.rows import dots, is_finite, largest, pick
 from specgrad.solvers.core.state import State
-from specgrad.solvers.interior.program import Program, Site
+from specgrad.solvers.interior.program import Program, ProgramPoint
 from specgrad.solvers.sparse.matrix import Matrix
 
 _DAMPING = 1e-5  # κ_d, for a variable with one bound (§3.7)
 _DEVIATION = 1e10  # κ_Σ
 _FILTER_SIZE = 32
-FAR = 1e10  # a size of x, or of a slope that was scaled up, at which the scaling no longer suits
+DIVERGING = (
+    1e10  # a size of x, or of a slope that was scaled up, at which the scaling no longer suits
+)
 _SLIGHT = 1e-3
 MOST_CANCELLATION = 1e9  # of yᵀc beside f, beyond which the multipliers are no measure of anything
 
@@ -47,7 +49,7 @@ class Linearisation:
     and ``sizes`` has those of each row of c. A residual within ``tolerance`` counts as none.
     """
 
-    site: Site
+    point: ProgramPoint
     g: Tensor
     J: Matrix
     slope: Tensor
@@ -57,26 +59,28 @@ class Linearisation:
 
     @property
     def finite(self) -> Tensor:
-        return is_finite(self.slope) & self.J.is_finite() & self.site.f.isfinite()
+        return is_finite(self.slope) & self.J.is_finite() & self.point.f.isfinite()
 
 
 class Iterates(State):
-    """x is ``unit`` times the first n entries of ``u``; f has the ``weight``, and c the ``rows``.
+    """x is ``x_scale`` times the first n entries of ``u``.
 
+    ``f`` and ``c`` are the caller's, times ``obj_scale`` and ``c_scale``.
     ``gaps``, ``z`` and ``bounded`` are (batch, 2, entries of u). The gaps are carried along, since
-    u may lack the digits to show them. ``shift`` is the last δ_w that a Hessian needed.
-    ``was_within`` says whether the last iterate that was not ``FAR`` nearly met the constraints.
+    u may lack the digits to show them. ``delta_w`` is the last δ_w that a Hessian needed.
+    ``was_within`` says whether x nearly met the constraints before it was ``DIVERGING``.
     """
 
     def __init__(self, program: Program, problems: Tensor, scales: tuple[Tensor, Tensor, Tensor]):
-        self.program, self.problems, (self.unit, self.weight, self.rows) = program, problems, scales
-        self.n, self.m = self.unit.shape[1], self.rows.shape[1]
+        self.program, self.problems = program, problems
+        self.x_scale, self.obj_scale, self.c_scale = scales
+        self.n, self.m = self.x_scale.shape[1], self.c_scale.shape[1]
         self.lower, self.upper = (
-            torch.cat([bound[problems] / self.unit, limit[problems] * self.rows], 1)
+            torch.cat([bound[problems] / self.x_scale, limit[problems] * self.c_scale], 1)
             for bound, limit in ((program.lower, program.low), (program.upper, program.high))
         )
-        self.f = self.shift = torch.zeros_like(self.weight)
-        self.y = torch.zeros_like(self.rows)
+        self.f = self.delta_w = torch.zeros_like(self.obj_scale)
+        self.y = torch.zeros_like(self.c_scale)
         self.was_within = torch.ones_like(problems, dtype=torch.bool)
 
     def start(self, u: Tensor, f: Tensor, c: Tensor, mu: Tensor) -> None:
@@ -85,21 +89,21 @@ class Iterates(State):
         self.bounded = torch.stack([self.lower, self.upper], 1).isfinite() & ~self.fixed[:, None]
         self.damping = _DAMPING * (self.bounded & ~self.bounded.flip(1))
         self.u, self.f, self.c, self.mu, self.gaps = u, f, c, mu, self._gaps(u)
-        self.z = self.earlier = mu[:, None, None] / self.gaps * self.bounded
+        self.z = self.previous_sigma = mu[:, None, None] / self.gaps * self.bounded
         self.outcome = torch.full_like(self.problems, RUNNING)
-        self.idle = torch.zeros_like(self.problems)
-        self.first_theta, self.nit, self.crawls = self.theta.clamp(min=1), self.idle, self.idle
+        self.nit = self.tiny_steps = self.short_steps = torch.zeros_like(self.problems)
+        self.first_theta = self.theta.clamp(min=1)
         self.filter = f.new_full((len(f), _FILTER_SIZE, 2), math.inf)
         self.extent = u[:, : self.n].abs()
 
     @property
     def x(self) -> Tensor:  # type: ignore[override]
-        return self.u[:, : self.n] * self.unit
+        return self.u[:, : self.n] * self.x_scale
 
     @property
     def size(self) -> Tensor:
         """Of each entry of x."""
-        return self.x.abs().maximum(self.unit / 100)
+        return self.x.abs().maximum(self.x_scale / 100)
 
     @property
     def general_size(self) -> Tensor:
@@ -109,7 +113,7 @@ class Iterates(State):
     @property
     def multipliers(self) -> Tensor:
         """y, for the caller's f and c."""
-        return self.y * self.rows / self.weight[:, None]
+        return self.y * self.c_scale / self.obj_scale[:, None]
 
     @property
     def theta(self) -> Tensor:
@@ -128,7 +132,7 @@ class Iterates(State):
 
     def gradient(self, g: Tensor) -> Tensor:
         """The objective's by u, from f's by x."""
-        return torch.cat([g * self.weight[:, None] * self.unit, torch.zeros_like(self.y)], 1)
+        return torch.cat([g * self.obj_scale[:, None] * self.x_scale, torch.zeros_like(self.y)], 1)
 
     def diagonal(self) -> Tensor:
         """Σ = z / gaps (11); infinite for what is fixed."""
@@ -153,9 +157,9 @@ class Iterates(State):
         gaps = shown.where(shown > 1e-6 * u.abs()[:, None], carried)
         f, c = torch.full_like(self.f, math.nan), torch.full_like(self.c, math.nan)
         if len(index := (wanted & is_finite(u)).nonzero()[:, 0]):
-            x = u[:, : self.n] * self.unit
+            x = u[:, : self.n] * self.x_scale
             f[index], c[index] = self.program.values(x[index], self.problems[index])
-        f, c = f * self.weight, c * self.rows
+        f, c = f * self.obj_scale, c * self.c_scale
         theta = self.residual(u, c).abs().sum(1).where(f.isfinite(), math.nan)
         return Trial(u, gaps, f, c, theta, self.barrier(u, gaps, f))
 
@@ -166,51 +170,52 @@ class Iterates(State):
         self.extent = self.extent.maximum(x := self.u[:, : self.n].abs())
         low, high = (self.slacks(side)[:, 0] for side in (self.lower, self.upper))
         outside = self.c - self.c.clamp(low, high)
-        self.was_within = (largest(outside) < _SLIGHT).where(largest(x) < FAR, self.was_within)
+        is_within = largest(outside) < _SLIGHT
+        self.was_within = is_within.where(largest(x) < DIVERGING, self.was_within)
 
     def safeguard(self) -> None:
         """Keep z within a factor of μ / gaps (16)."""
         central = self.mu[:, None, None] / self.gaps * self.bounded
         self.z = self.z.clamp(central / _DEVIATION, central * _DEVIATION)
 
-    def is_new(self, theta: Tensor, phi: Tensor) -> Tensor:
+    def filter_accepts(self, theta: Tensor, phi: Tensor) -> Tensor:
         """Whether no entry of the filter is as good in both."""
         old_theta, old_phi = self.filter.unbind(2)
         return ((theta[:, None] < old_theta) | (phi[:, None] < old_phi)).all(1)
 
-    def remember(self, theta: Tensor, phi: Tensor, where: Tensor) -> None:
+    def augment_filter(self, theta: Tensor, phi: Tensor, where: Tensor) -> None:
         """Augment the filter (22), which forgets its oldest entry."""
         longer = torch.cat([torch.stack([theta, phi], 1)[:, None], self.filter[:, :-1]], 1)
         self.filter = pick(where, longer, self.filter)
 
-    def forget(self, where: Tensor) -> None:
+    def reset_filter(self, where: Tensor) -> None:
         """Empty the filter."""
         self.filter = self.filter.masked_fill(where[:, None, None], math.inf)
 
     def see(self, local: Linearisation) -> Tensor:
         """Show the program the iterates, and return their outcomes."""
-        gradient = local.slope[:, : self.n] / self.unit / self.weight[:, None]
-        return self.program.advance(local.site, self.multipliers, gradient)
+        gradient = local.slope[:, : self.n] / self.x_scale / self.obj_scale[:, None]
+        return self.program.advance(local.point, self.multipliers, gradient)
 
-    def linearise(self, site: Site | None = None) -> Linearisation:
+    def linearise(self, point: ProgramPoint | None = None) -> Linearisation:
         """Take the first derivatives."""
-        site, eps = site or self.program.site(self.x, self.problems), self.program.eps
-        J = self.program.jacobian(site, self.size).scaled(self.rows, self.unit)
-        g, x = self.gradient(site.g), self.u[:, : self.n].abs()
+        point, eps = point or self.program.point(self.x, self.problems), self.program.eps
+        J = self.program.jacobian(point, self.size).scaled(self.c_scale, self.x_scale)
+        g, x = self.gradient(point.g), self.u[:, : self.n].abs()
         slope = g + torch.cat(
-            [J.pull(self.y), -self.y.repeat(1, (g.shape[1] - self.n) // self.m)], 1
+            [J.rmatvec(self.y), -self.y.repeat(1, (g.shape[1] - self.n) // self.m)], 1
         )
-        sizes = abs(J).times(x + self.general_size / 10) + self.c.abs()
+        sizes = abs(J).matvec(x + self.general_size / 10) + self.c.abs()
         own = self.objective(self.u, self.f).abs() + dots(g.abs(), self.u.abs())
         terms = own + dots(self.y.abs(), sizes).minimum(MOST_CANCELLATION * own + 1)
         # Float32 data may contradict each other in their last digits, also when read in float64.
-        share = max(2 * eps, X_PRECISION, self.program.coarse / 100)
-        return Linearisation(site, g, J, slope, terms, sizes, share * sizes)
+        share = max(2 * eps, X_PRECISION, self.program.caller_eps / 100)
+        return Linearisation(point, g, J, slope, terms, sizes, share * sizes)
 
-    def hessian(self, site: Site) -> Matrix:
+    def hessian(self, point: ProgramPoint) -> Matrix:
         """W, of the Lagrangian by x."""
-        W = self.program.hessian(site, self.weight, self.y * self.rows, self.size)
-        return W.scaled(self.unit, self.unit)
+        W = self.program.hessian(point, self.obj_scale, self.y * self.c_scale, self.size)
+        return W.scaled(self.x_scale, self.x_scale)
 
     def _gaps(self, u: Tensor) -> Tensor:
         return torch.stack([u - self.lower, self.upper - u], 1).where(self.bounded, 1.0)

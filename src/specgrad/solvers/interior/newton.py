@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.interior.iterates import Iterates
-from specgrad.solvers.sparse.factor import Factor
+from specgrad.solvers.sparse.factor import KKTFactor
 from specgrad.solvers.sparse.matrix import Matrix
 
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e-20, 1e40  # δ_w
@@ -26,9 +26,9 @@ class Newton:
 
     def __init__(self, at: Iterates, W: Matrix, J: Matrix, diagonal: Tensor) -> None:
         self.at, self.W, self.J, self.diagonal = at, W, J, diagonal
-        self.shift, self.faint_shift = torch.zeros_like(at.f), _FAINT_SHIFT * at.mu.clamp(max=1)
+        self.delta_w, self.faint_shift = torch.zeros_like(at.f), _FAINT_SHIFT * at.mu.clamp(max=1)
         self.is_singular = torch.zeros_like(at.f, dtype=torch.bool)
-        self.factors: list[tuple[Tensor, Factor]] = []
+        self.factors: list[tuple[Tensor, KKTFactor]] = []
         self.owner = torch.full_like(at.problems, -1)  # each problem's place in that list
 
     def step(self, slope: Tensor, residual: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,44 +39,46 @@ class Newton:
             is_convex = self._factorise(wanted)
             (new_du, new_dy), is_solved = self._solve(slope, residual, wanted & is_convex)
             # With both shifts on, what is left unsolved is rounding.
-            is_done = is_convex & (is_solved | ((self.shift > 0) & self.is_singular))
+            is_done = is_convex & (is_solved | ((self.delta_w > 0) & self.is_singular))
             du, dy = new_du.where(is_done[:, None], du), new_dy.where(is_done[:, None], dy)
-            wanted = wanted & ~is_done & (self.shift < _MOST_SHIFT)
+            wanted = wanted & ~is_done & (self.delta_w < _MOST_SHIFT)
             is_singular = wanted & is_convex & ~self.is_singular
             self.is_singular = self.is_singular | is_singular
-            first = (_DECAY * at.shift).clamp(min=_LEAST_SHIFT).where(at.shift > 0, _FIRST_SHIFT)
-            larger = self.shift * torch.where(at.shift > 0, _GROWTH, _FIRST_GROWTH)
-            larger = larger.where(self.shift > 0, first)
-            self.shift = larger.where(wanted & ~is_singular, self.shift)
-        at.shift = self.shift.where(self.shift > 0, at.shift)
+            first = (
+                (_DECAY * at.delta_w).clamp(min=_LEAST_SHIFT).where(at.delta_w > 0, _FIRST_SHIFT)
+            )
+            larger = self.delta_w * torch.where(at.delta_w > 0, _GROWTH, _FIRST_GROWTH)
+            larger = larger.where(self.delta_w > 0, first)
+            self.delta_w = larger.where(wanted & ~is_singular, self.delta_w)
+        at.delta_w = self.delta_w.where(self.delta_w > 0, at.delta_w)
         return du, dy
 
     def again(self, slope: Tensor, residual: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """The same for other right-hand sides, by the factors that ``step`` ended with."""
         return self._solve(slope, residual, wanted)[0]
 
-    def _dual_shift(self) -> Tensor:
+    def _delta_c(self) -> Tensor:
         return (_DUAL_SHIFT * self.at.mu**0.25).where(self.is_singular, self.faint_shift)[:, None]
 
     def _softness(self) -> Tensor:
         """How far each slack gives way to a change in y."""
         at = self.at
         diagonal = at.slacks(self.diagonal)
-        return 1 / (diagonal + self.shift[:, None, None]).where(diagonal > 0, 0.0)
+        return 1 / (diagonal + self.delta_w[:, None, None]).where(diagonal > 0, 0.0)
 
     def _factorise(self, wanted: Tensor) -> Tensor:
         index, n = wanted.nonzero()[:, 0], self.at.n
         faint = self.faint_shift[:, None] / (1 + self.at.u[:, :n] ** 2)
-        d = self.diagonal[:, :n] + self.shift[:, None] + faint
-        e = self._softness().sum(1) + self._dual_shift()
-        factor = Factor(
+        d = self.diagonal[:, :n] + self.delta_w[:, None] + faint
+        e = self._softness().sum(1) + self._delta_c()
+        factor = KKTFactor(
             self.W.take(index), self.J.take(index), d[index], e[index], self.at.program.ordering
         )
         if len(index) == len(wanted):
             self.factors.clear()
         self.owner = self.owner.masked_fill(wanted, len(self.factors))
         self.factors.append((index, factor))
-        return wanted.index_copy(0, index, factor.is_convex)
+        return wanted.index_copy(0, index, factor.has_correct_inertia)
 
     def _solve(
         self, slope: Tensor, residual: Tensor, wanted: Tensor
@@ -94,7 +96,7 @@ class Newton:
         dx, dy = found.split([at.n, at.m], 1)
         ds = softness * (dy[:, None] - at.slacks(slope))
         if is_soft.any():
-            left = residual + self.J.times(dx) - self._dual_shift() * dy - (ds * ~is_soft).sum(1)
+            left = residual + self.J.matvec(dx) - self._delta_c() * dy - (ds * ~is_soft).sum(1)
             ds = left[:, None].where(is_soft, ds)
         return (torch.cat([dx, ds.flatten(1)], 1), dy), is_solved
 

@@ -11,18 +11,18 @@ from specgrad.solvers.constrained.run import complementarity
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.regions import projected_in_box
 from specgrad.solvers.core.result import RUNNING
-from specgrad.solvers.core.rows import Times, is_finite, largest
-from specgrad.solvers.local.differences import agrees
+from specgrad.solvers.core.rows import MatVec, is_finite, largest
+from specgrad.solvers.local.differences import passes_taylor_test
 from specgrad.solvers.sparse.derivative import Derivative
 from specgrad.solvers.sparse.matrix import Matrix
 from specgrad.solvers.sparse.ordering import Ordering
-from specgrad.solvers.sparse.pattern import weights
-from specgrad.solvers.sparse.products import Products
+from specgrad.solvers.sparse.pattern import random_weights
+from specgrad.solvers.sparse.products import Operator
 
 MEETS_TOL = -3  # an outcome of the barrier problems alone
 
 
-class Site(ABC):
+class ProgramPoint(ABC):
     """Some ``problems`` at ``x``, with f, c and f's gradient g. They are NaN outside the domain."""
 
     problems: Tensor
@@ -32,27 +32,28 @@ class Site(ABC):
     g: Tensor
 
     @abstractmethod
-    def pull(self, y: Tensor) -> Tensor:
+    def rmatvec(self, y: Tensor) -> Tensor:
         """Jᵀy."""
 
     @abstractmethod
-    def jacobians(self, size: Tensor) -> list[Matrix | Products]:
+    def jacobians(self, size: Tensor) -> list[Matrix | Operator]:
         """That of each constraint, for variables of this ``size``."""
 
     @abstractmethod
-    def curvature(self, weight: Tensor, y: Tensor) -> Times:
-        """v ↦ Wv for the Hessian W of ``weight`` · f + yᵀc, if the program ``has_curvature``."""
+    def curvature(self, obj_scale: Tensor, y: Tensor) -> MatVec:
+        """v ↦ Wv for the Hessian W of ``obj_scale`` · f + yᵀc, if the program ``has_curvature``."""
 
-    def slope(self, weight: Tensor, y: Tensor) -> Tensor:
+    def lagrangian_gradient(self, obj_scale: Tensor, y: Tensor) -> Tensor:
         """The gradient of the same."""
-        return (weight[:, None] * self.g).where(weight[:, None] != 0, 0.0) + self.pull(y)
+        return (obj_scale[:, None] * self.g).where(obj_scale[:, None] != 0, 0.0) + self.rmatvec(y)
 
 
 class Program(ABC):
     """Minimise f(x) where ``lower`` ≤ x ≤ ``upper`` and ``low`` ≤ c(x) ≤ ``high``.
 
     All tensors are in float64, but the functions are called in ``dtype``. While that is wider than
-    the caller's, ``coarse`` is float32's eps. ``tol`` bounds the violation and the KKT residual.
+    the caller's, ``caller_eps`` is float32's, and else 0. ``tol`` bounds the violation and the
+    KKT residual.
     """
 
     has_curvature = takes_float64 = True
@@ -68,7 +69,7 @@ class Program(ABC):
     ) -> None:
         self.lower, self.upper = lower.double(), upper.double()
         self.low, self.high = low.double(), high.double()
-        self.dtype, self.tol, self.coarse, self.ordering = dtype, tol, 0.0, Ordering()
+        self.dtype, self.tol, self.caller_eps, self.ordering = dtype, tol, 0.0, Ordering()
         self.curvatures = Derivative(low_rank=True)
         self._jacobians: dict[int, Derivative] = defaultdict(Derivative)
 
@@ -82,7 +83,7 @@ class Program(ABC):
         """f and c."""
 
     @abstractmethod
-    def site(self, x: Tensor, problems: Tensor) -> Site:
+    def point(self, x: Tensor, problems: Tensor) -> ProgramPoint:
         """The same, with their derivatives."""
 
     @abstractmethod
@@ -90,21 +91,21 @@ class Program(ABC):
         """The evaluations so far."""
 
     @abstractmethod
-    def show(self, site: Site, y: Tensor, gradient: Tensor) -> Tensor | None:
+    def show(self, point: ProgramPoint, y: Tensor, gradient: Tensor) -> Tensor | None:
         """See an iterate, with the Lagrangian's gradient. A batch returns outcomes to end runs."""
 
-    def advance(self, site: Site, y: Tensor, gradient: Tensor) -> Tensor:
+    def advance(self, point: ProgramPoint, y: Tensor, gradient: Tensor) -> Tensor:
         """``show`` an iterate, and return the outcome of each problem."""
-        told = self.show(site, y, gradient)
-        told = torch.full_like(site.problems, RUNNING) if told is None else told
-        return told.masked_fill(self.meets_tol(site, y, gradient), MEETS_TOL)
+        told = self.show(point, y, gradient)
+        told = torch.full_like(point.problems, RUNNING) if told is None else told
+        return told.masked_fill(self.meets_tol(point, y, gradient), MEETS_TOL)
 
-    def meets_tol(self, site: Site, y: Tensor, gradient: Tensor) -> Tensor:
+    def meets_tol(self, point: ProgramPoint, y: Tensor, gradient: Tensor) -> Tensor:
         """Whether there is a tol, and it holds."""
         if self.tol is None:
-            return torch.zeros_like(site.problems, dtype=torch.bool)
-        violation = largest(self.outside(site.c, site.problems))
-        residual = self.residual(site.problems, site.x, site.c, y, gradient)
+            return torch.zeros_like(point.problems, dtype=torch.bool)
+        violation = largest(self.outside(point.c, point.problems))
+        residual = self.residual(point.problems, point.x, point.c, y, gradient)
         return residual.maximum(violation) <= self.tol
 
     def residual(
@@ -118,70 +119,77 @@ class Program(ABC):
     def widen(self, x: Tensor, problems: Tensor) -> bool:
         """Call float32 functions in float64 from now on, if they take that at ``x``."""
         if self.takes_float64 and self.dtype is torch.float32:
-            self.dtype, self.coarse = torch.float64, float64.COARSE_EPS
+            self.dtype, self.caller_eps = torch.float64, float64.FLOAT32_EPS
             try:
-                site = self.site(x, problems)
-                site.slope(torch.ones_like(site.f), torch.ones_like(site.c))
+                point = self.point(x, problems)
+                point.lagrangian_gradient(torch.ones_like(point.f), torch.ones_like(point.c))
             except float64.REFUSALS:
                 self.narrow()
-        return self.coarse > 0
+        return self.caller_eps > 0
 
     def narrow(self) -> None:
         """Call them in float32 again."""
-        self.dtype, self.coarse = torch.float32, 0.0
+        self.dtype, self.caller_eps = torch.float32, 0.0
 
     def outside(self, c: Tensor, problems: Tensor) -> Tensor:
         """By how much each entry of c is above its limits, or, if negative, below them."""
         return c - c.clamp(self.low[problems], self.high[problems])
 
-    def jacobian(self, site: Site, size: Tensor) -> Matrix:
+    def jacobian(self, point: ProgramPoint, size: Tensor) -> Matrix:
         """J. ``size`` is that of each variable."""
-        parts = enumerate(site.jacobians(size))
+        parts = enumerate(point.jacobians(size))
         return Matrix.stack(
             [p if isinstance(p, Matrix) else self._jacobians[k](p) for k, p in parts]
         )
 
-    def hessian(self, site: Site, weight: Tensor, y: Tensor, size: Tensor) -> Matrix:
-        """That of ``weight`` · f + yᵀc: by autograd, or else from differences of its gradient."""
-        return self.curvatures(self.products(site, weight, y, size)).finite_part()
+    def hessian(self, point: ProgramPoint, obj_scale: Tensor, y: Tensor, size: Tensor) -> Matrix:
+        """That of ``obj_scale`` · f + yᵀc: by autograd, or else from differences."""
+        return self.curvatures(self.products(point, obj_scale, y, size)).finite_part()
 
-    def products(self, site: Site, weight: Tensor, y: Tensor, size: Tensor) -> Products:
+    def products(self, point: ProgramPoint, obj_scale: Tensor, y: Tensor, size: Tensor) -> Operator:
         """Those with that Hessian. Their vectors point away from the nearer bound."""
-        size = self.inward(site, size)
-        times = site.curvature(weight, y) if self.has_curvature else None
-        if times and is_finite(times(size)).any():
-            return Products.symmetric(times, size, self.eps)
-        h, slope = self.eps ** (1 / 3), site.slope(weight, y)
+        size = self.inward(point, size)
+        matvec = point.curvature(obj_scale, y) if self.has_curvature else None
+        if matvec and is_finite(matvec(size)).any():
+            return Operator.symmetric(matvec, size, self.eps)
+        h, slope = self.eps ** (1 / 3), point.lagrangian_gradient(obj_scale, y)
         if (last := self.curvatures.last) and len(last.values) == len(size):
             # Where the curvature grows towards a bound, as x log x's does, the step must be short.
-            gap = (site.x - self.lower[site.problems]).minimum(self.upper[site.problems] - site.x)
-            reach = (weight * largest(site.g))[:, None] / last.diagonal().abs()
+            gap = torch.minimum(*self._room(point))
+            reach = (obj_scale * largest(point.g))[:, None] / last.diagonal().abs()
             most = gap.fmax(reach / 100) / h / 100
             size = size.abs().minimum(most.where(most > 0, math.inf)).copysign(size)
 
         def by_differences(v: Tensor) -> Tensor:
-            return (self.site(site.x + h * v, site.problems).slope(weight, y) - slope) / h
+            there = self.point(point.x + h * v, point.problems)
+            return (there.lagrangian_gradient(obj_scale, y) - slope) / h
 
-        return Products.symmetric(by_differences, size, h / 10, can_vmap=False)
+        return Operator.symmetric(by_differences, size, h / 10, can_vmap=False)
 
-    def check_curvature(self, site: Site, weight: Tensor, y: Tensor, size: Tensor) -> None:
+    def check_curvature(
+        self, point: ProgramPoint, obj_scale: Tensor, y: Tensor, size: Tensor
+    ) -> None:
         """Autograd's second derivatives can be wrong in silence, as past a custom backward."""
         if not self.has_curvature:
             return
-        times = site.curvature(weight, y)
-        problems, slope, size = site.problems, site.slope(weight, y), self.inward(site, size)
-        holds = agrees(
-            lambda x: (self.site(x, problems).slope(weight, y) - slope) * size,
-            lambda s: times(s) * size,
-            site.x,
-            self.eps**0.4 * size * weights(size.shape[1], size, 0),
+        matvec = point.curvature(obj_scale, y)
+        problems, size = point.problems, self.inward(point, size)
+        slope = point.lagrangian_gradient(obj_scale, y)
+        holds = passes_taylor_test(
+            lambda x: (self.point(x, problems).lagrangian_gradient(obj_scale, y) - slope) * size,
+            lambda s: matvec(s) * size,
+            point.x,
+            self.eps**0.4 * size * random_weights(size.shape[1], size, 0),
             lambda x: x.clamp(self.lower[problems], self.upper[problems]).to(self.dtype).double(),
             0.1,
         )
         self.has_curvature = bool(holds.double().mean() > 0.5)
 
-    def inward(self, site: Site, size: Tensor) -> Tensor:
+    def inward(self, point: ProgramPoint, size: Tensor) -> Tensor:
         """``size``, with the signs that lead away from the nearer bounds."""
-        below, above = site.x - self.lower[site.problems], self.upper[site.problems] - site.x
+        below, above = self._room(point)
         size = size.minimum(below.maximum(above) / self.eps ** (1 / 3) / 2)
         return size.where(above >= below, -size)
+
+    def _room(self, point: ProgramPoint) -> tuple[Tensor, Tensor]:
+        return point.x - self.lower[point.problems], self.upper[point.problems] - point.x

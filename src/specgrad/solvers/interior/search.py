@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.rows import dots, largest, pick
-from specgrad.solvers.interior.iterates import FAR, Iterates, Linearisation, Trial
+from specgrad.solvers.interior.iterates import DIVERGING, Iterates, Linearisation, Trial
 from specgrad.solvers.interior.newton import Newton
 
 _GAMMA_THETA, _GAMMA_PHI = 1e-5, 1e-8  # the filter's margins
@@ -17,7 +17,7 @@ _CORRECTIONS, _KAPPA_SOC = 4, 0.99
 _SHORT, _CRAWL = 1e-2, 10  # so many short steps in a row count as a failure
 _LEAP = 1e3  # times y: a change in it that says nothing
 _MOST_RISE = 1e5  # of φ, as in IPOPT
-IDLE = 2  # tiny steps in a row, after which a barrier problem counts as solved
+MOST_TINY_STEPS = 2  # tiny steps in a row, after which a barrier problem counts as solved
 _LEAST_STEP, _TAU_MIN = 1e-12, 0.99
 
 
@@ -47,7 +47,7 @@ def search(at: Iterates, local: Linearisation, newton: Newton, wanted: Tensor) -
         is_switched = (alpha > switch) & is_modest
         has_fallen = trial.phi <= phi - _ETA_PHI * alpha * descent + noise
         is_better = (trial.theta <= margins[0]) | (trial.phi <= margins[1])
-        holds = has_fallen.where(is_switched, is_better) & at.is_new(trial.theta, trial.phi)
+        holds = has_fallen.where(is_switched, is_better) & at.filter_accepts(trial.theta, trial.phi)
         holds = (holds | is_tiny) & (trial.theta < _THETA_MAX * at.first_theta)
         holds &= trial.phi.isfinite() & (trial.phi - phi <= _MOST_RISE * phi.abs().clamp(min=10))
         if holds.any():
@@ -56,7 +56,7 @@ def search(at: Iterates, local: Linearisation, newton: Newton, wanted: Tensor) -
             # Where the linearised constraints conflict, dy is only their residual over δ_c.
             is_sound = ~newton.is_singular | (largest(dy) <= _LEAP * largest(at.y).clamp(min=1))
             at.y = pick(holds & is_sound, at.y + length[:, None] * dy, at.y)
-            at.remember(*margins, holds & ~is_tiny & ~(has_fallen & (alpha > switch)))
+            at.augment_filter(*margins, holds & ~is_tiny & ~(has_fallen & (alpha > switch)))
             at.move(trial, holds)
         return holds
 
@@ -75,7 +75,7 @@ def search(at: Iterates, local: Linearisation, newton: Newton, wanted: Tensor) -
         return done
 
     # Much further out, rounding alone would raise θ past its ceiling.
-    alpha = _to_boundary(at, at.gaps, at.moves(du)).minimum(2 * FAR / largest(du[:, : at.n]))
+    alpha = _to_boundary(at, at.gaps, at.moves(du)).minimum(2 * DIVERGING / largest(du[:, : at.n]))
     left = going = wanted
     is_first = True
     while going.any():
@@ -88,14 +88,15 @@ def search(at: Iterates, local: Linearisation, newton: Newton, wanted: Tensor) -
         alpha = (alpha / 2).where(left, alpha)
         going = left & (alpha >= least)
     at.safeguard()
-    at.crawls = (at.crawls + 1) * ((alpha < _SHORT) & ~is_tiny)
-    left = left | (wanted & (at.crawls >= _CRAWL))
-    at.crawls = at.crawls * ~left
-    at.remember(*margins, left)
+    at.short_steps = (at.short_steps + 1) * ((alpha < _SHORT) & ~is_tiny)
+    left = left | (wanted & (at.short_steps >= _CRAWL))
+    at.short_steps = at.short_steps * ~left
+    at.augment_filter(*margins, left)
     is_slight = is_close & (dots(slope, du).abs() <= 1e3 * noise) & (at.theta > 0.9 * theta)
     is_slight &= newton.is_singular  # so that the steps cannot mend the violation
-    at.idle = (at.idle + 1) * (is_tiny | is_slight)
-    at.idle = at.idle.masked_fill(left & is_close, IDLE)  # as solved as it can be
+    at.tiny_steps = (at.tiny_steps + 1) * (is_tiny | is_slight)
+    is_solved = left & is_close  # as nearly as it can be
+    at.tiny_steps = at.tiny_steps.masked_fill(is_solved, MOST_TINY_STEPS)
     return left & ~is_close
 
 

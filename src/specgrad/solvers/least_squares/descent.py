@@ -10,8 +10,8 @@ from torch import Tensor
 from specgrad.solvers.core.result import Finding, Status
 from specgrad.solvers.core.rows import anywhere, as_row, greater, lengths, lesser, pick
 from specgrad.solvers.core.state import State
-from specgrad.solvers.core.tensors import Array, clipped, converted, library
-from specgrad.solvers.least_squares.linear import Linear, Triangle
+from specgrad.solvers.core.tensors import Array, array_namespace, clipped, converted
+from specgrad.solvers.least_squares.linear import GaussNewtonModel, QRModel
 
 _EXACT, _LEAP = 1e-3, 10.0  # a model that errs by less lets the steps grow so many times
 _REACH = 0.5  # of its extent: how far a variable may move, until the model is exact
@@ -22,7 +22,7 @@ _SLOW, _PATIENCE = 1e-4, 20  # so many evaluations that each gain less of f go t
 _STAGE = 4.0  # the growth of a variable over which its gain is measured
 
 
-class Descent(ABC):
+class LevenbergMarquardt(ABC):
     """The steps of a batch on tensors, or of one problem on arrays. ``linear`` is the model at x.
 
     A step s is held to ‖metric · s‖ ≤ ``radius``. The metric is the ``scale``, the largest norm
@@ -42,10 +42,10 @@ class Descent(ABC):
     effort: Array
 
     @abstractmethod
-    def stop(self, where: Array, outcome: Status | Finding) -> None:
+    def end_if_running(self, where: Array, outcome: Status | Finding) -> None:
         """End those of the marked fits that have no outcome yet."""
 
-    def begin(self, linear: Linear) -> None:
+    def begin(self, linear: GaussNewtonModel) -> None:
         """Take the model at the start."""
         self.restart(linear)
         self.is_settled = self.has_far_to_go = self.is_checked  # by the model's own test
@@ -54,7 +54,7 @@ class Descent(ABC):
         self.stage_gain = self.stages_left = self.gain_left = self.best_gain
         self.fading = self.receding = self.idle
 
-    def restart(self, linear: Linear) -> None:
+    def restart(self, linear: GaussNewtonModel) -> None:
         """Take the model at x, and forget the earlier ones."""
         self.linear = self.base_linear = linear
         self.base = self.trial = self.x
@@ -63,12 +63,13 @@ class Descent(ABC):
         self.idle = self.corrections = self.nit * 0
         self.is_checked, self.best_gain = self.nit < 0, lesser(linear.squares, 0.0)
         self.reach = self.best_gain + _REACH
-        self.stop(linear.squares == math.inf, Status.NON_FINITE)
+        self.end_if_running(linear.squares == math.inf, Status.NON_FINITE)
         self._count(linear.calls)
 
     def plan(self, eps: float) -> None:
         """Find the next ``trial``. A fit with little left to gain stalls, to go to the verdict."""
-        xp, x, is_new = library(self.x), converted(self.base, self.scale), self.corrections == 0
+        xp, is_new = array_namespace(self.x), self.corrections == 0
+        x = converted(self.base, self.scale)
         is_restrained = (self.extent > 0) & self.linear.restrained()
         least = xp.where(is_restrained, (self.radius / self.reach)[..., None] / self.extent, 0.0)
         self.metric = metric = xp.where(self.scale > 0, xp.fmax(self.scale, least), 1.0)
@@ -85,14 +86,14 @@ class Descent(ABC):
         is_out_of_reach = gain > 100 * self.stage_gain + rounding / _FAR**2
         has_faded = (self.fading > 1) & (self.stage_gain < _SLOW * f)
         recedes = (self.receding > 3) & (self.stages_left > 1) & (gain < f / 10)
-        self.stop(is_new & (is_out_of_reach & has_faded | recedes), Finding.NO_MINIMUM)
+        self.end_if_running(is_new & (is_out_of_reach & has_faded | recedes), Finding.NO_MINIMUM)
         self.gain_left = pick(is_new, gain, self.gain_left)
         is_stuck = self.is_idle | (self.trial == self.x).all(-1)
-        self.stop(is_new & (self.is_settled | is_stuck), Status.STALLED)
+        self.end_if_running(is_new & (self.is_settled | is_stuck), Status.STALLED)
 
-    def update(self, linear: Linear) -> None:
+    def update(self, linear: GaussNewtonModel) -> None:
         """Take the model at the trial, and move there if f is lower."""
-        xp, f, is_new = library(self.x), self.linear.squares, self.corrections == 0
+        xp, f, is_new = array_namespace(self.x), self.linear.squares, self.corrections == 0
         s, gained = converted(self.trial, self.scale) - self.x, f - linear.squares
         self.promised = pick(is_new, self.linear.gain(s), self.promised)
         self.length = pick(is_new, lengths(self.metric * s), self.length)
@@ -122,20 +123,22 @@ class Descent(ABC):
         """Where the gains have long been small, and are not growing."""
         return self.idle > _PATIENCE
 
-    def can_trust_model(self, eps: float, is_symmetric: Callable[[], Array] = bool) -> Array:
+    def can_trust_model(
+        self, eps: float, is_flat_on_null_space: Callable[[], Array] = bool
+    ) -> Array:
         """Where JᵀJ will do as the verdict's curvature. It hides saddles where it is singular."""
         is_usual = self.is_settled & (self.effort == 0)
         if not anywhere(is_usual):
             return is_usual
         has_rank = self.linear.has_full_rank(self.scale, eps)
-        return is_usual & (has_rank | (anywhere(~has_rank) and is_symmetric()))
+        return is_usual & (has_rank | (anywhere(~has_rank) and is_flat_on_null_space()))
 
-    def is_matched_by(self, wide: Linear, eps: float) -> Array:
+    def is_matched_by(self, wide: GaussNewtonModel, eps: float) -> Array:
         """Whether it is the same function in float64. A threshold may depend on the dtype."""
         length, rounding = self.linear.squares**0.5, self.linear.rounding(self.x, eps) ** 0.5
         return abs(wide.squares**0.5 - length) <= length / 1000 + 30 * rounding
 
-    def _resize(self, gained: Array, linear: Linear, undecided: Array) -> None:
+    def _resize(self, gained: Array, linear: GaussNewtonModel, undecided: Array) -> None:
         """Fit the trust region to how much of the promised gain came true."""
         ratio = pick(self.promised > 0, gained / self.promised, self.promised * 0)
         is_exact = abs(gained - self.promised) < _EXACT * lesser(gained, linear.squares)
@@ -154,9 +157,8 @@ class Descent(ABC):
         Towards a minimum, however far, the stages that are left at the present pace grow fewer.
         Where they grow more, it recedes.
         """
-        grown = (self.extent > _STAGE * self.stage_extent) | (
-            self.scale > _STAGE * self.stage_scale
-        )
+        grown = self.extent > _STAGE * self.stage_extent
+        grown |= self.scale > _STAGE * self.stage_scale
         if anywhere(grown):
             is_over, f = grown.any(-1), self.linear.squares
             gain = self.stage_squares - f
@@ -176,17 +178,17 @@ class Descent(ABC):
         self.nfev = self.nfev + calls
 
 
-class Fits(State, Descent):
+class Fits(State, LevenbergMarquardt):
     """Where each fit of a batch stands."""
 
     def __init__(self, problems: Tensor, x: Tensor, lower: Tensor, upper: Tensor) -> None:
         x, nan = x.clamp(lower, upper), torch.full_like(x, math.nan)
         super().__init__(problems, x, nan[:, 0], nan, lower, upper)
 
-    def adopt(self, one: Descent) -> None:
+    def adopt(self, one: LevenbergMarquardt) -> None:
         """Go on from a fit on the host."""
         for name, value in vars(one).items():
-            setattr(self, name, value.as_batch() if isinstance(value, Triangle) else as_row(value))
+            setattr(self, name, value.as_batch() if isinstance(value, QRModel) else as_row(value))
         self.decrement = self.noise = self.first = torch.full_like(self.x[:, 0], math.nan)
         self._count(0)
 

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from specgrad.errors import InputError
-from specgrad.solvers.batch.vectors import MOST_ENTRIES
+from specgrad.solvers.batch.jacobians import MOST_DENSE_ENTRIES
 from specgrad.solvers.core.float64 import EPS
 from specgrad.solvers.core.rows import as_row, lengths, only_row
-from specgrad.solvers.parts.damped import rank_tolerance
+from specgrad.solvers.parts.trust_region import rank_tolerance
 from specgrad.solvers.sparse.inverse import SparseInverse
 from specgrad.solvers.sparse.normal import Normal
 
@@ -85,7 +85,7 @@ class Errors:
 
     def covariance(self) -> Tensor:
         """It is NaN beside a variance that is not finite."""
-        if (n := self.at_bound.shape[1]) ** 2 > MOST_ENTRIES:
+        if (n := self.at_bound.shape[1]) ** 2 > MOST_DENSE_ENTRIES:
             raise InputError(
                 f"The covariance of {n:,} parameters is too large. Use stderr, or propagate."
             )

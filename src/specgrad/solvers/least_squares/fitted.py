@@ -12,18 +12,18 @@ from torch import Tensor
 
 from specgrad.errors import InputError
 from specgrad.solvers.batch.function import BatchFunction
-from specgrad.solvers.batch.vectors import Vectors
+from specgrad.solvers.batch.jacobians import JacobianFunction
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.objective import suppressing_domain_errors
 from specgrad.solvers.core.result import Status
-from specgrad.solvers.core.rows import probe
+from specgrad.solvers.core.rows import random_signs
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import uncompiled
 from specgrad.solvers.least_squares.intervals import Refitted
 from specgrad.solvers.least_squares.losses import Loss
 
 
-class Doors(NamedTuple):
+class Refitters(NamedTuple):
     """The front doors that solve its kind of problem, alone and as a batch."""
 
     single: Callable[..., Any]
@@ -31,12 +31,12 @@ class Doors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FitProblem:
     """``function.values`` gives the residuals before the ``loss``; with none, a likelihood's f."""
 
     function: BatchFunction
     loss: Loss | None
-    doors: Doors
+    refitters: Refitters
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()  # the caller's function need not be one that pickle takes
@@ -55,7 +55,8 @@ class Fitted:
         at.f = self._total(found).to(at.x)
         # Rounding is measured by moving x a few ulps.
         if (doubted := (at.f - state.f).abs() > math.sqrt(eps) * state.f.abs()).any():
-            moved = (state.x * (1 + 8 * eps * probe(state.x))).clamp(state.lower, state.upper)
+            moved = state.x * (1 + 8 * eps * random_signs(state.x))
+            moved = moved.clamp(state.lower, state.upper)
             noise = (self._total(self.values(moved, at.problems)) - at.f).abs()
             if (doubted & ((at.f - state.f).abs() > 100 * noise + state.f.abs() / 1000)).any():
                 raise InputError(
@@ -73,7 +74,7 @@ class Fitted:
 
     def unflatten(self, values: Tensor) -> Any:
         """Residuals, in the form that the function gives them."""
-        assert isinstance(self.function, Vectors)
+        assert isinstance(self.function, JacobianFunction)
         return self.function.vector.unflatten(values)
 
     def _total(self, values: Tensor) -> Tensor:
@@ -94,11 +95,11 @@ class Fitted:
         with suppressing_domain_errors():
             if function.is_single:
                 one = lambda x: function.values(x[None], problems)[0]  # noqa: E731
-                fit = self.doors.single(one, x[0], bounds=(lower[0], upper[0]), **options)
+                fit = self.refitters.single(one, x[0], bounds=(lower[0], upper[0]), **options)
                 found, status = (fit.x[None], x.new_tensor([fit.fun]), fit.grad[None]), [fit.status]
             else:
                 options |= {"bounds": (lower, upper), "args": (problems,), "batched": True}
-                fit = self.doors.batch(function.values, x, **options)
+                fit = self.refitters.batch(function.values, x, **options)
                 found, status = (fit.x, fit.fun, fit.grad), fit.status
         has_ended = [end in (Status.CONVERGED, Status.STALLED) for end in status]
         return Refitted(*found, torch.tensor(has_ended, device=x.device))

@@ -12,18 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from specgrad.solvers.batch.vectors import check_size
+from specgrad.solvers.batch.jacobians import check_size
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.backward import backward
 from specgrad.solvers.core.objective import is_domain_error, suppressing_domain_errors
 from specgrad.solvers.core.result import RUNNING, Finding, Status, code
 from specgrad.solvers.core.rows import largest
-from specgrad.solvers.core.tensors import clipped, plain, quietly, uncompiled
-from specgrad.solvers.least_squares.descent import Descent
-from specgrad.solvers.least_squares.linear import Triangle
+from specgrad.solvers.core.tensors import clipped, ignoring_fp_errors, plain, uncompiled
+from specgrad.solvers.least_squares.descent import LevenbergMarquardt
+from specgrad.solvers.least_squares.linear import QRModel
 from specgrad.solvers.least_squares.loop import FitLoop
-from specgrad.solvers.least_squares.residuals import Linearised
-from specgrad.solvers.local.differences import telling_step
+from specgrad.solvers.least_squares.residuals import ResidualFunction
+from specgrad.solvers.local.differences import check_step
 from specgrad.solvers.parts.jacobian import jacobian
 from specgrad.solvers.verdict.regular import MOST_EVALUATIONS, Minimum, regular_minimum
 
@@ -57,7 +57,7 @@ class ByAutograd:
 
     is_differenced = False
 
-    def __init__(self, model: Linearised) -> None:
+    def __init__(self, model: ResidualFunction) -> None:
         self.model = model
 
     @property
@@ -90,7 +90,7 @@ class _Unusual(Exception):
     pass
 
 
-class HostFit(Descent):
+class HostFit(LevenbergMarquardt):
     """Its attributes are those of ``Fits``, without the batch."""
 
     def __init__(self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
@@ -98,7 +98,7 @@ class HostFit(Descent):
         self.extent, self.outcome = abs(self.x), RUNNING
         self.nit = self.nfev = self.effort = np.int64(0)
 
-    def stop(self, where: bool, outcome: Status | Finding) -> None:
+    def end_if_running(self, where: bool, outcome: Status | Finding) -> None:
         if where and self.outcome == RUNNING:
             self.outcome = code(outcome)
 
@@ -111,7 +111,7 @@ class Host:
         self.deadline = min(loop.deadline, time.perf_counter() + _SECONDS)
         self.seen: dict[bytes, np.ndarray] = {}
 
-    @quietly
+    @ignoring_fp_errors
     def solve(self) -> Minimum | None:
         """The minimum, if the fit has ended at one."""
         fit = self.fit
@@ -155,7 +155,7 @@ class Host:
         fit.outcome = RUNNING
         fit.restart(wide)
 
-    def _linearise(self, x: np.ndarray) -> Triangle:
+    def _linearise(self, x: np.ndarray) -> QRModel:
         fit, loss = self.fit, self.loop.model.loss
         fit.nfev += 1  # now, since the call may not return
         try:
@@ -164,7 +164,7 @@ class Host:
             if fit.nfev == 1 or not is_domain_error(error):
                 raise
             columns = np.full((len(x) + 1, len(self.residuals.raw)), math.nan)
-        linear, raw = Triangle(columns), self.residuals.raw
+        linear, raw = QRModel(columns), self.residuals.raw
         to_beat = fit.linear.squares if hasattr(fit, "linear") else math.inf
         if linear.squares == math.inf and columns[-1] @ columns[-1] < to_beat:
             raise _Unusual  # J needs differences
@@ -200,7 +200,7 @@ class Host:
 
     def _has_right_slopes(self, eps: float) -> bool:
         fit, slopes, r = self.fit, self.columns[:-1], self.columns[-1]
-        there = fit.x + telling_step(fit.x, r, slopes, fit.lower, fit.upper, eps)
+        there = fit.x + check_step(fit.x, r, slopes, fit.lower, fit.upper, eps)
         there = clipped(there, fit.lower, fit.upper)
         fit.nfev, expected = fit.nfev + 1, (there - fit.x) @ slopes
         return largest(self.residuals.values(there) - r - expected) <= eps**0.25 * largest(expected)

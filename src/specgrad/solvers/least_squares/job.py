@@ -15,15 +15,15 @@ from specgrad.solvers.core.regions import is_on_bound
 from specgrad.solvers.core.result import Status, has_converged
 from specgrad.solvers.core.rows import dots
 from specgrad.solvers.core.tensors import check_has_float64
-from specgrad.solvers.implicit.solution import Differentiator
+from specgrad.solvers.implicit.solution import ImplicitGradient
 from specgrad.solvers.least_squares.descent import Fits
 from specgrad.solvers.least_squares.errors import MARGIN, Errors
-from specgrad.solvers.least_squares.fitted import Doors, Fitted
-from specgrad.solvers.least_squares.linear import Triangle
+from specgrad.solvers.least_squares.fitted import FitProblem, Refitters
+from specgrad.solvers.least_squares.linear import QRModel
 from specgrad.solvers.least_squares.loop import FitLoop
-from specgrad.solvers.least_squares.residuals import Linearised
-from specgrad.solvers.least_squares.sparse import SparseLinear
-from specgrad.solvers.parts.damped import rank_tolerance
+from specgrad.solvers.least_squares.residuals import ResidualFunction
+from specgrad.solvers.least_squares.sparse import SparseModel
+from specgrad.solvers.parts.trust_region import rank_tolerance
 from specgrad.solvers.sparse.matrix import TooLarge
 from specgrad.solvers.verdict.judge import mark_rounded
 
@@ -32,9 +32,9 @@ class Job:
     """It keeps the results in the model's ``start``."""
 
     def __init__(
-        self, model: Linearised, budget: Budget, absolute_sigma: bool, doors: Doors
+        self, model: ResidualFunction, budget: Budget, absolute_sigma: bool, refitters: Refitters
     ) -> None:
-        self.fitted = Fitted(model, model.loss, doors)
+        self.fitted = FitProblem(model, model.loss, refitters)
         self.state, x0 = model.start, model.start.x
         check_has_float64(x0.device, "A least-squares step")
         self.model, self.budget, self.absolute_sigma = model, budget, absolute_sigma
@@ -49,7 +49,7 @@ class Job:
         start = self.state.take(chunk)
         fits = Fits(chunk, start.x, start.lower, start.upper)
         fits.begin(self.model(fits.x.T, chunk))
-        fits.stop(~start.x.isfinite().all(1), Status.NON_FINITE)
+        fits.end_if_running(~start.x.isfinite().all(1), Status.NON_FINITE)
         return fits
 
     def solve(self, fits: Fits, loop: FitLoop) -> None:
@@ -67,20 +67,20 @@ class Job:
     def store(self, fits: Fits) -> None:
         """Take the fits as they stand, in the caller's dtype."""
         rows, linear, fits = fits.problems, fits.linear, copy.copy(fits)
-        fits.stop(torch.ones_like(fits.is_settled), Status.INTERRUPTED)
+        fits.end_if_running(torch.ones_like(fits.is_settled), Status.INTERRUPTED)
         eps, tolerance = self.model.eps, tolerance_of(self.model.eps)
         if fits.x.dtype is not self.state.x.dtype:
-            eps, tolerance = float64.EPS, float64.COARSE_EPS  # which is that of the data
+            eps, tolerance = float64.EPS, float64.FLOAT32_EPS  # which is that of the data
             least, s = fits.f, fits.x.float() - fits.x
             change = linear.change_of_gradient(s)
             fits.f, fits.g = least + dots(fits.g + change / 2, s), fits.g + change
             mark_rounded(fits, least)
         self.state.store(fits)
-        if isinstance(linear, SparseLinear):
+        if isinstance(linear, SparseModel):
             self.factor = linear
-        elif isinstance(linear, Triangle) and self.model.is_single:
+        elif isinstance(linear, QRModel) and self.model.is_single:
             self.factor = linear.R[:, :-1, :-1]
-        elif isinstance(linear, Triangle):
+        elif isinstance(linear, QRModel):
             self.factor[rows] = linear.R[:, :-1, :-1]
         self.scatter[rows] = linear.least_scatter(fits.x, eps)
         self.count[rows], self.tolerance[rows] = linear.count, tolerance
@@ -90,10 +90,11 @@ class Job:
         model, state, steady = self.model, copy.copy(self.state), None
         at_bound = is_on_bound(state.x, state.lower, state.upper)
         scatter = None if self.absolute_sigma else self.scatter
-        factor = self.factor.gram.normal if isinstance(self.factor, SparseLinear) else self.factor
+        factor = self.factor.gram.normal if isinstance(self.factor, SparseModel) else self.factor
         success = has_converged(state.outcome)
         if differentiable:
-            steady = Differentiator(model.squares.values, state, model.eps).attach(model.piece or 1)
+            gradient = ImplicitGradient(model.squares.values, state, model.eps)
+            steady = gradient.attach(model.piece or 1)
         return batch_fields(state, model) | {
             "seconds": time.perf_counter() - self.started,
             "differentiable": steady,

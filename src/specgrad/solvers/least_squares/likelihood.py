@@ -8,7 +8,7 @@ from torch import Tensor
 
 from specgrad.errors import is_out_of_memory
 from specgrad.solvers.batch.function import BatchFunction
-from specgrad.solvers.batch.vectors import Vector, Vectors
+from specgrad.solvers.batch.jacobians import FlatOutput, JacobianFunction
 from specgrad.solvers.core.backward import backward
 from specgrad.solvers.core.regions import is_on_bound
 from specgrad.solvers.core.rows import largest
@@ -31,10 +31,8 @@ def likelihood_errors(function: BatchFunction, state: State, success: Tensor) ->
     factor: Tensor | Normal
     if isinstance(found, Matrix):
         none = scipy.sparse.coo_array((0, state.x.shape[1]))
-        factor, error = (
-            Normal(found.to_scipy(), none, Ordering()),
-            found.values.new_full((1,), least),
-        )
+        factor = Normal(found.to_scipy(), none, Ordering())
+        error = found.values.new_full((1,), least)
     else:
         factor, error = _factor(found[:, :-1], found[:, -1], state.x, ~at_bound, least)
     return Errors(factor, None, None, at_bound, success, error.sqrt())
@@ -58,13 +56,13 @@ def _factor(H: Tensor, g: Tensor, x: Tensor, free: Tensor, least: float) -> tupl
     return triangle, error.maximum(MARGIN * largest((H - H.mT).flatten(1)))
 
 
-class _Hessians(Vectors):
+class _Hessians(JacobianFunction):
     """The Jacobians of the gradients. One large problem's may be a sparse ``Matrix``."""
 
     squares_beside = 4
 
     def __init__(self, function: BatchFunction, state: State) -> None:
-        vector = Vector(function.fun, "gradients", function.batched, function.layout.eps)
+        vector = FlatOutput(function.fun, "gradients", function.batched, function.layout.eps)
         vector.length = state.x.shape[1]
         super().__init__(vector, function.layout, (), state, function.is_single)
         self.function, self.piece = function, function.most_at_once

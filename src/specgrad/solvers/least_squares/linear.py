@@ -10,15 +10,15 @@ import scipy
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.rows import Times, as_row, dots, greater, pick
+from specgrad.solvers.core.rows import MatVec, as_row, dots, greater, pick
 from specgrad.solvers.core.state import Record
 from specgrad.solvers.core.tensors import Array
-from specgrad.solvers.parts.damped import pull, step_in_box, times
+from specgrad.solvers.parts.trust_region import bounded_step, matvec, rmatvec
 
 _INDEPENDENT = 1e-6  # the determinant of the scaled products, and so about their least eigenvalue
 
 
-class Linear(Record, ABC):
+class GaussNewtonModel(Record, ABC):
     """``squares`` is ‖r‖², or infinity if r or J is not finite. ``norms`` are those of J's columns.
 
     ``count`` is of the residuals, less those that are zero for any x, as under a mask. ``scatter``
@@ -35,7 +35,7 @@ class Linear(Record, ABC):
     def step(
         self, metric: Array, below: Array, above: Array, radius: Array, eps: float
     ) -> tuple[Array, Array]:
-        """``step_in_box``, in the variables ``metric`` · s."""
+        """``bounded_step``, in the variables ``metric`` · s."""
 
     @abstractmethod
     def gain(self, s: Array) -> Array:
@@ -54,7 +54,7 @@ class Linear(Record, ABC):
         """2JᵀJs."""
 
     @abstractmethod
-    def curvature(self, problems: Tensor) -> Times:
+    def curvature(self, problems: Tensor) -> MatVec:
         """v ↦ 2JᵀJv."""
 
     @abstractmethod
@@ -83,7 +83,7 @@ class Linear(Record, ABC):
         return greater(self.scatter, self.rounding(x, eps))
 
 
-class Triangle(Linear):
+class QRModel(GaussNewtonModel):
     """``R`` is that of [J r] = QR, in float64. With R = [A c], ‖Js + r‖ = ‖As + c‖.
 
     It is made from the ``columns`` of [J r] as rows: of a batch, or of one problem in NumPy.
@@ -105,22 +105,22 @@ class Triangle(Linear):
         self, metric: Array, below: Array, above: Array, radius: Array, eps: float
     ) -> tuple[Array, Array]:
         a = self.R[..., :-1, :-1] / metric[..., None, :]
-        return step_in_box(a, self.R[..., :-1, -1], below, above, radius, eps)
+        return bounded_step(a, self.R[..., :-1, -1], below, above, radius, eps)
 
     def gain(self, s: Array) -> Array:
-        change = times(self.R[..., :-1], s)
+        change = matvec(self.R[..., :-1], s)
         return -dots(change, 2 * self.R[..., -1] + change)
 
     def floor(self) -> Array:
         return self.R[..., -1, -1] ** 2
 
     def gradient(self) -> Array:
-        return 2 * pull(self.R[..., :-1], self.R[..., -1])
+        return 2 * rmatvec(self.R[..., :-1], self.R[..., -1])
 
     def change_of_gradient(self, s: Array) -> Array:
-        return 2 * pull(self.R[..., :-1], times(self.R[..., :-1], s))
+        return 2 * rmatvec(self.R[..., :-1], matvec(self.R[..., :-1], s))
 
-    def curvature(self, problems: Tensor) -> Times:
+    def curvature(self, problems: Tensor) -> MatVec:
         part = self.take(problems)
         return lambda v: part.change_of_gradient(v.double()).to(v.dtype)
 

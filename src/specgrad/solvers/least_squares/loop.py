@@ -8,16 +8,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from specgrad.solvers.batch.subject import BatchSubject
+from specgrad.solvers.batch.oracle import BatchOracle
 from specgrad.solvers.core import float64
 from specgrad.solvers.core.evaluator import hessian_products
 from specgrad.solvers.core.objective import Budget
 from specgrad.solvers.core.result import RUNNING, Finding, Status, Stop, code
-from specgrad.solvers.core.rows import Times
+from specgrad.solvers.core.rows import MatVec
 from specgrad.solvers.least_squares.descent import SLIGHT, Fits
-from specgrad.solvers.least_squares.linear import Linear
-from specgrad.solvers.least_squares.residuals import Linearised
-from specgrad.solvers.least_squares.sparse import SparseLinear
+from specgrad.solvers.least_squares.linear import GaussNewtonModel
+from specgrad.solvers.least_squares.residuals import ResidualFunction
+from specgrad.solvers.least_squares.sparse import SparseModel
 from specgrad.solvers.local.differences import typical_size
 
 _MOVED = 1e-5  # of f: after a greater fall the Jacobian is taken again
@@ -28,7 +28,9 @@ _IDLE_EFFORT = 500  # for each idle turn, so that a fit that creeps to infinity 
 class FitLoop:
     """``watch`` sees the running fits after each round, and may raise ``Stop``."""
 
-    def __init__(self, model: Linearised, budget: Budget, watch: Callable[[Fits], object]) -> None:
+    def __init__(
+        self, model: ResidualFunction, budget: Budget, watch: Callable[[Fits], object]
+    ) -> None:
         self.model, self.watch = model, watch
         self.max_iter, self.max_eval = budget.max_iter, budget.max_eval
         self.deadline = time.perf_counter() + budget.max_time
@@ -41,7 +43,9 @@ class FitLoop:
                 with fits.part(running) as part:
                     part.plan(self.model.eps)
                     self._descend(part)
-                fits.end(_is_stalled(fits) & (fits.nfev + 2 > self.max_eval), Status.MAX_EVAL)
+                fits.set_outcome(
+                    _is_stalled(fits) & (fits.nfev + 2 > self.max_eval), Status.MAX_EVAL
+                )
                 if may_widen:
                     may_widen = False
                     self._widen(fits)
@@ -50,7 +54,9 @@ class FitLoop:
                         self._check(part)
                 if not (stalled := _is_stalled(fits)).any():
                     continue
-                will_do = fits.can_trust_model(self.model.eps, partial(self._is_symmetric, fits))
+                will_do = fits.can_trust_model(
+                    self.model.eps, partial(self._is_flat_on_null_space, fits)
+                )
                 for gauss_newton in (True, False):
                     group = (stalled & (will_do == gauss_newton)).nonzero()[:, 0]
                     for index in group.split(self.model.most_at_once) if len(group) else ():
@@ -66,8 +72,8 @@ class FitLoop:
 
     def _descend(self, fits: Fits) -> None:
         while True:
-            fits.stop(fits.nit >= self.max_iter, Status.MAX_ITER)
-            fits.stop(fits.nfev >= self.max_eval, Status.MAX_EVAL)
+            fits.end_if_running(fits.nit >= self.max_iter, Status.MAX_ITER)
+            fits.end_if_running(fits.nfev >= self.max_eval, Status.MAX_EVAL)
             self.watch(fits)
             if not (count := int((running := fits.outcome == RUNNING).sum())):
                 return
@@ -101,21 +107,23 @@ class FitLoop:
                 part.outcome = torch.full_like(part.outcome, RUNNING)
                 part.restart(linear.take(is_new.nonzero()[:, 0]))
 
-    def _is_symmetric(self, fits: Fits) -> Tensor | bool:
+    def _is_flat_on_null_space(self, fits: Fits) -> Tensor | bool:
         """Asked only of a sparse fit, whose verdict by the Hessian would cost many times more."""
-        if not isinstance(fits.linear, SparseLinear):
+        if not isinstance(fits.linear, SparseModel):
             return False
         with torch.inference_mode(False):
             leaf = fits.x.clone().requires_grad_()
-            times = hessian_products(self.model.squares.values(leaf, fits.problems), [leaf])
+            matvec = hessian_products(self.model.squares.values(leaf, fits.problems), [leaf])
         fits.nfev, fits.nhev = fits.nfev + 1, fits.nhev + 1
-        return fits.linear.is_symmetric(times, typical_size(fits.x, fits.extent, self.model.eps))
+        return fits.linear.is_flat_on_null_space(
+            matvec, typical_size(fits.x, fits.extent, self.model.eps)
+        )
 
     def _examine(self, fits: Fits, gauss_newton: bool) -> None:
         x, f, fits.effort = fits.x, fits.f, fits.effort + _IDLE_EFFORT * fits.is_idle
-        subject = _Subject(self, fits, fits.linear if gauss_newton else None)
-        is_brief = gauss_newton and not isinstance(fits.linear, SparseLinear)
-        subject.judge(fits, 1 if is_brief else _MOST_DECREASES, subject.coarse)
+        oracle = _FitOracle(self, fits, fits.linear if gauss_newton else None)
+        is_brief = gauss_newton and not isinstance(fits.linear, SparseModel)
+        oracle.judge(fits, 1 if is_brief else _MOST_DECREASES, oracle.caller_eps)
         if not gauss_newton:
             fits.effort = fits.effort + _IDLE_EFFORT * (f - fits.f < SLIGHT * f)
         stale = (fits.outcome == RUNNING) | ((f - fits.f).abs() > _MOVED * f)
@@ -129,29 +137,31 @@ class FitLoop:
         if (doubted := fits.outcome == code(Finding.NO_GAIN)).any():
             with fits.part(doubted) as part:
                 part.plan(self.model.eps)
-                part.end(part.has_far_to_go, Finding.SLOPE)
-        fits.end((fits.outcome == code(Finding.SLOPE)) & (fits.fading > 0), Finding.NO_MINIMUM)
+                part.set_outcome(part.has_far_to_go, Finding.SLOPE)
+        fits.set_outcome(
+            (fits.outcome == code(Finding.SLOPE)) & (fits.fading > 0), Finding.NO_MINIMUM
+        )
 
 
 def _is_stalled(fits: Fits) -> Tensor:
     return fits.outcome == code(Status.STALLED)
 
 
-class _Subject(BatchSubject):
+class _FitOracle(BatchOracle):
     """With a ``linear`` model the curvature is Gauss and Newton's, which costs no evaluation."""
 
     takes_float64 = False  # the loop has seen to that
 
-    def __init__(self, loop: FitLoop, fits: Fits, linear: Linear | None) -> None:
+    def __init__(self, loop: FitLoop, fits: Fits, linear: GaussNewtonModel | None) -> None:
         model, is_wide = loop.model, fits.x.dtype is not loop.model.layout.start.dtype
         super().__init__(model.squares, float64.EPS if is_wide else model.eps, loop.max_eval - 1)
-        self.loop, self.linear, self.coarse = loop, linear, float64.COARSE_EPS * is_wide
+        self.loop, self.linear, self.caller_eps = loop, linear, float64.FLOAT32_EPS * is_wide
 
     def evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         self.loop.check_time()
         return super().evaluate(x, problems)
 
-    def curvature(self, x: Tensor, problems: Tensor) -> Times | None:
+    def curvature(self, x: Tensor, problems: Tensor) -> MatVec | None:
         if self.linear is None:
             return super().curvature(x, problems)
         return self.linear.curvature(problems)

@@ -9,26 +9,26 @@ from torch import Tensor
 
 from specgrad.errors import InputError
 from specgrad.solvers.batch.function import BatchFunction
-from specgrad.solvers.batch.vectors import FOR_NUMPY, Vector, Vectors, check_size
+from specgrad.solvers.batch.jacobians import FOR_NUMPY, FlatOutput, JacobianFunction, check_size
 from specgrad.solvers.core.backward import backward
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.precision import Precision
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import plain
-from specgrad.solvers.least_squares.linear import Linear, Triangle
+from specgrad.solvers.least_squares.linear import GaussNewtonModel, QRModel
 from specgrad.solvers.least_squares.losses import Loss
-from specgrad.solvers.least_squares.sparse import SparseLinear
+from specgrad.solvers.least_squares.sparse import SparseModel
 from specgrad.solvers.sparse.ordering import Ordering
 
 
-class Linearised(Vectors):
-    """A call gives the ``Linear`` model of each problem. One large problem's may be sparse."""
+class ResidualFunction(JacobianFunction):
+    """A call gives the ``GaussNewtonModel`` of each problem. One large problem's may be sparse."""
 
     squares_beside = 4
 
     def __init__(
         self,
-        fun: Vector,
+        fun: FlatOutput,
         layout: Layout,
         args: tuple[object, ...],
         start: State,
@@ -52,7 +52,7 @@ class Linearised(Vectors):
         """The precision of the residuals: that of their dtype, or less if their slopes show it."""
         return max(self.vector.eps, self._precision.eps)
 
-    def at_trial(self, x: Tensor, problems: Tensor, to_beat: Tensor) -> Linear:
+    def at_trial(self, x: Tensor, problems: Tensor, to_beat: Tensor) -> GaussNewtonModel:
         """A call that pays for no differences where J is NaN, unless f is below ``to_beat``."""
         self.to_beat[problems] = to_beat
         try:
@@ -78,35 +78,35 @@ class Linearised(Vectors):
     def _changed(self, raw: Tensor) -> Tensor:
         return self.loss(raw)
 
-    def _differentiate(self, raw: Tensor, leaf: Tensor, problems: Tensor) -> Linear:
+    def _differentiate(self, raw: Tensor, leaf: Tensor, problems: Tensor) -> GaussNewtonModel:
         self.see_precision(r := self.loss(raw), leaf)
         raw = plain(raw.detach())
-        linear: Linear
+        linear: GaussNewtonModel
         if (J := self.sparse_jacobian(r, leaf, problems)) is not None:
-            linear = SparseLinear(J, plain(r.detach()).double(), self.ordering)
+            linear = SparseModel(J, plain(r.detach()).double(), self.ordering)
             counted = (raw != 0) | (J.largest_in_rows() != 0)
         else:
-            linear = Triangle(columns := self.columns(r, leaf, problems))
+            linear = QRModel(columns := self.columns(r, leaf, problems))
             counted = (raw != 0) if raw.all() else columns.any(1)
         linear.scatter = self.loss.scatter(raw.double(), counted, leaf.shape[1])
         linear.count, linear.calls = counted.sum(1), self.calls
         return linear
 
-    def _undefined(self, x: Tensor) -> Linear:
+    def _undefined(self, x: Tensor) -> GaussNewtonModel:
         size = len(x) + 1 if self.derivative is None else 1  # a sparse fit only asks for f
-        linear = Triangle(x.new_full((1, size, size), math.nan, dtype=torch.float64))
+        linear = QRModel(x.new_full((1, size, size), math.nan, dtype=torch.float64))
         linear.scatter, linear.count = linear.squares, torch.zeros_like(linear.squares).long()
         linear.calls = linear.count + 1
         return linear
 
-    def _joined(self, parts: list[Any]) -> Linear:
-        return Linear.join(parts)
+    def _joined(self, parts: list[Any]) -> GaussNewtonModel:
+        return GaussNewtonModel.join(parts)
 
 
 class _Squares(BatchFunction):
     """The sum of the losses, and its gradient, which costs far less than J."""
 
-    def __init__(self, model: Linearised, args: tuple[object, ...]) -> None:
+    def __init__(self, model: ResidualFunction, args: tuple[object, ...]) -> None:
         def total(*arguments: object) -> Tensor:
             return model.loss(model.fun(*arguments)).square().sum(-1)
 

@@ -12,14 +12,14 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from specgrad.errors import InputError, check_number
+from specgrad.solvers.batch.jacobians import FlatOutput, JacobianFunction
 from specgrad.solvers.batch.result import BatchResult
-from specgrad.solvers.batch.vectors import Vector, Vectors
 from specgrad.solvers.core.backward import allowing_missing_data
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.state import State
 from specgrad.solvers.least_squares.errors import Errors
-from specgrad.solvers.least_squares.fitted import Fitted
+from specgrad.solvers.least_squares.fitted import FitProblem
 from specgrad.solvers.least_squares.intervals import profile_end
 
 ONE_SIGMA = math.erf(math.sqrt(0.5))
@@ -32,7 +32,7 @@ class _WithErrors:
     _errors: Errors = field(kw_only=True)
     _layout: Layout = field(kw_only=True)
     _box: tuple[Tensor, Tensor, Tensor] = field(kw_only=True)  # x and its bounds, as rows
-    _fitted: Fitted | None = field(kw_only=True)
+    _fitted: FitProblem | None = field(kw_only=True)
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -83,9 +83,9 @@ class _WithErrors:
         the error of what depends on such parameters alone is infinite, unless they are fixed.
         """
         state, is_single = self._state(), not isinstance(self, BatchResult)
-        vector = Vector(g, "values of g", False, self._layout.eps)
+        vector = FlatOutput(g, "values of g", False, self._layout.eps)
         with allowing_missing_data():
-            columns = Vectors(vector, self._layout, (), state, is_single).at_start()
+            columns = JacobianFunction(vector, self._layout, (), state, is_single).at_start()
         slopes, held = columns[:, :-1].mT, self._errors.at_bound[:, None]
         errors = self._errors.of_functions(slopes).variances.sqrt()
         is_unknown = ((slopes != 0) & held & (state.lower < state.upper)[:, None]).any(2)
@@ -143,7 +143,7 @@ class _WithErrors:
             )
         return places
 
-    def _problem(self, what: str) -> Fitted:
+    def _problem(self, what: str) -> FitProblem:
         if self._fitted is None:
             raise InputError(f"{what} needs your function, which a pickled result has not kept.")
         return self._fitted

@@ -17,7 +17,7 @@ from specgrad.solvers.least_squares.descent import Fits
 from specgrad.solvers.least_squares.errors import Errors
 from specgrad.solvers.least_squares.host import Host, HostFit, Residuals
 from specgrad.solvers.least_squares.job import Job, tolerance_of
-from specgrad.solvers.least_squares.linear import Triangle
+from specgrad.solvers.least_squares.linear import QRModel
 from specgrad.solvers.least_squares.loop import FitLoop
 from specgrad.solvers.least_squares.result import BatchFitResult, FitResult
 from specgrad.solvers.verdict.regular import Minimum
@@ -81,7 +81,7 @@ class SingleFit:
 
     def _usual_result(self, one: HostFit, found: Minimum, eps: float) -> FitResult:
         """What ``_result`` would give, without its many small operations on tensors."""
-        job, layout, linear = self.job, self.job.model.layout, cast(Triangle, one.linear)
+        job, layout, linear = self.job, self.job.model.layout, cast(QRModel, one.linear)
         verdict = Verdict(Finding.MINIMUM, float(found.decrement), float(found.noise))
         parts = (
             linear.R[:-1, :-1],

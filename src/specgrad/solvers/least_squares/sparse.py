@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.rows import Times, as_row, dots, lengths, only_row, probe
-from specgrad.solvers.core.tensors import quietly
-from specgrad.solvers.least_squares.linear import Linear
-from specgrad.solvers.parts.damped import RADIUS_ITERATIONS, more_damping, step_in_box
+from specgrad.solvers.core.rows import MatVec, as_row, dots, lengths, only_row, random_signs
+from specgrad.solvers.core.tensors import ignoring_fp_errors
+from specgrad.solvers.least_squares.linear import GaussNewtonModel
+from specgrad.solvers.parts.trust_region import RADIUS_ITERATIONS, bounded_step, damping_update
 from specgrad.solvers.sparse.hessian import Hessian
 from specgrad.solvers.sparse.matrix import Matrix
 from specgrad.solvers.sparse.normal import LEAST_SHIFT, WEAK_PIVOT, Normal, NormalFactor, unit_scale
@@ -21,7 +21,7 @@ from specgrad.solvers.sparse.ordering import Ordering
 _LEVEL = 1e-10  # the squared length of Hv, beside a unit diagonal
 
 
-class SparseLinear(Linear):
+class SparseModel(GaussNewtonModel):
     """``J`` is one of SciPy's sparse arrays, and ``r`` one of NumPy's."""
 
     def __init__(self, J: Matrix, r: Tensor, ordering: Ordering) -> None:
@@ -30,12 +30,12 @@ class SparseLinear(Linear):
         self.gram = _Gram(self.J, ordering)
         self.norms = self._row(self.gram.norms)
 
-    @quietly
+    @ignoring_fp_errors
     def step(
         self, metric: Tensor, below: Tensor, above: Tensor, radius: Tensor, eps: float
     ) -> tuple[Tensor, Tensor]:
         scale, low, high, most = map(only_row, (1 / metric, below, above, radius))
-        found = step_in_box(self.J * scale, self.r, low, high, most, eps, self._in_ball)
+        found = bounded_step(self.J * scale, self.r, low, high, most, eps, self._in_ball)
         return self._row(found[0]), self._row(found[1])
 
     def gain(self, s: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ class SparseLinear(Linear):
     def change_of_gradient(self, s: Tensor) -> Tensor:
         return self._row(2 * (self.J @ only_row(s)) @ self.J)
 
-    def curvature(self, problems: Tensor) -> Times:
+    def curvature(self, problems: Tensor) -> MatVec:
         normal = self.gram.normal
         W, B = (Matrix.from_scipy(part, problems.device) for part in (2 * normal.W, normal.B))
         weights = self.squares.new_full((1, B.shape[0]), 2)
@@ -65,18 +65,20 @@ class SparseLinear(Linear):
         has_effect = (self.norms > 100 * eps * scale).all(1)
         return has_effect & bool(self.gram.factor(self.gram.norms > 0).pivots().min() > WEAK_PIVOT)
 
-    def is_symmetric(self, hessian: Times, size: Tensor) -> Tensor:
+    def is_flat_on_null_space(self, hessian: MatVec, size: Tensor) -> Tensor:
         """Whether J's null directions are the ``hessian``'s too, as a free frame's are.
 
         One step of inverse iteration finds a random mixture of them.
         """
         weights = self.norms.where(self.norms > 0, self.squares.sqrt()[:, None] / size)
-        v = self._row(self.gram.factor(self.gram.norms > 0).solve(probe(weights).numpy(force=True)))
+        v = self._row(
+            self.gram.factor(self.gram.norms > 0).solve(random_signs(weights).numpy(force=True))
+        )
         image = hessian(v / lengths(v) / weights) / weights
         return dots(image, image) < _LEVEL
 
     def _in_ball(self, A: Any, r: np.ndarray, radius: float, eps: float) -> tuple[Any, Any]:
-        """As ``step_in_ball``. Each damping costs a factorisation, so a rough length will do."""
+        """As ``trust_region_step``. Each damping costs a factorisation, so the length is rough."""
         gram, slopes, norms, damping = self.gram, r @ A, _norms(A), 0.0
         step = gram.solve(slopes, norms)
         gain, solved, factors = abs(step @ slopes), None, None
@@ -85,7 +87,7 @@ class SparseLinear(Linear):
                 break
             factors = factors or gram.normal.scaled(np.nan_to_num(norms / gram.norms)).factors()
             damping += abs(
-                more_damping(step, gram.solve(step, norms) if solved is None else solved, radius)
+                damping_update(step, gram.solve(step, norms) if solved is None else solved, radius)
             )
             factor = factors(np.where(norms > 0, LEAST_SHIFT * norms**2, 1.0) + damping)
             solved = factor.solve(step := factor.solve(slopes))
@@ -129,11 +131,11 @@ class _GaussNewton(Hessian):
 
 @dataclass(frozen=True)
 class _Inverse:
-    """What the verdict asks of a ``Factor``."""
+    """What the verdict asks of a ``KKTFactor``."""
 
     gram: _Gram
     norms: np.ndarray
-    is_convex = torch.ones(1, dtype=torch.bool)
+    has_correct_inertia = torch.ones(1, dtype=torch.bool)
 
     def solve(self, b: Tensor) -> tuple[Tensor, Tensor]:
         found = b.new_tensor(self.gram.solve(only_row(b), self.norms)[None])

@@ -6,23 +6,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.rows import greater, largest, probe
-from specgrad.solvers.core.tensors import Array, library
+from specgrad.solvers.core.rows import greater, largest, random_signs
+from specgrad.solvers.core.tensors import Array, array_namespace
 
 Map = Callable[[Tensor], Tensor]  # from rows to rows
 
-_LENGTHS = (
-    1,
-    30,
-    1 / 30,
-    1e3,
-    1e-3,
-    1e-5,
-)  # noise asks for a longer step, and a bend for a shorter
+_LENGTHS = 1, 30, 1 / 30, 1e3, 1e-3, 1e-5  # noise asks for a longer step, and a bend for a shorter
 _PASSES = 6
 
 
-def agrees(
+def passes_taylor_test(
     change: Map, foretold: Map, x: Tensor, step: Tensor, project: Map, share: float
 ) -> Tensor:
     """Whether ‖change(x + s) − foretold(s)‖ ≤ ``share`` · ‖foretold(s)‖, for an s along ``step``.
@@ -39,15 +32,15 @@ def agrees(
     return ~is_wrong
 
 
-def telling_step(
+def check_step(
     x: Array, values: Array, slopes: Array, lower: Array, upper: Array, eps: float
 ) -> Array:
     """A step within the bounds that shows each row of Jᵀ, the ``slopes``, to half the digits."""
-    xp, columns = library(x), largest(slopes)
+    xp, columns = array_namespace(x), largest(slopes)
     size = xp.where(x != 0, abs(x), 1.0)
     length = greater(largest(values), largest(columns * x))[..., None] / columns
     length = xp.where((length > 0) & (columns > 0), xp.minimum(length, size * eps**-0.25), size)
-    step = math.sqrt(eps) * length * probe(x)
+    step = math.sqrt(eps) * length * random_signs(x)
     return xp.where((lower <= x + step) & (x + step <= upper), step, -step)
 
 
@@ -105,6 +98,5 @@ def _stencil(
     ends = [(x + move[:, None] * unit).clamp(lower, upper) for move in moves]
     a, b = ((end - x)[:, i, None].where(h[:, None] > 0, k) for k, end in enumerate(ends, 1))
     first, second = (function(ends[0]) - value) / a, (function(ends[1]) - value) / b
-    return (first * b - second * a) / (b - a), (
-        2 * (second - first) / (b - a) * a * a
-    ).detach().abs()
+    bend = 2 * (second - first) / (b - a) * a * a
+    return (first * b - second * a) / (b - a), bend.detach().abs()

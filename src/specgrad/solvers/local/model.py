@@ -7,10 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.gains import SMALL_N
-from specgrad.solvers.core.rows import Times, combine, dots, largest
-from specgrad.solvers.local.curvature import Curvature, Krylov, Products
-from specgrad.solvers.local.neighbourhood import LOST, VISIBLE, Neighbourhood
+from specgrad.solvers.core.rows import MatVec, combine, dots, largest
+from specgrad.solvers.core.stall import SMALL_N
+from specgrad.solvers.local.curvature import MaskedMatVec, NewtonStep, ReducedHessian
+from specgrad.solvers.local.neighbourhood import MEASURABLE, NOISE_FACTOR, Neighbourhood
 from specgrad.solvers.local.products import ConvexFace, by_differences
 from specgrad.solvers.sparse.hessian import Hessian, sparse_hessian
 from specgrad.solvers.sparse.matrix import TooLarge
@@ -24,27 +24,28 @@ _FAINT_CURVATURE = 1e-7  # a level valley may show as much, where rounding keeps
 _SLOPE_NOISE = 64  # times eps · noise: the square of a scaled slope that rounding explains
 
 
-class LocalModel(Curvature):
+class NewtonModel(ReducedHessian):
     """|H|⁻¹ = WᵀW on the free variables, for the Hessian with its eigenvalues made positive.
 
-    The ``rows`` W are conjugate directions of unit curvature: a whole set if H is formed, or else
-    only the step that conjugate gradients find. A model that ``is_regular`` is so well conditioned
-    that it holds nearby too. ``negative`` is a direction of negative curvature, or else of almost
-    none, or zero. Without ``times``, H comes from differences, whose ``accuracy`` is less.
+    The rows of W, the ``inverse_root``, are conjugate directions of unit curvature: a whole set if
+    H is formed, or else only the step that conjugate gradients find. A model that ``is_regular``
+    is so well conditioned that it holds nearby too. ``negative`` is a direction of negative
+    curvature, or else of almost none, or zero. Without ``matvec``, H comes from differences, whose
+    ``accuracy`` is less.
     """
 
-    def __init__(self, near: Neighbourhood, times: Times | None) -> None:
+    def __init__(self, near: Neighbourhood, matvec: MatVec | None) -> None:
         at, n = near.at, near.at.x.shape[1]
-        products: Products = (
-            partial(by_differences, near) if times is None else lambda v, _: times(v)
+        products: MaskedMatVec = (
+            partial(by_differences, near) if matvec is None else lambda v, _: matvec(v)
         )
         self.near = near
         self.face = None if at.term is None else ConvexFace(near, at.term, products)
-        self.known = times if isinstance(times, Hessian) else None
-        self.exact = times if self.face is None and len(at.x) == 1 else None
+        self.known = matvec if isinstance(matvec, Hessian) else None
+        self.exact = matvec if self.face is None and len(at.x) == 1 else None
         products = products if self.face is None else self.face.restricted(products)
         super().__init__(products, near.size * near.movable, near.eps)
-        self.accuracy = near.eps**0.25 if times is None else 100 * near.eps
+        self.accuracy = near.eps**0.25 if matvec is None else 100 * near.eps
         self.least_curvature = max(self.accuracy, _FAINT_CURVATURE)
         self.g, self.iterations = self._slope(at.x, at.g), 0
         self.null_directions: Tensor | None = None
@@ -55,14 +56,14 @@ class LocalModel(Curvature):
             self._iterate(n)
         if is_small or (n <= AFFORDABLE_N and (self.iterations >= n // 2 or self._leaves_box())):
             self._factorise()
-        self.is_formed, self.lengths = self.matrix is not None, self.length(self.rows)
+        self.is_formed, self.lengths = self.matrix is not None, self.length(self.inverse_root)
 
     def step(self, x: Tensor, g: Tensor, damping: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The step from ``x``, and its decrement. ``damping`` is Levenberg and Marquardt's.
 
         It stops at each bound that it meets, pins that variable, and goes on with the others.
         """
-        at, rows = self.near.at, self.rows
+        at, rows = self.near.at, self.inverse_root
         if damping is not None:
             rows = rows * (1 + damping[:, None] * self.lengths).rsqrt()[..., None]
         left = whole = -dots(rows, self._slope(x, g)[:, None])
@@ -95,7 +96,7 @@ class LocalModel(Curvature):
         if not self.is_bounded:
             return False
         at = self.near.at
-        end = at.x + combine(-dots(self.rows, self.g[:, None]), self.rows)
+        end = at.x + combine(-dots(self.inverse_root, self.g[:, None]), self.inverse_root)
         return bool(((end < at.lower) | (end > at.upper)).any())
 
     def _slope(self, x: Tensor, g: Tensor) -> Tensor:
@@ -105,7 +106,7 @@ class LocalModel(Curvature):
         near, slope = self.near, self.g.abs()
         near.root_diagonal = self.root_diagonal
         near.measure()
-        visible = VISIBLE * near.noise[:, None]
+        visible = MEASURABLE * near.noise[:, None]
         # A bound that holds with a slope lost in noise may let go when the others move.
         least = 0 if self.matrix is None else self.root_diagonal * visible.sqrt()
         # A variable in which f is linear gets a step that is long, but ends. A face ends sooner.
@@ -124,14 +125,14 @@ class LocalModel(Curvature):
             values = values.gather(1, order)
             rows = vectors.mT.gather(1, order[..., None].expand_as(vectors))
             rows = rows * values.abs().clamp(min=self.eps).rsqrt()[..., None]
-            self.rows[index] = rows * self.scale[index, None]
+            self.inverse_root[index] = rows * self.scale[index, None]
             self._resolve(torch.ones_like(self.g).index_copy(0, index, values))
             self._tame_negative()
 
     def _tame_negative(self) -> None:
         """A variable whose row of H is only rounding would lead far off. Look again without it."""
         near = self.near
-        is_wild = self.negative.abs() * (VISIBLE * near.threshold).sqrt()[:, None] > near.size
+        is_wild = self.negative.abs() * (MEASURABLE * near.threshold).sqrt()[:, None] > near.size
         if len(index := is_wild.any(1).nonzero().view(-1)):
             kept = ~is_wild[index]
             values, vectors = _eigenpairs(self.scaled[index] * kept[:, None] * kept[..., None])
@@ -144,7 +145,7 @@ class LocalModel(Curvature):
 
         A product along that direction itself is far more exact. One with no slope is dropped.
         """
-        near, rows, eps = self.near, self.rows, self.eps
+        near, rows, eps = self.near, self.inverse_root, self.eps
         known, sign = values.abs() > self.accuracy, values.sign()
         is_null = (values.abs() <= self.least_curvature)[..., None]
         self.null_directions = (rows * self.length(rows).rsqrt()[..., None]).where(is_null, 0.0)
@@ -154,7 +155,7 @@ class LocalModel(Curvature):
         again = ~known & (slopes > _SLOPE_NOISE / 4 * eps**2 * near.at.f.abs()[:, None])
         for i in again.any(0).nonzero().view(-1).tolist():
             row, wanted = rows[:, i], again[:, i]
-            image = self.times(row, wanted)
+            image = self.matvec(row, wanted)
             shared = dots(rows, image[:, None]) * known * wanted[:, None]
             curvature = (dots(row, image) - dots(shared * sign, shared)).where(wanted, sign[:, i])
             row = row - combine(shared * sign, rows)
@@ -164,13 +165,13 @@ class LocalModel(Curvature):
             is_real |= slopes[:, i] > _SLOPE_NOISE * (eps * near.noise + picked_up)
             # So flat a valley is the rounding of float32 data, and x could not hold its floor.
             gain = slopes[:, i] * self.length(row) / curvature.abs() / 2
-            is_flat = (curvature > 0) & (curvature < near.at.coarse**2 * self.length(row))
+            is_flat = (curvature > 0) & (curvature < near.at.caller_eps**2 * self.length(row))
             is_beyond = again[:, i] & is_flat & (gain < near.at.f.abs())
             self.out_of_reach = self.out_of_reach + gain.where(is_beyond, 0.0)
             is_real &= ~is_beyond
             rows[:, i] = (row / size[:, None]).where(again[:, i, None], row)
             sign[:, i], known[:, i] = curvature.sign(), known[:, i] | (again[:, i] & is_real)
-        self.rows = rows = rows.where(known[..., None], 0.0)
+        self.inverse_root = rows = rows.where(known[..., None], 0.0)
         lengths = self.length(rows)
         doubt = (1 + 1 / lengths).where(known & (sign < 0), (lengths / (1 + lengths)) * again)
         most, which = doubt.nan_to_num(0).max(1)
@@ -182,33 +183,35 @@ class LocalModel(Curvature):
         self.equilibrate()
         self._find_face()
         # A saddle may hide among the variables that symmetry leaves with no slope.
-        nudge = near.probe() * (near.threshold / (400 * n)).sqrt()[:, None] * (self.scale > 0)
-        noise = max(1e-6, _SLOPE_NOISE * self.eps) * near.threshold / LOST
+        nudge = (
+            near.random_signs() * (near.threshold / (400 * n)).sqrt()[:, None] * (self.scale > 0)
+        )
+        noise = max(1e-6, _SLOPE_NOISE * self.eps) * near.threshold / NOISE_FACTOR
         b = -self.scale * self.g
         b = b.where((self.g != 0) & (dots(b, b) > noise)[:, None], nudge)
         spent = int((at.nfev + at.nhev).max())
         most = max(FEW_PRODUCTS, spent) if n > AFFORDABLE_N else n // 2
         # Where there is much to gain, a rough step will do.
         found = self._solve(b, noise.maximum(1e-10 * dots(b, b)), most)
-        self.rows = (found.step * found.curvature.rsqrt()[:, None]).nan_to_num(0, 0, 0)[:, None]
+        row = found.step * found.curvature.rsqrt()[:, None]
+        self.inverse_root = row.nan_to_num(0, 0, 0)[:, None]
         self.negative, self.is_solved = found.negative, found.is_solved
         self.is_regular, self.iterations = ~near.everyone, found.products
 
-    def _solve(self, b: Tensor, enough: Tensor, most: int) -> Krylov:
+    def _solve(self, b: Tensor, enough: Tensor, most: int) -> NewtonStep:
         """By a factorisation if H is at hand, or is sparse and too much for conjugate gradients."""
         hessian, spent = self.known, 0
         with suppress(TooLarge):
             if hessian is None and self.exact and b.shape[1] > AFFORDABLE_N:
-                found = self.iterate(b, enough, FEW_PRODUCTS, self.accuracy)
+                found = self.truncated_cg(b, enough, FEW_PRODUCTS, self.accuracy)
                 if (spent := found.products) < FEW_PRODUCTS:
                     return found
                 hessian = sparse_hessian(self.exact, self.size, self.eps)
             if hessian is not None:
                 slope, threshold = -self.scale * self.g, self.near.threshold
-                return self.solve_directly(
-                    hessian, slope, threshold, self.least_curvature
-                )._replace(products=spent)
-        return found if spent == most else self.iterate(b, enough, most, self.accuracy)
+                found = self.solve_directly(hessian, slope, threshold, self.least_curvature)
+                return found._replace(products=spent)
+        return found if spent == most else self.truncated_cg(b, enough, most, self.accuracy)
 
 
 def _eigenpairs(H: Tensor) -> tuple[Tensor, Tensor]:

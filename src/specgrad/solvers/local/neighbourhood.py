@@ -5,18 +5,18 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.gains import SMALL_N
 from specgrad.solvers.core.regions import Penalised, Proximal, Region, is_held
-from specgrad.solvers.core.rows import Times, dots, is_finite, largest, probe
+from specgrad.solvers.core.rows import MatVec, dots, is_finite, largest, random_signs
+from specgrad.solvers.core.stall import SMALL_N
 from specgrad.solvers.core.state import State
 
-LOST = 4  # times the noise: a change in f that may be noise itself
-VISIBLE = 256  # times the noise: a change in f that can be measured
+NOISE_FACTOR = 4  # times the noise: a change in f that may be noise itself
+MEASURABLE = 256  # times the noise: a change in f that can be measured
 _MOST_DOUBLINGS = 24
 _LEAST_IN_FLOAT32 = torch.finfo(torch.float32).tiny / torch.finfo(torch.float32).eps
 
 
-class Subject(Protocol):
+class Oracle(Protocol):
     """The problems to examine. ``problems`` says to which of them the rows of ``x`` belong."""
 
     @property
@@ -26,20 +26,20 @@ class Subject(Protocol):
     def evaluate(self, x: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         """f and g. They are NaN outside the domain."""
 
-    def curvature(self, x: Tensor, problems: Tensor) -> Times | None:
+    def curvature(self, x: Tensor, problems: Tensor) -> MatVec | None:
         """v ↦ Hv at ``x``, or None to have it taken from differences of g."""
 
 
-class Evidence(State):
+class VerdictState(State):
     """A ``State``, and what one round of an examination leaves to the next.
 
     ``term`` is a convex set or a penalty, of one problem. If x is in float64 but must
-    end in float32, ``coarse`` is the eps of that. ``relative_noise`` is f's over its rounding.
+    end in float32, ``caller_eps`` is the eps of that. ``relative_noise`` is f's over its rounding.
     """
 
-    def __init__(self, state: State, term: Proximal | None = None, coarse: float = 0) -> None:
+    def __init__(self, state: State, term: Proximal | None = None, caller_eps: float = 0) -> None:
         vars(self).update(vars(state))
-        self.term, self.coarse = term, coarse
+        self.term, self.caller_eps = term, caller_eps
         self.relative_noise = torch.ones_like(self.f)
         self.decreases, self.null_step = torch.zeros_like(self.nit), torch.zeros_like(self.x)
         self.by_differences = self.was_wrong = torch.zeros_like(self.f, dtype=torch.bool)
@@ -65,7 +65,7 @@ class Trial(NamedTuple):
     def is_kinked(self, noise: Tensor) -> Tensor:
         """Whether f rose at the final slope all along, so that the slope jumped at the start."""
         share = self.mismatch / self.curvature
-        return (self.curvature > VISIBLE / LOST * noise) & (share > 0.3) & (share < 0.55)
+        return (self.curvature > MEASURABLE / NOISE_FACTOR * noise) & (share > 0.3) & (share < 0.55)
 
 
 def rounding_error(f: Any, g: Any, root_diagonal: Any, x: Any, eps: float) -> Any:
@@ -77,14 +77,14 @@ def rounding_error(f: Any, g: Any, root_diagonal: Any, x: Any, eps: float) -> An
 class Neighbourhood:
     """Tries steps from the points of ``at``, and moves them. ``fell`` marks a decrease in f."""
 
-    def __init__(self, subject: Subject, at: Evidence) -> None:
-        self.subject, self.at, self.eps = subject, at, subject.eps
+    def __init__(self, oracle: Oracle, at: VerdictState) -> None:
+        self.oracle, self.at, self.eps = oracle, at, oracle.eps
         self.movable, self.everyone = at.lower < at.upper, torch.ones_like(at.by_differences)
         size = at.x.abs().maximum(at.extent)
         self.size = size.where(size > 0, (at.upper - at.lower).clamp(max=1).where(self.movable, 1))
         self.root_diagonal = torch.zeros_like(at.x)  # √|Hᵢᵢ|, once it is known
         self.fell = ~self.everyone
-        self.retract: Times = (at.term or Region()).project  # a penalty's face sets its own
+        self.retract: MatVec = (at.term or Region()).project  # a penalty's face sets its own
         self.measure()
 
     def measure(self) -> None:
@@ -92,14 +92,15 @@ class Neighbourhood:
         at, limits = self.at, torch.finfo(self.at.f.dtype)
         self.held = is_held(at.x, at.g, at.lower, at.upper)
         rounding = rounding_error(at.f, at.g, self.root_diagonal, at.x * ~self.held, self.eps)
-        if at.coarse:  # float32 cannot show less, unless f is the square of what it holds
+        if at.caller_eps:  # float32 cannot show less, unless f is the square of what it holds
             floor = (self.eps * at.first.abs().fmax(at.f.abs())).clamp(max=_LEAST_IN_FLOAT32)
             rounding = rounding.maximum(floor.where(floor > 0, _LEAST_IN_FLOAT32))
         self.rounding = rounding.clamp(min=limits.tiny / limits.eps)
         self.noise = self.rounding * at.relative_noise
-        self.threshold = LOST * self.noise
-        if at.coarse and at.x.shape[1] > SMALL_N:  # products are dear, and x would not show more
-            self.threshold = self.threshold.maximum(at.coarse / 25 * at.f.abs())
+        self.threshold = NOISE_FACTOR * self.noise
+        # Products are dear, and x would not show more.
+        if at.caller_eps and at.x.shape[1] > SMALL_N:
+            self.threshold = self.threshold.maximum(at.caller_eps / 25 * at.f.abs())
 
     def trial(self, step: Tensor, wanted: Tensor) -> Trial:
         """Evaluate the ``wanted`` rows after ``step``, within the region. No other is finite."""
@@ -110,9 +111,9 @@ class Neighbourhood:
         s = x - at.x
         index, f, g = (wanted & s.any(1)).nonzero().view(-1), at.f, at.g
         if len(index) == len(x):
-            f, g = self.subject.evaluate(x, at.problems)
+            f, g = self.oracle.evaluate(x, at.problems)
         elif len(index):
-            values, slopes = self.subject.evaluate(x[index], at.problems[index])
+            values, slopes = self.oracle.evaluate(x[index], at.problems[index])
             f, g = f.index_copy(0, index, values), g.index_copy(0, index, slopes)
         finite = wanted & f.isfinite() & is_finite(g)
         slope = dots(at.g, s)
@@ -155,6 +156,6 @@ class Neighbourhood:
         ahead, behind = above.where(step > 0, below), below.where(step > 0, above)
         return ahead >= behind.minimum(step.abs())
 
-    def probe(self, seed: int = 0) -> Tensor:
+    def random_signs(self, seed: int = 0) -> Tensor:
         """Entries of about ±1 for the variables that are not fixed."""
-        return probe(self.at.x, seed) * self.movable
+        return random_signs(self.at.x, seed) * self.movable

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from specgrad.solvers.core.rows import Times, largest
-from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood, Trial
+from specgrad.solvers.core.rows import MatVec, largest
+from specgrad.solvers.local.neighbourhood import MEASURABLE, Neighbourhood, Trial
 
 _SHORTER, _GROWTH, _MOST_STEPS = 32, 8, 20
 _ODD = 8  # times the noise: a mismatch that is worth a closer look
@@ -27,18 +27,18 @@ class Check(NamedTuple):
 
 
 def check_derivatives(
-    near: Neighbourhood, times: Times | None = None, condition: Tensor | float = 1.0
+    near: Neighbourhood, matvec: MatVec | None = None, condition: Tensor | float = 1.0
 ) -> Check:
     """Step as far as f can just show. What the slopes leave unexplained there is its noise.
 
     ``condition`` is about the condition number of the scaled Hessian.
     """
-    at, visible = near.at, VISIBLE * near.noise
+    at, visible = near.at, MEASURABLE * near.noise
     length = (visible / at.x.shape[1]).sqrt()[:, None] / near.root_diagonal
     # Where the curvature is not known, a step as short as a difference's will do.
     most = (_FAR * near.local_size).where(near.root_diagonal > 0, math.sqrt(near.eps) * near.size)
     step = length.minimum(most).maximum(4 * near.eps * at.x.abs())
-    step = step * near.probe().where(at.effort[:, None] == 0, near.probe(1))
+    step = step * near.random_signs().where(at.effort[:, None] == 0, near.random_signs(1))
     step = step.where(near.has_room(1000 * step), -step)
     trial = near.trial(step, near.everyone)
     # Across a kink the trapezoid rule fails, but the rise still lies between the two slopes.
@@ -55,9 +55,9 @@ def check_derivatives(
         is_biased, wrong_gradient, noise = _follow_mismatch(near, trial, doubted, noise, condition)
 
     wrong_curvature = ~near.everyone
-    if times is not None:
+    if matvec is not None:
         scale = (1 / near.root_diagonal).where(near.root_diagonal > 0, length.new_tensor(0.0))
-        y, expected = trial.g - at.g, times(trial.s)
+        y, expected = trial.g - at.g, matvec(trial.s)
         error, whole = largest((y - expected) * scale), largest(y * scale)
         is_smooth = trial.finite & (trial.mismatch.abs() < trial.curvature.abs() / 8)
         rounding = largest(near.eps * at.g * scale)
@@ -101,7 +101,7 @@ def _follow_mismatch(
         noise = loss.where(is_long, error.abs()).where(doubted, noise)
         # A gradient from differences has an error, which matters only if it moves x and f.
         is_slight = shift * largest(moves) * condition < min(3 * math.sqrt(near.eps), 1e-4)
-        matters = ~(is_slight | (loss < VISIBLE * near.noise))
+        matters = ~(is_slight | (loss < MEASURABLE * near.noise))
         biased = biased | (doubted & is_long)
         wrong, doubted = wrong | (doubted & is_long & matters), doubted & ~is_long
     return biased, wrong, noise

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.regions import Penalised, Proximal
-from specgrad.solvers.core.rows import Times, dots, largest, probe
-from specgrad.solvers.local.curvature import Products
-from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood
+from specgrad.solvers.core.rows import MatVec, dots, largest, random_signs
+from specgrad.solvers.local.curvature import MaskedMatVec
+from specgrad.solvers.local.neighbourhood import MEASURABLE, Neighbourhood
 
 _MOST_TRIES = 6
 _OUTSIDE = 0.01  # of ‖x‖∞: how far along −g the projection is asked about the set
@@ -32,7 +32,7 @@ def by_differences(near: Neighbourhood, v: Tensor, wanted: Tensor) -> Tensor:
         curvature = dots(step, y).abs()
         is_jump = ahead.is_kinked(near.noise) | behind.is_kinked(near.noise)
         product = (y * (~is_jump / length)[:, None]).where(found[:, None], product)
-        seen = curvature / (VISIBLE * near.noise)
+        seen = curvature / (MEASURABLE * near.noise)
         faint = found & (seen < 1) & (length < most)
         is_bent = (seen > 1e4) & ((ahead.mismatch + behind.mismatch).abs() > curvature / 16)
         wanted = wanted & (faint | (~has_grown & (~found | is_bent)))
@@ -50,7 +50,7 @@ class ConvexFace:
     face is g + N/t, and its Hessian JHJ + (I − J)/t: the last term is the face's own curvature.
     """
 
-    def __init__(self, near: Neighbourhood, term: Proximal, products: Products) -> None:
+    def __init__(self, near: Neighbourhood, term: Proximal, products: MaskedMatVec) -> None:
         x, g = near.at.x, near.at.g
         self.term, sizes = term, term.sizes or [x.shape[1]]
         steps = [math.inf] * len(sizes)
@@ -70,7 +70,7 @@ class ConvexFace:
         """The part of g that the set does not hold back."""
         return g + self._normal(x - self.t * g) / self.t
 
-    def restricted(self, products: Products) -> Products:
+    def restricted(self, products: MaskedMatVec) -> MaskedMatVec:
         """``products``, for the function on the face."""
 
         def along(v: Tensor, wanted: Tensor) -> Tensor:
@@ -90,13 +90,13 @@ class ConvexFace:
         return (self._normal(self.z + nudge) - self.normal) * size
 
 
-def natural_steps(times: Times, like: Tensor, sizes: Sequence[int]) -> list[float]:
+def natural_steps(matvec: MatVec, like: Tensor, sizes: Sequence[int]) -> list[float]:
     """For each part of x, one over its typical curvature, which shows its units; or infinity."""
-    found, signs = [], probe(like)
+    found, signs = [], random_signs(like)
     for k, size in enumerate(sizes):
         v, first = torch.zeros_like(like), sum(sizes[:k])
         v[:, first : first + size] = signs[first : first + size]
-        image = times(v)[0, first : first + size].double()
+        image = matvec(v)[0, first : first + size].double()
         found.append(float((math.sqrt(size) / image.norm()).nan_to_num(math.inf, math.inf)))
     return [step or math.inf for step in found]
 

@@ -16,12 +16,12 @@ from specgrad.solvers.core.registry import method
 from specgrad.solvers.core.result import InverseHessian, Status, Stop
 from specgrad.solvers.core.tensors import (
     Array,
+    array_namespace,
     as_array,
     as_tensor,
     chosen,
     floats,
     largest,
-    library,
     max_abs,
     moved,
     norm2,
@@ -153,7 +153,7 @@ class QuasiNewton:
         x, g = old.x_array, old.g_array
         s, change = new.x_array - x, new.g_array - g
         # The secant leaves out the variables that rested on a bound.
-        xp = library(s)
+        xp = array_namespace(s)
         y = change if free is None else change * xp.maximum(abs(xp.sign(s)), free)
         products = [g.dot(s), s.dot(y), *self.scaling.measure(s, y)]
         if free is not None and self.streak + 1 >= _QUADRATIC_STREAK:

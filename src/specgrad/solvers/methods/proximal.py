@@ -20,7 +20,7 @@ from specgrad.solvers.core.tensors import (
 )
 from specgrad.solvers.local.products import natural_steps
 from specgrad.solvers.parts.quasi_newton import LimitedInverse, Scale, SpectralScaling
-from specgrad.solvers.verdict.single import Examiner
+from specgrad.solvers.verdict.single import RunOracle
 
 _SHARES = 1.0, 0.3, 0.1  # of a quasi-Newton step, before the plain one is taken
 _DRIFT = 3.0  # the factor by which the spectral step may differ from the prox's
@@ -168,7 +168,7 @@ class _NormalMap:
 def _metric(objective: Objective, point: Point) -> Array:
     """The tensors of a nest may be in unlike units, which their curvatures show."""
     sizes, x = cast(Proximal, objective.region).sizes, point.x[None]
-    if len(sizes) < 2 or (times := Examiner(objective, point.x).curvature(x, x)) is None:
+    if len(sizes) < 2 or (times := RunOracle(objective, point.x).curvature(x, x)) is None:
         return 1.0
     steps = x.new_tensor(natural_steps(times, x, sizes)).log()
     steps = (steps - steps.where(steps.isfinite(), math.nan).nanmean()).nan_to_num(0, 0, 0).exp()

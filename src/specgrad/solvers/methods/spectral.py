@@ -10,7 +10,7 @@ from specgrad.rules import RuleLike, find_rule
 from specgrad.solvers.core.objective import Objective, Point
 from specgrad.solvers.core.regions import Penalised
 from specgrad.solvers.core.registry import method
-from specgrad.solvers.core.tensors import Array, dot, library, max_abs
+from specgrad.solvers.core.tensors import Array, array_namespace, dot, max_abs
 from specgrad.solvers.methods.proximal import ProximalSearch
 from specgrad.solvers.parts.backtracking import finite_step
 from specgrad.solvers.parts.line_search import LineSearch, line_search
@@ -95,7 +95,7 @@ def _secant(old: Point, new: Point) -> tuple[Array, Array, steps.Secant]:
 
 def _spectral_direction(objective: Objective, point: Point, step: float) -> Array:
     if step > 1e10:  # λg must not overflow, as it can in float32
-        most = float(library(point.g_array).finfo(point.g_array.dtype).max)
+        most = float(array_namespace(point.g_array).finfo(point.g_array.dtype).max)
         step = min(step, most / 16 / max(1.0, point.largest_slope))
     return objective.region.direction(point.x_array, point.g_array * -float(step))
 

@@ -11,10 +11,10 @@ from specgrad.solvers.core.tensors import (
     SERIAL_MATRIX,
     Array,
     add_square,
+    array_namespace,
     as_tensor,
     dot,
     fill,
-    library,
     plus_product,
     product,
     root_of_ratio,
@@ -38,7 +38,7 @@ class SpectralScaling:
 
     def __init__(self, like: Array) -> None:
         self.squares, self.totals = zeros(like, 2, len(like)), [0.0, 0.0]  # and their rows' sums
-        self.diagonal = library(like).ones_like(like)
+        self.diagonal = array_namespace(like).ones_like(like)
         self.score, self.pairs = 0.0, 0
 
     def load_state(self, state: dict[str, Any]) -> None:

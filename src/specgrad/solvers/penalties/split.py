@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from specgrad.solvers.constrained.rows import as_matrix
+from specgrad.solvers.constrained.function import as_matrix
 from specgrad.solvers.core.evaluator import Evaluation, Evaluator
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.problem import Constraint
@@ -40,7 +40,7 @@ class Split:
         """x."""
         return z[..., : self.n].index_add(-1, self.index, z[..., self.n :], alpha=-1)
 
-    def pulled(self, slopes: Tensor) -> Tensor:
+    def pullback(self, slopes: Tensor) -> Tensor:
         """Slopes by z, from those by x."""
         return torch.cat([slopes, -slopes.index_select(-1, self.index)], -1)
 
@@ -78,7 +78,7 @@ class Split:
         def jac(z: Tensor, *args: Any) -> Tensor:
             assert given.jac is not None
             J = as_matrix(given.jac(form(self.joined(z)), *args))
-            return self.pulled(J if J.is_sparse else J.to_dense().reshape(-1, self.n))
+            return self.pullback(J if J.is_sparse else J.to_dense().reshape(-1, self.n))
 
         return replace(given, fun=fun, jac=given.jac and jac)
 
@@ -95,10 +95,10 @@ class SplitEvaluator:
         (f, gradient), costs = self.evaluate(self.split.joined(z)), self.costs.to(z)
 
         def whole() -> Tensor:
-            return self.split.pulled(gradient() if callable(gradient) else gradient) + costs
+            return self.split.pullback(gradient() if callable(gradient) else gradient) + costs
 
         return f + costs.dot(z), whole
 
     def _products(self, z: Tensor) -> Callable[[Tensor], Tensor]:
         times = self.evaluate.products(self.split.joined(z))  # type: ignore[attr-defined]
-        return lambda v: self.split.pulled(times(self.split.joined(v)))
+        return lambda v: self.split.pullback(times(self.split.joined(v)))

@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from specgrad.solvers.core.tensors import quietly
+from specgrad.solvers.core.tensors import ignoring_fp_errors
 
 _MOST_SWEEPS, _SWEEPS_PER_CHECK = 3000, 4
 
@@ -31,7 +31,7 @@ class Denoiser:
         self.share, self.dual, self.last = share, np.zeros(()), np.zeros(())
         self.moved = np.inf
 
-    @quietly
+    @ignoring_fp_errors
     def __call__(self, z: np.ndarray, weights: np.ndarray, step: float, eps: float) -> np.ndarray:
         mean = z.mean()
         z = np.ascontiguousarray(z - mean)

@@ -9,8 +9,8 @@ from torch import Tensor
 from specgrad.solvers.core.rows import is_finite
 from specgrad.solvers.sparse.low_rank import diagonal_plus_low_rank
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES, Matrix, TooLarge
-from specgrad.solvers.sparse.pattern import Pattern, find_places, weights
-from specgrad.solvers.sparse.products import Products
+from specgrad.solvers.sparse.pattern import Pattern, detect_sparsity, random_weights
+from specgrad.solvers.sparse.products import Operator
 
 _FEW, _FEW_AT_ONCE = 8, 100  # products that cost less than a pattern saves; and under one vmap
 _ROUNDING = 1e3  # times the error of a product
@@ -38,12 +38,13 @@ class Derivative:
         self.formed, self.most_dense, self.widths = 0, most_dense, list(_WIDTHS) * low_rank
         self.noise = 0.0  # the relative error that was left when nothing else was wrong
 
-    def __call__(self, products: Products) -> Matrix:
+    def __call__(self, products: Operator) -> Matrix:
         count, m = products.rows.shape
         if m == 1:
             return self._dense(products)
-        u = products.rows * weights(m, products.rows, 0)
-        pulled, rounding, self.noise = products.pull(u), _ROUNDING * products.error, self.noise / 2
+        u = products.rows * random_weights(m, products.rows, 0)
+        pulled, rounding = products.rmatvec(u), _ROUNDING * products.error
+        self.noise /= 2
 
         if not is_finite(pulled).any():  # NaN spreads, and would look like a dense pattern
             corner = u.new_zeros(2, 1, dtype=torch.long)
@@ -53,8 +54,8 @@ class Derivative:
             """Relative to the terms of each entry. A product that is not finite checks nothing."""
             if (~matrix.is_finite() & pulled.sum(1).isfinite()).any():
                 return math.inf
-            terms = abs(matrix).pull(u.abs()) + pulled.abs()
-            shares = ((matrix.pull(u) - pulled).abs() / terms).nan_to_num(0)
+            terms = abs(matrix).rmatvec(u.abs()) + pulled.abs()
+            shares = ((matrix.rmatvec(u) - pulled).abs() / terms).nan_to_num(0)
             found = float(shares.where(products.columns != 0, 0.0).max())
             return 0 if matrix.outer is not None and found < _SKETCH_ERROR else found
 
@@ -69,7 +70,7 @@ class Derivative:
         self.last = matrix
         return matrix
 
-    def _candidates(self, products: Products) -> Iterator[Matrix]:
+    def _candidates(self, products: Operator) -> Iterator[Matrix]:
         """The cheapest first. Each is asked for only if the one before has failed the check."""
         (count, m), n = products.rows.shape, products.columns.shape[1]
         few = _FEW_AT_ONCE if products.can_vmap and count == 1 and max(m, n) < 1000 else _FEW
@@ -84,13 +85,13 @@ class Derivative:
         if self.is_dense or min(m, n) <= few:
             yield self._dense(products)
         # Av rests on the derivative of a backward, which may be missing or wrong.
-        if not self.by_rows and products.times is not products.pull:
+        if not self.by_rows and products.matvec is not products.rmatvec:
             self.by_rows, self.pattern = True, None
             yield from self._candidates(products)
 
-    def _find_pattern(self, products: Products) -> Pattern | None:
+    def _find_pattern(self, products: Operator) -> Pattern | None:
         """It only grows, so that one that comes and goes is soon covered."""
-        places = find_places(products, self.by_rows, self.most_products)
+        places = detect_sparsity(products, self.by_rows, self.most_products)
         if places is None:
             self.is_dense, self.pattern = True, None
         else:
@@ -98,7 +99,7 @@ class Derivative:
             self.pattern = Pattern(places, products.rows.device, self.by_rows)
         return self.pattern
 
-    def _dense(self, products: Products) -> Matrix:
+    def _dense(self, products: Operator) -> Matrix:
         m, n = products.rows.shape[1], products.columns.shape[1]
         self.formed += 1
         if self.formed > self.most_dense or m * n > MOST_ENTRIES:
@@ -108,7 +109,7 @@ class Derivative:
         return Matrix(_columns(products.T), (m, n))
 
 
-def _columns(products: Products) -> Tensor:
+def _columns(products: Operator) -> Tensor:
     sizes = products.columns[..., None]
     count = sizes.shape[1]
     found = products.compressed(torch.arange(count, device=sizes.device), count)

@@ -25,11 +25,11 @@ _REFINEMENTS, _KRYLOV_STEPS = 8, 20
 _ROUNDING = 3e-14
 
 
-class Factor:
+class KKTFactor:
     """An infinite entry of ``d`` or ``e`` takes its row out, and makes that unknown zero.
 
-    A problem ``is_convex`` if W + diag(d) is positive definite where Jv = 0, as far as e is small:
-    K then has as many negative eigenvalues as J has rows.
+    A problem ``has_correct_inertia`` if W + diag(d) is positive definite where Jv = 0, as far as e
+    is small: K then has as many negative eigenvalues as J has rows.
     """
 
     def __init__(self, W: Matrix, J: Matrix, d: Tensor, e: Tensor, ordering: Ordering) -> None:
@@ -59,7 +59,7 @@ class Factor:
             self.core = _Dense(W, J, diagonal, signs)
         else:
             self.core = _Sparse(W, J, diagonal, signs, ordering)
-        self.is_convex = self.core.negatives == (signs < 0).sum()
+        self.has_correct_inertia = self.core.negatives == (signs < 0).sum()
 
     def solve(self, b: Tensor, index: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """K⁻¹b for the problems at ``index``, and whether it is that: not where K is singular.
@@ -70,7 +70,7 @@ class Factor:
         b = torch.nn.functional.pad(b, (0, scale.shape[1] - b.shape[1]))
         size = largest(b := (b * scale).where(scale > 0, 0.0))[:, None]
         b = (b / size).where(size != 0, 0.0)
-        times, *inverses = self.core.operations(index)
+        matvec, *inverses = self.core.operations(index)
 
         def is_solved(x: Tensor, residual: Tensor) -> Tensor:
             """A singular K gives a long x, which must not excuse its own residual."""
@@ -85,7 +85,7 @@ class Factor:
                 break
             x, last = found, torch.full_like(size[:, 0], math.inf)
             for _ in range(_REFINEMENTS):
-                holds = ~done & is_solved(x, residual := b - times(x))
+                holds = ~done & is_solved(x, residual := b - matvec(x))
                 found, done = x.where(holds[:, None], found), done | holds
                 if not (going := ~done & (largest(residual) < last / 5)).any():
                     break
@@ -153,9 +153,8 @@ class _Sparse:
         except RuntimeError:  # a pivot of zero
             return
         pivots = self.lu.U.diagonal()[self.lu.perm_c].reshape(self.count, size)
-        is_sound = (
-            (self.lu.perm_r == self.lu.perm_c).reshape(pivots.shape) & np.isfinite(pivots)
-        ).all(1)
+        is_unpivoted = (self.lu.perm_r == self.lu.perm_c).reshape(pivots.shape)
+        is_sound = (is_unpivoted & np.isfinite(pivots)).all(1)
         self.negatives = diagonal.new_tensor(np.where(is_sound, (pivots < 0).sum(1), -1))
 
     def operations(self, index: Tensor | None) -> tuple[Callable[[Tensor], Tensor], ...]:

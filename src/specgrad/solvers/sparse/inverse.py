@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from specgrad.solvers.core.tensors import quietly
+from specgrad.solvers.core.tensors import ignoring_fp_errors
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES
 from specgrad.solvers.sparse.normal import LEAST_SHIFT, WEAK_PIVOT, Normal, unit_scale
 
@@ -16,7 +16,7 @@ class SparseInverse:
     out again, within the few columns GE. There, an eigenvalue below ``tolerance`` counts as zero.
     """
 
-    @quietly
+    @ignoring_fp_errors
     def __init__(self, normal: Normal, free: np.ndarray, tolerance: float) -> None:
         self.scale = scale = unit_scale(normal.diagonal(), free)
         factors, is_out = normal.scaled(scale).factors(), scale == 0
@@ -24,10 +24,8 @@ class SparseInverse:
         is_weak = ~(factors(is_out + max(LEAST_SHIFT, tolerance / 1000)).pivots() > WEAK_PIVOT)
         self.factor, weak = factors(1.0 * (is_out | is_weak)), np.flatnonzero(is_weak)
         n, k = len(scale), len(weak)
-        if (
-            can_resolve := 4 * k * max(n, 0 if normal.J is None else normal.J.shape[0] // 4)
-            <= MOST_ENTRIES
-        ):
+        longest = max(n, 0 if normal.J is None else normal.J.shape[0] // 4)
+        if can_resolve := 4 * k * longest <= MOST_ENTRIES:
             mixture = np.eye(k)
         else:  # they all count as null, and a few mixtures show what they touch
             mixture = np.random.default_rng(0).normal(size=(k, _PROBES))

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from specgrad.solvers.core.tensors import seeded
 from specgrad.solvers.sparse.matrix import Matrix
-from specgrad.solvers.sparse.products import Products, mapped
+from specgrad.solvers.sparse.products import Operator, mapped
 
 _NULL = 100  # times the error of a product: a singular value that counts as none
 
 
-def diagonal_plus_low_rank(products: Products, width: int) -> Matrix | None:
+def diagonal_plus_low_rank(products: Operator, width: int) -> Matrix | None:
     """For one problem, by 3 · ``width`` products; None unless the rank is less. It is unchecked."""
     size, random = products.columns, seeded(width)
     n, null = size.shape[1], _NULL * products.error
@@ -24,7 +24,7 @@ def diagonal_plus_low_rank(products: Products, width: int) -> Matrix | None:
     probes = weights * (groups == torch.arange(3, device=size.device)[:, None, None])
     places = torch.arange(3 * width, device=size.device)
     flat = probes.flatten(0, 1)
-    images = mapped(lambda k: products.times(size * flat[k[None]]), places, n, products.can_vmap)
+    images = mapped(lambda k: products.matvec(size * flat[k[None]]), places, n, products.can_vmap)
     images = (images[0] * size).view(3, width, n)
     if not images.isfinite().all():
         return None
@@ -40,7 +40,7 @@ def diagonal_plus_low_rank(products: Products, width: int) -> Matrix | None:
     basis, triangle = torch.linalg.qr(rows.T)
     values, vectors = torch.linalg.eigh(triangle * values[kept].sign() @ triangle.T)
     rows = ((basis @ vectors * values.abs().sqrt()).T / size).where(size != 0, 0.0)
-    rest = products.times(size) - (rows @ size[0] * values.sign()) @ rows
+    rest = products.matvec(size) - (rows @ size[0] * values.sign()) @ rows
     diagonal = (rest / size).where(size != 0, 0.0)
     return Matrix(
         diagonal, (n, n), torch.arange(n, device=size.device).expand(2, n), rows, values.sign()

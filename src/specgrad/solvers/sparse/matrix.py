@@ -133,7 +133,7 @@ class Matrix:
             self, values=values, outer=None if self.outer is None else self.outer * right
         )
 
-    def times(self, v: Tensor) -> Tensor:
+    def matvec(self, v: Tensor) -> Tensor:
         """Av."""
         if self.places is None:
             return (v[:, None] @ self.values.mT)[:, 0]
@@ -142,9 +142,9 @@ class Matrix:
         found = terms.new_zeros(len(v), self.shape[0]).scatter_add_(1, rows, terms)
         return found if self.outer is None else found + (v @ self.outer.T * self.signs) @ self.outer
 
-    def pull(self, u: Tensor) -> Tensor:
+    def rmatvec(self, u: Tensor) -> Tensor:
         """Aᵀu."""
-        return self.T.times(u)
+        return self.T.matvec(u)
 
     def largest_in_rows(self) -> Tensor:
         """The ∞-norm of each row."""

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from specgrad.solvers.core.tensors import seeded
 from specgrad.solvers.sparse.matrix import MOST_ENTRIES, Matrix, TooLarge
-from specgrad.solvers.sparse.products import Products
+from specgrad.solvers.sparse.products import Operator
 
 Places = Any  # a csr_array of booleans
 
@@ -26,12 +26,12 @@ _DENSE = 0.25  # the share of nonzeros in a typical row, from which a pattern sa
 _MOST_WORK = 2**28  # entries of all the products of one round
 
 
-def weights(count: int, like: Tensor, seed: int) -> Tensor:
+def random_weights(count: int, like: Tensor, seed: int) -> Tensor:
     """Random, so that no terms cancel; and positive, so that they keep a vector's signs."""
     return (torch.rand(count, generator=seeded(seed), dtype=torch.float64) + 0.5).to(like)
 
 
-def find_places(products: Products, by_rows: bool, most: float) -> Places | None:
+def detect_sparsity(products: Operator, by_rows: bool, most: float) -> Places | None:
     """The entries that are not zero in some problem.
 
     None if the matrix is dense, or if one round would take over ``most`` products.
@@ -61,7 +61,7 @@ class _Compression:
     columns: Tensor
     colours: Tensor
 
-    def values(self, products: Products) -> Tensor:
+    def values(self, products: Operator) -> Tensor:
         if not len(self.rows):
             return products.columns[:, :0]
         sums = products.compressed(self.colours, int(self.colours.max()) + 1)
@@ -83,7 +83,7 @@ class Pattern:
         pairs = (light.rows, across.columns), (light.columns, across.rows)
         self.indices = torch.stack([torch.cat(pair) for pair in pairs])
 
-    def matrix(self, products: Products) -> Matrix:
+    def matrix(self, products: Operator) -> Matrix:
         """By a product for each colour."""
         values = torch.cat([self.light.values(products), self.heavy.values(products.T)], 1)
         return Matrix(values, self.places.shape, self.indices)
@@ -110,7 +110,7 @@ def _is_heavy(counts: np.ndarray, price: int) -> np.ndarray:
     return counts > ordered[np.argmin(np.arange(len(ordered)) + price * ordered)]
 
 
-def _cut(products: Products, blocks: Places, colours: np.ndarray, width: int) -> Places:
+def _cut(products: Operator, blocks: Places, colours: np.ndarray, width: int) -> Places:
     """From the ``blocks`` of 4 · ``width`` columns to those of ``width``."""
     m, n = blocks.shape[0], products.columns.shape[1]
     shape, count = (m, -(-n // width)), _CUTS * (colours.max() + 1)
@@ -118,7 +118,7 @@ def _cut(products: Products, blocks: Places, colours: np.ndarray, width: int) ->
         return scipy.sparse.csr_array(shape, dtype=bool)
     block, quarter = np.divmod(np.arange(n) // width, _CUTS)
     own = torch.from_numpy(_CUTS * colours[block] + quarter).to(products.columns.device)
-    is_hit = _hits(products.compressed(own, count, weights(n, products.columns, width)))
+    is_hit = _hits(products.compressed(own, count, random_weights(n, products.columns, width)))
     rows, parents = (np.repeat(index, _CUTS) for index in blocks.tocoo().coords)
     quarters = np.arange(len(rows)) % _CUTS
     children = _CUTS * parents + quarters
@@ -126,7 +126,7 @@ def _cut(products: Products, blocks: Places, colours: np.ndarray, width: int) ->
     return _places(rows[kept], children[kept], shape)
 
 
-def _whole_rows(products: Products, rows: np.ndarray) -> Places:
+def _whole_rows(products: Operator, rows: np.ndarray) -> Places:
     shape = products.rows.shape[1], products.columns.shape[1]
     if not len(rows):
         return scipy.sparse.csr_array(shape, dtype=bool)

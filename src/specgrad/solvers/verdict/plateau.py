@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.rows import combine, dots, largest
-from specgrad.solvers.local.model import LocalModel
-from specgrad.solvers.local.neighbourhood import VISIBLE, Neighbourhood
+from specgrad.solvers.local.model import NewtonModel
+from specgrad.solvers.local.neighbourhood import MEASURABLE, Neighbourhood
 
 FAINT = 1e-3  # of |f|: an effect of all the variables together
 _HALVINGS, _DECADES, _MOST_ALONE, _ORTHANTS = 10, 16, 6, 4
@@ -24,12 +24,12 @@ def effects(g: Any, root_diagonal: Any, size: Any) -> Any:
 
 def least_effect(f: Any, noise: Any) -> Any:
     """The effect up to which a variable counts as lost."""
-    return VISIBLE * noise + FAINT**3 * abs(f)
+    return MEASURABLE * noise + FAINT**3 * abs(f)
 
 
-def leave_saddle(near: Neighbourhood, model: LocalModel, wanted: Tensor) -> None:
+def leave_saddle(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> None:
     """Try both ways along the direction of negative curvature, as far as f can show."""
-    start, step = near.at.x, model.negative * (VISIBLE / 2 * near.threshold).sqrt()[:, None]
+    start, step = near.at.x, model.negative * (MEASURABLE / 2 * near.threshold).sqrt()[:, None]
     wanted = wanted & ~near.fell & step.any(1)
     if wanted.any():
         for side in (step, -step):
@@ -37,14 +37,14 @@ def leave_saddle(near: Neighbourhood, model: LocalModel, wanted: Tensor) -> None
         near.extrapolate(near.at.x - start, wanted & near.fell)
 
 
-def is_on_plateau(near: Neighbourhood, model: LocalModel, wanted: Tensor) -> Tensor:
+def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Tensor:
     """Multiply and divide the variables that have lost their effect. Move if that lowers f.
 
     It is a plateau if f stays level however they grow, though it did depend on them. A variable
     that f never uses makes none, and nor does an f that has fallen to zero.
     """
     x, f, noise = near.at.x, near.at.f.abs()[:, None], near.noise[:, None]
-    effect, is_nonzero = effects(model.g, near.root_diagonal, near.size), f > VISIBLE * noise
+    effect, is_nonzero = effects(model.g, near.root_diagonal, near.size), f > MEASURABLE * noise
     all_faint = (effect * model.free).sum(1) <= FAINT * f[:, 0]
     is_slight = effect <= least_effect(f, noise) * min(1, _MOST_ALONE / x.shape[1])
     unseen = model.free & (effect == 0) & wanted[:, None]
@@ -70,7 +70,7 @@ def is_on_plateau(near: Neighbourhood, model: LocalModel, wanted: Tensor) -> Ten
     if (unseen := unseen & (unseen.sum(1, keepdim=True) > 1)).any():
         look(unseen, 1 - 2 * (unseen.cumsum(1) == 1).to(x))
         for seed in range(_ORTHANTS):
-            look(unseen, near.probe(seed).sign())
+            look(unseen, near.random_signs(seed).sign())
     if (is_constant := is_constant & ~near.fell).any():
         # A NaN reaches each variable that autograd's graph reads, even where H is zero.
         is_used = model.products(torch.full_like(x, math.nan), near.everyone).isnan()
@@ -78,7 +78,7 @@ def is_on_plateau(near: Neighbourhood, model: LocalModel, wanted: Tensor) -> Ten
     return plateau & is_nonzero[:, 0] & ~near.fell
 
 
-def null_step(near: Neighbourhood, model: LocalModel) -> Tensor:
+def null_step(near: Neighbourhood, model: NewtonModel) -> Tensor:
     """A level step that shrinks the variables, for large ones are what saturates a model."""
     x, null = near.at.x, model.null_directions
     if null is None or x.shape[1] > _MOST_ALONE:
@@ -86,16 +86,16 @@ def null_step(near: Neighbourhood, model: LocalModel) -> Tensor:
     inverse = (1 / x).nan_to_num(0, 0, 0)
     step = -combine(dots(null, inverse[:, None]), null)
     step = step * (_NULL_STEP / largest(step * inverse))[:, None]
-    is_worth = (dots(step, inverse) < -_NULL_STEP / 4) & (near.at.f.abs() > VISIBLE * near.noise)
+    is_worth = (dots(step, inverse) < -_NULL_STEP / 4) & (near.at.f.abs() > MEASURABLE * near.noise)
     # A valley that the rounding of the data tilts is a symmetry, unless x has run off along it.
     along = dots(null, (x * model.weights**2)[:, None]).square().sum(1)
-    is_worth &= (model.out_of_reach <= VISIBLE * near.noise) | (along > 0.99 * model.length(x))
+    is_worth &= (model.out_of_reach <= MEASURABLE * near.noise) | (along > 0.99 * model.length(x))
     return step.where(is_worth[:, None], 0.0)
 
 
-def _rank(model: LocalModel, lost: Tensor) -> Tensor:
+def _rank(model: NewtonModel, lost: Tensor) -> Tensor:
     """That of H, without the lost variables. A fit that has collapsed to a constant has 1."""
-    felt = model.length(model.rows * ~lost[:, None])
+    felt = model.length(model.inverse_root * ~lost[:, None])
     is_curved = (felt > model.lengths / 2) & (model.lengths * model.least_curvature < 1)
     return is_curved.sum(1) * model.is_formed
 

@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.gains import wanted_residual
 from specgrad.solvers.core.result import Finding, code
-from specgrad.solvers.core.rows import probe
+from specgrad.solvers.core.rows import random_signs
+from specgrad.solvers.core.stall import wanted_residual
 from specgrad.solvers.core.state import State
-from specgrad.solvers.core.tensors import quietly
+from specgrad.solvers.core.tensors import ignoring_fp_errors
 from specgrad.solvers.local.model import WELL_CONDITIONED
-from specgrad.solvers.local.neighbourhood import LOST, Subject, rounding_error
+from specgrad.solvers.local.neighbourhood import NOISE_FACTOR, Oracle, rounding_error
 from specgrad.solvers.verdict.plateau import FAINT, effects, least_effect
 from specgrad.solvers.verdict.rounds import NEAR
 
@@ -48,25 +48,23 @@ class Minimum(NamedTuple):
     W: np.ndarray
 
 
-def confirm(subject: Subject, at: State) -> Tensor | None:
+def confirm(oracle: Oracle, at: State) -> Tensor | None:
     """End the run at its minimum, and return the W of it; or None."""
 
     def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
-        f, g = subject.evaluate(at.x.new_tensor(x[None]), at.problems)
+        f, g = oracle.evaluate(at.x.new_tensor(x[None]), at.problems)
         value, *slopes = torch.cat([f, g[0]]).tolist()
         return value, np.array(slopes)
 
     def hessian(free: np.ndarray) -> np.ndarray | None:
-        if (times := subject.curvature(at.x, at.problems)) is None:
+        if (matvec := oracle.curvature(at.x, at.problems)) is None:
             return None
         units = at.x.new_tensor(np.eye(len(free))[free, None])
-        return np.array(torch.cat([times(unit) for unit in units]).tolist())
+        return np.array(torch.cat([matvec(unit) for unit in units]).tolist())
 
     rows = at.x, at.g, at.lower, at.upper, at.extent, at.f.expand_as(at.x)
     x, g, lower, upper, extent, (f, *_) = np.array(torch.cat(rows).tolist())
-    if not (
-        found := regular_minimum(evaluate, hessian, x, f, g, lower, upper, extent, subject.eps)
-    ):
+    if not (found := regular_minimum(evaluate, hessian, x, f, g, lower, upper, extent, oracle.eps)):
         return None
     row = np.concatenate([found.x, found.g, [found.f, found.decrement, found.noise]])
     at.x, at.g, figures = at.x.new_tensor(row[None]).split([len(x), len(x), 3], 1)
@@ -75,7 +73,7 @@ def confirm(subject: Subject, at: State) -> Tensor | None:
     return at.x.new_tensor(found.W)
 
 
-@quietly
+@ignoring_fp_errors
 def regular_minimum(*problem: Any) -> Minimum | None:
     """That next to x, if there is one. The arguments are those of ``_confirm``."""
     with suppress(_Irregular):
@@ -128,18 +126,20 @@ def _confirm(
         f, g = evaluate(x)
         noise = rounding_error(f, g, root_diagonal, x * free, eps)
         decrement = ((W @ g) ** 2).sum() / 2
-        _require(f <= before + _ERROR * noise and decrement <= max(promised / 20, LOST * noise))
-        if decrement <= LOST * noise and abs(g[free]).max() <= wanted_residual(eps):
+        _require(
+            f <= before + _ERROR * noise and decrement <= max(promised / 20, NOISE_FACTOR * noise)
+        )
+        if decrement <= NOISE_FACTOR * noise and abs(g[free]).max() <= wanted_residual(eps):
             break
     change = np.fmin(np.sqrt(abs((first - f) / np.float64(f))), abs((x - start) / size).max())
-    _require(decrement <= LOST * noise and change * condition < NEAR)
+    _require(decrement <= NOISE_FACTOR * noise and change * condition < NEAR)
     effect = effects(g, root_diagonal, size)[free]
     _require(effect.min() > least_effect(f, noise) and effect.sum() > FAINT * abs(f))
 
     # The derivatives must foretell a step that f can show, and the bounds must hold firmly.
     step = np.zeros_like(x)
     step[free] = math.sqrt(_PROBE * noise / len(H)) / root
-    step = inward(step * probe(x))
+    step = inward(step * random_signs(x))
     firm = held & (lower < upper)
     _require((-g * outward * size > least_effect(f, noise))[firm].all())
     step[firm] = (-outward * _PROBE * noise / abs(g) / len(x))[firm]
@@ -148,4 +148,4 @@ def _confirm(
     error, y = (slopes - g)[free] - H @ s, slopes - g
     _require(abs(error / root).max() * max(8, condition) < abs(y[free] / root).max())
     _require(abs(there - f - (g + y / 2) @ s) <= _ERROR * noise)
-    return Minimum(x, f, g, decrement, LOST * noise, W)
+    return Minimum(x, f, g, decrement, NOISE_FACTOR * noise, W)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from specgrad.solvers.core.result import RUNNING, Finding, has_converged
 from specgrad.solvers.core.rows import largest
-from specgrad.solvers.local.model import FEW_PRODUCTS, LocalModel
-from specgrad.solvers.local.neighbourhood import VISIBLE, Evidence, Neighbourhood, Subject
+from specgrad.solvers.local.model import FEW_PRODUCTS, NewtonModel
+from specgrad.solvers.local.neighbourhood import MEASURABLE, Neighbourhood, Oracle, VerdictState
 from specgrad.solvers.local.noise import check_derivatives
 from specgrad.solvers.verdict.plateau import is_on_plateau, leave_saddle, null_step
 from specgrad.solvers.verdict.steps import backtrack, take_newton_steps, try_zeros
@@ -19,34 +19,36 @@ _MOST_NULL_STEPS, _DECREASES_PER_NULL_STEP = 12, 8
 _TOLERABLE = 1e-3  # of |f|: noise, or a decrement that no step realises
 
 
-def examine(subject: Subject, at: Evidence, most_decreases: Tensor | int) -> LocalModel | None:
+def examine(oracle: Oracle, at: VerdictState, most_decreases: Tensor | int) -> NewtonModel | None:
     """Make rounds until each problem has an outcome, or f has fallen in ``most_decreases``."""
-    model = _settle(subject, at, most_decreases)
+    model = _settle(oracle, at, most_decreases)
     if len(index := at.null_step.any(1).nonzero().view(-1)):
-        _follow_valley(subject, at, index)
+        _follow_valley(oracle, at, index)
     return model
 
 
-def _follow_valley(subject: Subject, at: Evidence, index: Tensor) -> None:
+def _follow_valley(oracle: Oracle, at: VerdictState, index: Tensor) -> None:
     """A level valley may be a symmetry of f, or fall for ever, or end in a fall."""
 
     def walk(
-        walker: Evidence, index: Tensor, step: Tensor, is_back: bool = False
+        walker: VerdictState, index: Tensor, step: Tensor, is_back: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Step and settle. Return where that lowered f, and where the walker did not come back."""
-        near, x = Neighbourhood(subject, walker), walker.x
+        near, x = Neighbourhood(oracle, walker), walker.x
         trial = near.trial(step, near.everyone)
         near.move(trial, trial.finite)
         walker.outcome, walker.decreases = torch.full_like(index, RUNNING), torch.zeros_like(index)
         fell = ~near.everyone
         for most in range(1, _DECREASES_PER_NULL_STEP + 1):
-            _settle(subject, walker, most * (~fell | is_back))  # from a fall, the method goes on
+            _settle(oracle, walker, most * (~fell | is_back))  # from a fall, the method goes on
             fell = walker.f < at.f[index] - 8 * walker.noise.fmax(at.noise[index])
         return fell, largest((walker.x - x) / near.local_size) > largest(step / near.local_size) / 4
 
     walker = at.take(index)
     fell, has_moved = walk(walker, index, -2 * walker.null_step, is_back=True)
-    walker.end(fell & has_moved & (at.f[index] - walker.f < walker.f.abs() / 100), Finding.SLOPE)
+    walker.set_outcome(
+        fell & has_moved & (at.f[index] - walker.f < walker.f.abs() / 100), Finding.SLOPE
+    )
     at.put(index[fell], walker.take(fell.nonzero().view(-1)))
     index = index[~fell]
     walker = at.take(index)
@@ -60,7 +62,7 @@ def _follow_valley(subject: Subject, at: Evidence, index: Tensor) -> None:
         index, walker = index[going], walker.take(going)
 
 
-def _settle(subject: Subject, at: Evidence, most_decreases: Tensor | int) -> LocalModel | None:
+def _settle(oracle: Oracle, at: VerdictState, most_decreases: Tensor | int) -> NewtonModel | None:
     model = None
     while True:
         going = (at.outcome == RUNNING) & (at.decreases < most_decreases)
@@ -69,21 +71,21 @@ def _settle(subject: Subject, at: Evidence, most_decreases: Tensor | int) -> Loc
         if not len(index):
             return model
         with at.part(index) as part:
-            model = _round(Neighbourhood(subject, part), bool(part.by_differences[0]))
+            model = _round(Neighbourhood(oracle, part), bool(part.by_differences[0]))
 
 
-def _round(near: Neighbourhood, by_differences: bool) -> LocalModel:
+def _round(near: Neighbourhood, by_differences: bool) -> NewtonModel:
     """Make a model of f, and learn all that it can show."""
     at = near.at
     try_zeros(near)
-    times = None if by_differences else near.subject.curvature(at.x, at.problems)
-    model = LocalModel(near, times)
+    matvec = None if by_differences else near.oracle.curvature(at.x, at.problems)
+    model = NewtonModel(near, matvec)
     x, f, near.fell, condition = at.x, at.f, ~near.everyone, model.lengths.amax(1)
-    check = check_derivatives(near, times, condition.clamp(1, 1e3))
-    if times is not None:
+    check = check_derivatives(near, matvec, condition.clamp(1, 1e3))
+    if matvec is not None:
         at.by_differences = model.is_broken | check.wrong_curvature
     # Differences over steps that were lost in the noise must be taken again.
-    is_sound = ~(check.is_biased | (check.is_noisier if times is None else at.by_differences))
+    is_sound = ~(check.is_biased | (check.is_noisier if matvec is None else at.by_differences))
     step, promised = model.step(at.x, at.g)
     was_settled = promised <= near.threshold
     decrement = take_newton_steps(near, model, step, promised, is_sound)
@@ -122,7 +124,7 @@ def _round(near: Neighbourhood, by_differences: bool) -> LocalModel:
 
 def _conclude(
     near: Neighbourhood,
-    model: LocalModel,
+    model: NewtonModel,
     ends: Tensor,
     stuck: Tensor,
     faults: dict[Finding, Tensor],
@@ -134,7 +136,7 @@ def _conclude(
     # An f that has fallen to zero may keep a few digits of x in float64, and else one.
     is_much = at.decrement > tolerable + near.rounding * (1e6 if eps < 1e-10 else 100)
     terms = size + (at.x * near.root_diagonal).square().sum(1)
-    is_noisy = near.noise > _TOLERABLE * size + VISIBLE * eps * terms + near.rounding
+    is_noisy = near.noise > _TOLERABLE * size + MEASURABLE * eps * terms + near.rounding
     faults = faults | {Finding.NOISE: ends & (is_noisy | (is_much & is_in_noise))}
     faults |= {Finding.SLOPE: is_much | ~ends}
     has_fault = torch.stack([*faults.values()]).any(0)
@@ -152,4 +154,4 @@ def _conclude(
     ]
     if (is_over := ends | (at.effort > _MOST_EFFORT)).any():
         for finding, holds in findings:
-            at.stop(is_over & holds, finding)
+            at.end_if_running(is_over & holds, finding)

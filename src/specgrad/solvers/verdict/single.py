@@ -18,24 +18,24 @@ from specgrad.solvers.core.result import (
     Stop,
     Verdict,
 )
-from specgrad.solvers.core.rows import Times
+from specgrad.solvers.core.rows import MatVec
 from specgrad.solvers.core.state import State
-from specgrad.solvers.core.tensors import Array, as_array, as_tensor, library
-from specgrad.solvers.local.neighbourhood import Evidence, Neighbourhood
+from specgrad.solvers.core.tensors import Array, array_namespace, as_array, as_tensor
+from specgrad.solvers.local.neighbourhood import Neighbourhood, VerdictState
 from specgrad.solvers.local.noise import check_derivatives
 from specgrad.solvers.sparse.hessian import sparse_hessian
 from specgrad.solvers.sparse.matrix import TooLarge
 from specgrad.solvers.verdict.judge import affordable_decreases, judge
 
 
-class Examiner:
+class RunOracle:
     """Judges the points of a run that began at ``x0``, and pays for it from the run's budget."""
 
-    def __init__(self, objective: Objective, x0: Tensor, coarse: float = 0) -> None:
+    def __init__(self, objective: Objective, x0: Tensor, caller_eps: float = 0) -> None:
         self.objective, self.extent, self.effort = objective, as_array(x0.abs()), 0
         self.reserve, self.takes_float64 = 0, getattr(objective.evaluate, "takes_float64", False)
         self.term = objective.region if isinstance(objective.region, Proximal) else None
-        self.coarse = coarse
+        self.caller_eps = caller_eps
         self.values: dict[float, float] = {}
 
     @property
@@ -44,14 +44,14 @@ class Examiner:
 
     def see(self, x: Array) -> None:
         """Take an iterate into the sizes of the variables."""
-        self.extent = library(x).maximum(self.extent, abs(x))
+        self.extent = array_namespace(x).maximum(self.extent, abs(x))
 
     def judge(self, point: Point, most_decreases: int = 0) -> tuple[Point, Verdict, Status | None]:
         """The best point, what was found there, and the status if the run ends."""
         objective, state, status = self.objective, self.state_at(point), None
         try:
             most_decreases = most_decreases or affordable_decreases(state)
-            rows = judge(self, state, most_decreases, self.term, self.coarse)
+            rows = judge(self, state, most_decreases, self.term, self.caller_eps)
             if objective.hess_inv and rows is not None and len(rows) == len(point.x):
                 objective.hess_inv = _inverse_hessian(rows)
         except Stop as stop:
@@ -71,7 +71,7 @@ class Examiner:
     def gradient_is_wrong(self, point: Point) -> bool:
         """Whether differences of f contradict the gradient, as far as the budget can tell."""
         with suppress(Stop):
-            near = Neighbourhood(self, Evidence(self.state_at(point), self.term))
+            near = Neighbourhood(self, VerdictState(self.state_at(point), self.term))
             return bool(check_derivatives(near).wrong_gradient)
         return False
 
@@ -79,8 +79,8 @@ class Examiner:
         """Whether it has, as far as the budget can tell. Newton's steps are then cheap."""
         with suppress(Stop, TooLarge):
             x = point.x[None]
-            if self.term is None and (times := self.curvature(x, x)):
-                sparse_hessian(times, x.abs().where(x != 0, 1.0), self.eps)
+            if self.term is None and (matvec := self.curvature(x, x)):
+                sparse_hessian(matvec, x.abs().where(x != 0, 1.0), self.eps)
                 return True
         return False
 
@@ -95,20 +95,20 @@ class Examiner:
             self.values[f.item()] = point.f  # which may have more digits than x
         return f, point.g[None]
 
-    def curvature(self, x: Tensor, problems: Tensor) -> Times | None:
+    def curvature(self, x: Tensor, problems: Tensor) -> MatVec | None:
         objective = self.objective
         if (products := getattr(objective.evaluate, "products", None)) is None:
             return None
         self._check_budget()
         objective.charge()
         objective.ngev += 1
-        times = objective.call(products, x[0])
+        matvec = objective.call(products, x[0])
 
         def counted(v: Tensor) -> Tensor:
             if objective.seconds >= objective.max_time:
                 raise Stop(Status.MAX_TIME)
             objective.nhev += 1
-            return times(v)
+            return matvec(v)
 
         return counted
 

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from specgrad.solvers.core.gains import wanted_residual
 from specgrad.solvers.core.rows import dots, largest
-from specgrad.solvers.local.model import LocalModel
+from specgrad.solvers.core.stall import wanted_residual
+from specgrad.solvers.local.model import NewtonModel
 from specgrad.solvers.local.neighbourhood import Neighbourhood
 
 _MOST_STEPS, _MOST_TRIALS = 8, 24
@@ -23,7 +23,7 @@ def try_zeros(near: Neighbourhood) -> None:
 
 
 def take_newton_steps(
-    near: Neighbourhood, model: LocalModel, step: Tensor, decrement: Tensor, wanted: Tensor
+    near: Neighbourhood, model: NewtonModel, step: Tensor, decrement: Tensor, wanted: Tensor
 ) -> Tensor:
     """Take Newton steps while the model holds, and return the decrement that is left.
 
@@ -42,7 +42,7 @@ def take_newton_steps(
         converges = (next_decrement < decrement / 20) | (next_decrement <= near.threshold)
         step = next_step.where(taken[:, None], step)
         decrement = next_decrement.where(taken & ~is_steep, decrement)
-        is_unmet = largest(at.g * ~near.held) > wanted_residual(max(near.eps, at.coarse))
+        is_unmet = largest(at.g * ~near.held) > wanted_residual(max(near.eps, at.caller_eps))
         goes_on = ~was_last | lower | (is_unmet & (at.term is None))
         if not (wanted := taken & ~is_steep & converges & goes_on).any():
             break
@@ -50,7 +50,7 @@ def take_newton_steps(
 
 
 def backtrack(
-    near: Neighbourhood, model: LocalModel, step: Tensor, decrement: Tensor, wanted: Tensor
+    near: Neighbourhood, model: NewtonModel, step: Tensor, decrement: Tensor, wanted: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Damp the step until f falls. Where it never does: is it an edge, and is it a kink?"""
     at = near.at

@@ -10,7 +10,7 @@ from torch import Tensor
 SMALL_N = 64  # up to here the verdict forms the Hessian at once, and so finishes a run cheaply
 
 
-class Idle(Exception):
+class NoProgress(Exception):
     """Ends a method that has stopped gaining. It is no ``Stop``, which a method may catch."""
 
 
@@ -36,7 +36,7 @@ def wanted_residual(eps: float) -> float:
     return 1e-6 if eps < 1e-10 else math.inf
 
 
-class Gains:
+class StallMonitor:
     """A gain is a fall in f that is more than slight, or the least residual so far.
 
     With ``patience=None`` an idle run goes to the verdict, which costs little for few variables.
@@ -44,26 +44,28 @@ class Gains:
     """
 
     def __init__(
-        self, f: Any, residual: Any, grain: Any, nfev: Any, n: int, patience: Patience | None
+        self, f: Any, residual: Any, f_rounding: Any, nfev: Any, n: int, patience: Patience | None
     ) -> None:
         self.first = self.level = f
-        self.least, self.grain, self.idle = residual, grain, residual * 0
+        self.least, self.f_rounding, self.idle = residual, f_rounding, residual * 0
         self.began = nfev
         self.has_tol, self.is_quick = patience is not None, patience is None and n <= SMALL_N
         self.patience = patience or Patience(1.5 + min(n, 30) / 10, 0.05, 0.1)
         self.longest = math.inf if self.has_tol else 30 * (n + 10) + nfev / 2
         self.allowance: Any = self.patience.least  # how long it may now go without a gain
-        self.eps = math.nan  # for which ``slight`` holds
+        self.eps = math.nan  # for which ``min_decrease`` holds
 
     def see_trial(self, f: Any, eps: float, slopes: Sequence[Any] | None = None) -> None:
         """Count an evaluation. The ``slopes`` gᵀs at its ends may show that its line is spent."""
-        slight = 4 * (self.slight if eps == self.eps else self._find_slight(eps))
+        min_decrease = 4 * (self.min_decrease if eps == self.eps else self._find_min_decrease(eps))
         rise = f - self.level
-        is_level = abs(rise) <= slight + (1e-9 * abs(self.level) if self.has_tol else 0)
+        is_level = abs(rise) <= min_decrease + (1e-9 * abs(self.level) if self.has_tol else 0)
         weight = _where(is_level, 1.0, self.patience.wandering)
         if slopes is not None:
             before, after = slopes
-            is_spent = before * before <= 4 * (rise - before) * (slight + 16 * eps * self.grain)
+            is_spent = before * before <= 4 * (rise - before) * (
+                min_decrease + 16 * eps * self.f_rounding
+            )
             weight = _where(is_spent & (rise > 0) & (after < 4 * rise), 4.0, weight)
         if not (self.has_tol or self.is_quick):
             weight = _where(self.least > wanted_residual(eps), weight / 5, weight)
@@ -71,7 +73,9 @@ class Gains:
 
     def see_iterate(self, f: Any, residual: Any, nfev: Any, eps: float) -> None:
         """Take the point at which the run stands."""
-        fell = f < self.level - (self.slight if eps == self.eps else self._find_slight(eps))
+        fell = f < self.level - (
+            self.min_decrease if eps == self.eps else self._find_min_decrease(eps)
+        )
         wanted = 0.0 if self.has_tol else math.inf if self.is_quick else wanted_residual(eps)
         flatter = (residual < self.least) & (self.least > wanted)
         if (gained := fell | flatter) is not False:
@@ -86,15 +90,17 @@ class Gains:
         """Whether to stop. A method that gains, but very slowly, goes to the verdict too."""
         return (self.idle > self.allowance) | (nfev - self.began > self.longest)
 
-    def _find_slight(self, eps: float) -> Any:
+    def _find_min_decrease(self, eps: float) -> Any:
         size, fall = abs(self.level), self.first - self.level
         if self.has_tol:
-            slight = 16 * eps * size
+            min_decrease = 16 * eps * size
         else:
             varying = _where(fall < size, fall, size)  # a constant in f does not count
-            slight = eps * (4 * size + fall) + (math.sqrt(eps) * varying if self.is_quick else 0)
-        self.slight, self.eps = slight, eps
-        return slight
+            min_decrease = eps * (4 * size + fall) + (
+                math.sqrt(eps) * varying if self.is_quick else 0
+            )
+        self.min_decrease, self.eps = min_decrease, eps
+        return min_decrease
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:

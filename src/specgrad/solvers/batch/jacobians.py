@@ -19,22 +19,22 @@ from specgrad.solvers.core.state import State, select
 from specgrad.solvers.core.tensors import plain, uncompiled
 from specgrad.solvers.local.differences import (
     Map,
-    agrees,
     central_differences,
-    telling_step,
+    check_step,
+    passes_taylor_test,
     typical_size,
 )
 from specgrad.solvers.parts.jacobian import jacobian
 from specgrad.solvers.sparse.derivative import Derivative
 from specgrad.solvers.sparse.matrix import Matrix, TooLarge
-from specgrad.solvers.sparse.products import Products
+from specgrad.solvers.sparse.products import Operator
 
-MOST_ENTRIES = 2**27  # of a dense J and of the matrices beside it: a gibibyte
+MOST_DENSE_ENTRIES = 2**27  # of a dense J and of the matrices beside it: a gibibyte
 _LEAST_SPARSE = 200  # variables: with fewer, J is dense whatever its pattern
 FOR_NUMPY = "For a function of NumPy arrays, pass from_numpy(function), or use curve_fit."
 
 
-class Vector:
+class FlatOutput:
     """What ``fun`` returns, a tensor or a nest of them, as one vector; or as rows, if ``batched``.
 
     ``eps`` is the coarsest precision that it has had.
@@ -97,7 +97,7 @@ class Vector:
         return True
 
 
-class Vectors(BatchFunction):
+class JacobianFunction(BatchFunction):
     """A call gives each problem's values as a last row under Jᵀ, in float64.
 
     ``start`` is the state of the whole batch, for its bounds and the sizes of its variables.
@@ -106,7 +106,12 @@ class Vectors(BatchFunction):
     squares_beside = 0  # the n × n matrices that its user needs
 
     def __init__(
-        self, fun: Vector, layout: Layout, args: tuple[object, ...], start: State, is_single: bool
+        self,
+        fun: FlatOutput,
+        layout: Layout,
+        args: tuple[object, ...],
+        start: State,
+        is_single: bool,
     ) -> None:
         super().__init__(fun, layout, args, len(start.f), bool(fun.lead), False)
         self.vector, self.start, self.checks = fun, start, False
@@ -193,13 +198,15 @@ class Vectors(BatchFunction):
             return None
         at, self.derivative = self._at(leaf, plain(values.detach()), problems), None
         try:
-            J = derivative(Products.of_graph(values, leaf, torch.ones_like(at.x).double()))
+            J = derivative(Operator.of_graph(values, leaf, torch.ones_like(at.x).double()))
         except (TooLarge, RuntimeError):  # the second, if there is no such derivative
             return None
         if (is_defined := is_finite(at.f)) and J.values.isnan().any():
             return None
         columns = J.T.largest_in_rows()[..., None].to(at.x)
-        if not self._is_right(at, is_defined & self.checks, columns, lambda s: J.times(s.double())):
+        if not self._is_right(
+            at, is_defined & self.checks, columns, lambda s: J.matvec(s.double())
+        ):
             return None
         self.derivative = derivative
         return J
@@ -235,16 +242,18 @@ class Vectors(BatchFunction):
         return values
 
     def _is_right(
-        self, at: State, wanted: Tensor, slopes: Tensor, times: Map | None = None
+        self, at: State, wanted: Tensor, slopes: Tensor, matvec: Map | None = None
     ) -> Tensor:
         """Whether Jᵀ agrees with a difference. Where that is not ``wanted``, it counts as right."""
         if not len(index := wanted.nonzero()[:, 0]):
             return ~wanted
         part, values, eps = at.take(index), self._on(at, index), self.present_eps
-        step = telling_step(part.x, part.f, slopes[index], part.lower, part.upper, eps)
+        step = check_step(part.x, part.f, slopes[index], part.lower, part.upper, eps)
         within = partial(torch.clamp, min=part.lower, max=part.upper)
-        times = times or partial(combine, rows=slopes[index])
-        found = agrees(lambda x: values(x) - part.f, times, part.x, step, within, eps**0.25)
+        matvec = matvec or partial(combine, rows=slopes[index])
+        found = passes_taylor_test(
+            lambda x: values(x) - part.f, matvec, part.x, step, within, eps**0.25
+        )
         return (~wanted).index_copy(0, index, found)
 
     def _undefined(self, x: Tensor) -> Any:
@@ -256,7 +265,7 @@ class Vectors(BatchFunction):
 
 def check_size(m: int, n: int, squares_beside: int) -> None:
     """Refuse a dense Jacobian that is too large."""
-    if (m + squares_beside * n) * n > MOST_ENTRIES:
+    if (m + squares_beside * n) * n > MOST_DENSE_ENTRIES:
         raise InputError(
             f"A dense Jacobian of {f'{m:,} values by ' * (m > 0)}{n:,} variables is too large. "
             "For a fit, give the sum of squares to minimize, which needs only its gradient."

@@ -17,10 +17,10 @@ _FARTHEST = 0.1  # of each variable's size: a longer step has left the barrier's
 def active_bounds(at: Iterates) -> Tensor:
     """(batch, 2, entries of u). As μ falls, z / gap grows at an active bound, in any units."""
     is_nearer = at.gaps < at.gaps.where(at.bounded, math.inf).flip(1)
-    return at.bounded & is_nearer & (at.z / at.gaps > at.earlier)
+    return at.bounded & is_nearer & (at.z / at.gaps > at.previous_sigma)
 
 
-def move_onto_face(at: Iterates) -> Tensor:
+def crossover(at: Iterates) -> Tensor:
     """Move the problems that have a KKT point there, and return which they are.
 
     A bound that a step crosses joins the face, and one whose multiplier turns leaves it, as in the
@@ -28,15 +28,15 @@ def move_onto_face(at: Iterates) -> Tensor:
     """
     face, holds, n = copy.copy(at), active_bounds(at), at.n
     going, found = torch.ones_like(at.f, dtype=torch.bool), torch.zeros_like(at.f, dtype=torch.bool)
-    was_tiny, size, face.shift = found, at.u.abs().clamp(min=1), torch.zeros_like(at.f)
+    was_tiny, size, face.delta_w = found, at.u.abs().clamp(min=1), torch.zeros_like(at.f)
     # How far f may lie above the barrier's, whose point is not quite feasible.
     gap = dots(at.y.abs(), at.residual(at.u, at.c).abs()) + (at.z * at.gaps).sum((1, 2))
     for count in range(_MOST_STEPS):
         face.u = _on(at, holds, face.u)
-        site = at.program.site(face.x, at.problems)
-        face.f, face.c = site.f * at.weight, site.c * at.rows
+        point = at.program.point(face.x, at.problems)
+        face.f, face.c = point.f * at.obj_scale, point.c * at.c_scale
         face.y = face.y * (holds.any(1) | at.fixed)[:, n:]
-        local = face.linearise(site)
+        local = face.linearise(point)
         going, noise = going & local.finite, 10 * at.program.eps * local.terms
         beyond = torch.stack([at.lower[:, n:] - face.c, face.c - at.upper[:, n:]], 1)
         joins = torch.nn.functional.pad(beyond > local.tolerance[:, None], (n, 0))
@@ -55,7 +55,7 @@ def move_onto_face(at: Iterates) -> Tensor:
         if not going.any():
             break
         diagonal = torch.zeros_like(size).masked_fill(held, math.inf)
-        newton = Newton(face, face.hessian(site), local.J.finite_part(), diagonal)
+        newton = Newton(face, face.hessian(point), local.J.finite_part(), diagonal)
         du, dy = newton.step(local.slope, residual, going)
         going = going & (largest((du / size)[:, :n]) < _FARTHEST)
         if not going.any():

@@ -12,21 +12,21 @@ from numpy import ndarray
 from torch import Tensor
 
 from specgrad.solvers.core.rows import anywhere, dots, lengths, pick
-from specgrad.solvers.core.tensors import Array, clipped, library
+from specgrad.solvers.core.tensors import Array, array_namespace, clipped
 
 RADIUS_ITERATIONS = 10
 _RADIUS_SLACK = 1.1
 _WELL_CONDITIONED = 1e7  # the condition of AᵀA up to which it serves in place of A
 
 
-def times(matrices: Array, vectors: Array) -> Array:
+def matvec(matrices: Array, vectors: Array) -> Array:
     """Av for each problem."""
     return matrices @ vectors if vectors.ndim == 1 else (matrices @ vectors[..., None])[..., 0]
 
 
-def pull(matrices: Array, vectors: Array) -> Array:
+def rmatvec(matrices: Array, vectors: Array) -> Array:
     """Aᵀu for each problem."""
-    return vectors @ matrices if vectors.ndim == 1 else times(matrices.mT, vectors)
+    return vectors @ matrices if vectors.ndim == 1 else matvec(matrices.mT, vectors)
 
 
 def rank_tolerance(eps: float) -> float:
@@ -34,27 +34,27 @@ def rank_tolerance(eps: float) -> float:
     return max(2 * eps, 1e-14)
 
 
-def step_in_ball(matrices: Array, c: Array, radius: Array, eps: float) -> tuple[Array, Array]:
+def trust_region_step(matrices: Array, c: Array, radius: Array, eps: float) -> tuple[Array, Array]:
     """An s that minimises ‖As + c‖ for ‖s‖ ≤ radius, to a tenth; and the gain with no radius."""
     if type(matrices) is ndarray:
         return _by_singular_values(matrices, c, radius, eps)
-    gram, slopes = matrices.mT @ matrices, pull(matrices, c)
+    gram, slopes = matrices.mT @ matrices, rmatvec(matrices, c)
     diagonal = gram.diagonal(dim1=1, dim2=2)
     greatest = diagonal.amax(1, keepdim=True)
     gram = gram + torch.diag_embed(greatest * (diagonal == 0))  # an unused variable stays at 0
     inverse, damping = _inverted(gram), torch.zeros_like(radius)
     is_sound = lengths(inverse.flatten(1)) * greatest[:, 0] < _WELL_CONDITIONED
-    step = times(inverse, slopes)
+    step = matvec(inverse, slopes)
     gain = dots(step, slopes)
     for _ in range(RADIUS_ITERATIONS):
-        more = more_damping(step, times(inverse, step), radius).where(is_sound, 0.0)
+        more = damping_update(step, matvec(inverse, step), radius).where(is_sound, 0.0)
         if not len(rows := more.nonzero()[:, 0]):
             break
         damping = damping + more
         shifted = gram[rows]
         shifted.diagonal(dim1=1, dim2=2).add_(damping[rows, None])
         inverse[rows] = _inverted(shifted)
-        step = times(inverse, slopes)
+        step = matvec(inverse, slopes)
     step = -step
     if len(rows := (~is_sound).nonzero()[:, 0]):
         step[rows], gain[rows] = _by_singular_values(matrices[rows], c[rows], radius[rows], eps)
@@ -69,18 +69,18 @@ def _by_singular_values(
     matrices: Array, c: Array, radius: Array, eps: float
 ) -> tuple[Array, Array]:
     """From A itself, which in a batch costs many times as much."""
-    xp = library(c)
+    xp = array_namespace(c)
     left, sizes, right = _svd(matrices)
     known = sizes > rank_tolerance(eps) * sizes[..., :1]
-    shares = pull(left, c) * known
+    shares = rmatvec(left, c) * known
     slopes, damped = -sizes * shares, xp.where(known, sizes * sizes, 1.0)
     step = slopes / damped
     for _ in range(RADIUS_ITERATIONS):
-        if not anywhere(more := more_damping(step, step / damped, radius)):
+        if not anywhere(more := damping_update(step, step / damped, radius)):
             break
         damped = damped + more[..., None]
         step = slopes / damped
-    return pull(right, step), dots(shares, shares)
+    return rmatvec(right, step), dots(shares, shares)
 
 
 def _svd(matrices: Array) -> tuple[Array, ...]:
@@ -89,21 +89,21 @@ def _svd(matrices: Array) -> tuple[Array, ...]:
     return scipy.linalg.lapack.dgesvd(matrices, full_matrices=0)[:3]  # a third of NumPy's time
 
 
-def more_damping(step: Array, solved: Array, radius: Array) -> Array:
+def damping_update(step: Array, solved: Array, radius: Array) -> Array:
     """Newton's step in λ for 1/‖s‖ = 1/radius (Moré, 1978). ``solved`` is (AᵀA + λI)⁻¹s."""
     length = lengths(step)
     more = (length / radius - 1) * length * length / dots(step, solved)
     return pick(length > _RADIUS_SLACK * radius, more, 0.0)
 
 
-def step_in_box(
+def bounded_step(
     matrices: Array,
     c: Array,
     lower: Array,
     upper: Array,
     radius: Array,
     eps: float,
-    in_ball: Callable[..., tuple[Array, Array]] = step_in_ball,
+    in_ball: Callable[..., tuple[Array, Array]] = trust_region_step,
 ) -> tuple[Array, Array]:
     """As ``in_ball``, for lower ≤ s ≤ upper. The gain leaves out what a bound holds at 0.
 
@@ -111,14 +111,14 @@ def step_in_box(
     cutting the step would leave a narrow valley. None is let go again, so a long step may miss the
     minimum, or even rise. A short one always falls.
     """
-    xp = library(c)
-    free = (xp.where(pull(matrices, c) > 0, lower, upper) != 0) & (lower != upper)
+    xp = array_namespace(c)
+    free = (xp.where(rmatvec(matrices, c) > 0, lower, upper) != 0) & (lower != upper)
     step, gain = in_ball(matrices * free[..., None, :], c, radius, eps)
     step = step * free
     while anywhere(crossing := (step < lower) | (step > upper)):
         free &= ~crossing
         held, rows = clipped(step, lower, upper) * ~free, ()
-        part, left = matrices, c + times(matrices, held)
+        part, left = matrices, c + matvec(matrices, held)
         if isinstance(c, Tensor):
             part = matrices[rows := crossing.any(1).nonzero()[:, 0]]
         rest, _ = in_ball(part * free[rows][..., None, :], left[rows], radius[rows], eps)

@@ -15,30 +15,27 @@ from specgrad.solvers.core.bounds import read_bounds
 from specgrad.solvers.core.evaluator import hessian_products
 from specgrad.solvers.core.layout import Layout
 from specgrad.solvers.core.problem import Constraint, TwiceDifferentiable
-from specgrad.solvers.core.tensors import as_the_caller_has_it, plain
+from specgrad.solvers.core.tensors import plain, with_caller_errstate
 from specgrad.solvers.parts.jacobian import jacobian
 
 
-class Rows:
+class ConstraintFunction:
     """The first call learns the form of each constraint's value, and reads its bounds by that."""
 
     def __init__(self, constraints: Sequence[Constraint], layout: Layout) -> None:
-        self.constraints, self.layout = constraints, layout
-        self.call = as_the_caller_has_it(layout.call)
+        self.each, self.layout = constraints, layout
+        self.call = with_caller_errstate(layout.call)
         self.forms: list[Layout] = []
         self.has_curvature = all(isinstance(c.jac, TwiceDifferentiable | None) for c in constraints)
 
-    def __call__(self, x: Tensor) -> "Values":
+    def __call__(self, x: Tensor) -> "ConstraintValues":
         leaf = x if x.requires_grad else x.detach().requires_grad_()
         with torch.enable_grad():
-            return Values(self, leaf, self.parts(leaf))
+            return ConstraintValues(self, leaf, self.parts(leaf))
 
     def parts(self, x: Tensor) -> list[Tensor]:
         """The flat value of each constraint, with its graph unless it has a ``jac``."""
-        found = [
-            self.call(c.fun, (x.detach() if c.jac else x).clone(), *c.args)
-            for c in self.constraints
-        ]
+        found = [self.call(c.fun, (x.detach() if c.jac else x).clone(), *c.args) for c in self.each]
         if not self.forms:
             self._learn(found, x)
         return [
@@ -59,17 +56,17 @@ class Rows:
         """The caller's name for an entry of c."""
         starts = [0, *accumulate(len(form.start) for form in self.forms)]
         k = int(np.searchsorted(starts, row, "right")) - 1
-        names, size, entry = self.constraints[k].name, starts[k + 1] - starts[k], row - starts[k]
+        names, size, entry = self.each[k].name, starts[k + 1] - starts[k], row - starts[k]
         if not isinstance(names, str | None) and len(names) == size:
             return f"the constraint {names[entry]!r}"
         return f"entry {entry} of {self._name(k)}" if size > 1 else self._name(k)
 
     def _name(self, k: int) -> str:
-        return constraint_name(self.constraints[k], k)
+        return constraint_name(self.each[k], k)
 
     def _learn(self, found: list[Any], x: Tensor) -> None:
         sides, forms = [], []
-        for k, (constraint, value) in enumerate(zip(self.constraints, found, strict=True)):
+        for k, (constraint, value) in enumerate(zip(self.each, found, strict=True)):
             forms.append(form := value_form(value, name := self._name(k)))
             if not constraint.jac and not _depends(tree_leaves(value), x):
                 raise InputError(
@@ -147,11 +144,11 @@ def _depends(values: list[Tensor], x: Tensor) -> bool:
     return torch.autograd.grad(total, x, retain_graph=True, allow_unused=True)[0] is not None
 
 
-class Values:
+class ConstraintValues:
     """c at one point. Its derivatives are computed when they are asked for."""
 
-    def __init__(self, rows: Rows, leaf: Tensor, parts: list[Tensor]) -> None:
-        self.rows, self.leaf, self.parts = rows, leaf, parts
+    def __init__(self, function: ConstraintFunction, leaf: Tensor, parts: list[Tensor]) -> None:
+        self.function, self.leaf, self.parts = function, leaf, parts
         self.c = plain(torch.cat(parts).detach())
 
     @cached_property
@@ -164,7 +161,7 @@ class Values:
         pairs = zip(self.parts, self.given, strict=True)
         return torch.cat([jacobian(c, self.leaf) if j is None else j.to_dense() for c, j in pairs])
 
-    def pull(self, v: Tensor) -> Tensor:
+    def rmatvec(self, v: Tensor) -> Tensor:
         """Jᵀv, for one backward pass."""
         total, traced = torch.zeros_like(self.leaf), []
         pieces = v.split([len(part) for part in self.parts])
@@ -181,23 +178,23 @@ class Values:
 
     @torch.enable_grad()
     def products(self, y: Tensor) -> Callable[[Tensor], Tensor]:
-        """v ↦ Hv for the Hessian of yᵀc, if the rows have a curvature."""
+        """v ↦ Hv for the Hessian of yᵀc, if the constraints have a curvature."""
         pieces = y.to(self.c).split([len(part) for part in self.parts])
         total, operators = self.leaf.new_zeros(()), []
-        for constraint, part, piece in zip(self.rows.constraints, self.parts, pieces, strict=True):
+        for constraint, part, piece in zip(self.function.each, self.parts, pieces, strict=True):
             if isinstance(constraint.jac, TwiceDifferentiable):
                 operators.append(constraint.jac.products(self.leaf.detach(), piece))
             else:
                 total = total + part @ piece
         if total.requires_grad:
             operators.append(hessian_products(total, [self.leaf]))
-        return lambda v: sum((times(v) for times in operators), torch.zeros_like(v))
+        return lambda v: sum((matvec(v) for matvec in operators), torch.zeros_like(v))
 
     def _given(self, k: int) -> Tensor | None:
-        x, constraint = self.leaf.detach(), self.rows.constraints[k]
+        x, constraint = self.leaf.detach(), self.function.each[k]
         if constraint.jac is None:
             return None
-        found = self.rows.call(constraint.jac, x.clone(), *constraint.args)
+        found = self.function.call(constraint.jac, x.clone(), *constraint.args)
         if isinstance(found, np.ndarray) or hasattr(found, "tocoo"):
             found = as_matrix(found)
         shape = len(self.parts[k]), len(x)
@@ -205,8 +202,10 @@ class Values:
             return found.detach().to(x)
         if (
             isinstance(found, Tensor)
-            and found.shape == (*self.rows.forms[k].shapes[0], *self.rows.layout.shapes[0])
+            and found.shape == (*self.function.forms[k].shapes[0], *self.function.layout.shapes[0])
             and found.numel() == shape[0] * shape[1]
         ):
             return found.detach().to(x).to_dense().reshape(shape)
-        raise InputError(f"The jac of {self.rows._name(k)} must return a tensor of shape {shape}.")
+        raise InputError(
+            f"The jac of {self.function._name(k)} must return a tensor of shape {shape}."
+        )

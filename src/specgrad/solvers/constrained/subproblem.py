@@ -22,7 +22,7 @@ class Step(NamedTuple):
 
 
 @dataclass
-class Model:
+class Subproblem:
     """The terms above. ``low`` and ``high`` bound s and t, joined into one vector."""
 
     g: np.ndarray

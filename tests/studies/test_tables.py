@@ -400,7 +400,15 @@ def test_a_header_that_lacks_a_name_never_shifts_a_column(tmp_path, first, mark)
     try:
         assert read_columns(path, "Time", "Level").y.tolist() == list(range(50, 62))
     except InputError as refusal:
-        assert re.search("header|no single column", str(refusal).removeprefix(str(path)))
+        assert re.search("header.* has 4", str(refusal).removeprefix(str(path)))
+
+
+@pytest.mark.parametrize("header", ["Time Level", "The Time and Level"])
+def test_a_header_that_does_not_fit_is_named_as_the_cause(read, header):
+    text = table(header, "{i}.5 {x} {y}")
+    with pytest.raises(InputError, match=f"header above has {len(header.split())} names for 3"):
+        read(text, "Time", "Level")
+    assert read(text, "2", "3").x.tolist() == XS
 
 
 @pytest.mark.parametrize("above", [[], ['"Source","Indicators"', ""], ["A title"]])

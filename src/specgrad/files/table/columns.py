@@ -52,6 +52,12 @@ def _given(name: str, layout: Layout) -> int:
     if name.isdecimal() and 1 <= int(name) <= layout.width:
         return int(name) - 1
     choices = ", ".join([*filter(None, layout.names), f"a number from 1 to {layout.width}"])
+    if layout.header is None and (held := [row for row in layout.above if find_name(name, row)]):
+        raise LineError(
+            layout.start,
+            f"the header above has {len(held[0])} names for {layout.width} columns, so {name!r} "
+            f"has no sure place; give each column one name, or choose by {choices}",
+        )
     raise LineError(layout.start, f"no single column is named {name!r}; choose from {choices:.300}")
 
 

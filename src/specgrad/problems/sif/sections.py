@@ -1,16 +1,11 @@
 """What each card of the data part means, section by section."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 
 from specgrad.problems.sif.cards import Card
-from specgrad.problems.sif.declarations import (
-    Declarations,
-    Entries,
-    FunctionType,
-    Uses,
-    Vector,
-)
+from specgrad.problems.sif.declarations import Declarations, Entries, FunctionType, Uses, Vector
 from specgrad.problems.sif.parameters import Action, Parameters
 
 Index = Callable[[], int]
@@ -59,18 +54,19 @@ class Sections:
         self.parameters, self.declared = parameters, declared
         self.first_vectors: dict[str, str] = {}
         self.ended_sections: set[str] = set()
-        self.readers: dict[str, Callable[[Card], Actions]] = {
-            "VARIABLES": self._variables,
-            "GROUPS": self._groups,
-            "CONSTANTS": self._constants,
-            "RANGES": self._constants,
-            "BOUNDS": self._bounds,
-            "START POINT": self._start_point,
-            "QUADRATIC": self._quadratic,
-            "ELEMENT TYPE": self._element_type,
-            "ELEMENT USES": self._element_uses,
-            "GROUP TYPE": self._group_type,
-            "GROUP USES": self._group_uses,
+        # Each section's codes, as a pattern, and what reads its cards.
+        self.readers: dict[str, tuple[str, Callable[[Card], Actions]]] = {
+            "VARIABLES": ("[XZ]?", self._variables),
+            "GROUPS": ("[XZD]?[NEGL]", self._groups),
+            "CONSTANTS": ("[XZ]?[NEGL]?", self._constants),
+            "RANGES": ("[XZ]?[NEGL]?", self._constants),
+            "BOUNDS": ("LO|UP|FX|FR|MI|PL|[XZ][LUXRMP]", self._bounds),
+            "START POINT": ("[XZ]?[VM]?", self._start_point),
+            "QUADRATIC": ("[XZ]?", self._quadratic),
+            "ELEMENT TYPE": ("EV|IV|EP", self._declare_type),
+            "ELEMENT USES": ("[XZ]?[VTP]?", self._element_uses),
+            "GROUP TYPE": ("GV|GP", self._declare_type),
+            "GROUP USES": ("[XZ]?[ETP]?", self._group_uses),
         }
 
     def actions(self, card: Card) -> Actions:
@@ -83,7 +79,13 @@ class Sections:
             raise _unknown_code(card)
         if card.section in ("CONSTANTS", "RANGES", "BOUNDS", "START POINT"):
             return self._first_vector_only(card)
-        return self.readers[card.section](card)
+        return self._read(card)
+
+    def _read(self, card: Card) -> Actions:
+        codes, reader = self.readers[card.section]
+        if not re.fullmatch(codes, card.code):
+            raise _unknown_code(card)
+        return reader(card)
 
     def _lookup(self, table: dict[str, int], card: Card, text: str, new: bool = False) -> Index:
         """The number of a name; with ``new``, a name not seen before gets the next one."""
@@ -116,12 +118,10 @@ class Sections:
         if self.first_vectors.setdefault(section, card.f2) != card.f2:
             yield lambda: ended.add(section)
             return
-        for action in self.readers[section](card):
+        for action in self._read(card):
             yield lambda action=action: section in ended or action()  # type: ignore[misc]
 
     def _variables(self, card: Card) -> Actions:
-        if _split_code(card)[1]:
-            raise _unknown_code(card)
         declared = self.declared
         if card.f3 == "'MARKER'":  # MPS's bracket around integer variables, which declares none
             declared.has_integers = True
@@ -136,8 +136,6 @@ class Sections:
 
     def _groups(self, card: Card) -> Actions:
         declared, kind = self.declared, card.code[-1:]
-        if kind not in ("N", "E", "G", "L") or card.code[:-1] not in ("", "X", "Z", "D"):
-            raise _unknown_code(card)
         group = self._lookup(declared.groups, card, card.f2, new=True)
         if kind != "N":
             yield self._constraint(kind, group)
@@ -164,17 +162,12 @@ class Sections:
         return declare
 
     def _constants(self, card: Card) -> Actions:
-        if _split_code(card)[1] not in ("", "N", "E", "G", "L"):
-            raise _unknown_code(card)
         vector = self.declared.ranges if card.section == "RANGES" else self.declared.constants
         for name, value in self._pairs(card):
             yield _setter(vector, self._or_default(self.declared.groups, card, name), value)
 
     def _bounds(self, card: Card) -> Actions:
-        is_array, rest = _split_code(card)
-        kind = rest if is_array else _BOUND_KINDS.get(rest)
-        if kind not in _BOUND_KINDS.values():
-            raise _unknown_code(card)
+        kind = _BOUND_KINDS.get(card.code, card.code[1])
         lower, upper = self.declared.lower, self.declared.upper
         lower.card = card
         index = self._or_default(self.declared.variables, card, card.f3)
@@ -202,39 +195,26 @@ class Sections:
         return apply
 
     def _start_point(self, card: Card) -> Actions:
-        declared, kind = self.declared, _split_code(card)[1]
-        if kind not in ("", "V", "M"):
-            raise _unknown_code(card)
-        if kind == "M":
+        if _split_code(card)[1] == "M":
             return
+        variables, start = self.declared.variables, self.declared.start
         for name, value in self._pairs(card):
-            if name not in declared.groups or name in declared.variables:  # else a multiplier's
-                yield _setter(
-                    declared.start, self._or_default(declared.variables, card, name), value
-                )
+            if name not in self.declared.groups or name in variables:  # else a multiplier's
+                yield _setter(start, self._or_default(variables, card, name), value)
 
     def _quadratic(self, card: Card) -> Actions:
-        if _split_code(card)[1]:
-            raise _unknown_code(card)
         variables = self.declared.variables
         row = self._lookup(variables, card, card.f2)
         for name, value in self._pairs(card):
             yield _adder(self.declared.quadratic, row, self._lookup(variables, card, name), value)
 
-    def _element_type(self, card: Card) -> Actions:
-        lists = {"EV": "variables", "IV": "internals", "EP": "parameters"}
-        return self._declare_type(card, self.declared.element_uses, lists)
-
-    def _group_type(self, card: Card) -> Actions:
-        lists = {"GV": "variables", "GP": "parameters"}
-        return self._declare_type(card, self.declared.group_uses, lists)
-
-    def _declare_type(self, card: Card, uses: Uses, lists: dict[str, str]) -> Actions:
-        if card.code not in lists:
-            raise _unknown_code(card)
+    def _declare_type(self, card: Card) -> Actions:
         if not (card.f2 and card.f3):
             raise card.error("a name is missing")
-        names = getattr(uses.types.setdefault(card.f2, FunctionType(card)), lists[card.code])
+        uses = self.declared.group_uses if card.code[0] == "G" else self.declared.element_uses
+        type_ = uses.types.setdefault(card.f2, FunctionType(card))
+        variables = type_.internals if card.code == "IV" else type_.variables
+        names = type_.parameters if card.code[1] == "P" else variables
         for name in filter(None, (card.f3.upper(), card.f5.upper())):
             if name in names:
                 raise card.error(f"the type {card.f2} declares {name} twice")

@@ -5,6 +5,7 @@ import numbers
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -103,65 +104,52 @@ class Parameters:
         """What a card with one of ``CODES`` does each time it runs."""
         if not card.f2:
             raise card.error("the parameter's name is missing")
-        if card.code[0] == "I":
-            return self._integer_assignment(card)
-        is_array, reals = card.code[0] == "A", self.reals
-        value, target = self._real_value(card, is_array), self.name(card.f2, is_array)
+        integers, reals, limit = self.integers, self.reals, limits.INTEGER
+        value, name, target = self._value(card), card.f2, self.name(card.f2, card.code[0] == "A")
 
-        def assign() -> None:
+        def assign_integer() -> None:
+            integers[name] = result = value()
+            if not -limit < result < limit:
+                raise OverflowError
+
+        def assign_real() -> None:
             reals[target()] = value()
 
-        return assign
+        return assign_integer if card.code[0] == "I" else assign_real
 
     def _literal(self, card: Card) -> float:
-        if card.settable and card.code[1] == "E" and card.f2 in self.overrides:
-            return self.overrides[card.f2]
-        return card.number(card.f4)
+        is_given = card.settable and card.code[1] == "E" and card.f2 in self.overrides
+        number = self.overrides[card.f2] if is_given else card.number(card.f4)
+        if card.code[0] == "I" and number != int(number):
+            raise card.error(f"{card.f4!r} is not a whole number")
+        return int(number) if card.code[0] == "I" else number
 
-    def _real_value(self, card: Card, is_array: bool) -> Callable[[], float]:
-        op, integers = card.code[1], self.integers
-        left, right = self.real(card.f3, is_array), self.real(card.f5, is_array)
+    def _operand(self, kind: str, text: str) -> Callable[[], float]:
+        if kind == "I":
+            return partial(operator.getitem, self.integers, text)  # quicker than a lambda
+        return self.real(text, kind == "A")
+
+    def _value(self, card: Card) -> Callable[[], float]:
+        kind, op = card.code[0], card.code[1]
+        left, right = self._operand(kind, card.f3), self._operand(kind, card.f5)
+        divide: Callable[..., float] = _integer_quotient if kind == "I" else operator.truediv
         number = self._literal(card) if op in "EASMDF" else 0.0
         if op in "F(" and card.f3 not in _FUNCTIONS:
             raise card.error(f"unknown function {card.f3!r}; choose from {', '.join(_FUNCTIONS)}")
         values: dict[str, Callable[[], float]] = {
             "E": lambda: number,
-            "I": lambda: _to_real(integers[card.f3]),
+            "I": lambda: _to_real(self.integers[card.f3]),
+            "R": lambda: int(self.reals[card.f3]),
             "A": lambda: number + left(),
             "S": lambda: number - left(),
             "M": lambda: number * left(),
-            "D": lambda: number / left(),
+            "D": lambda: divide(number, left()),
             "F": lambda: _FUNCTIONS[card.f3](number),
             "=": left,
             "+": lambda: left() + right(),
             "-": lambda: left() - right(),
             "*": lambda: left() * right(),
-            "/": lambda: left() / right(),
+            "/": lambda: divide(left(), right()),
             "(": lambda: _FUNCTIONS[card.f3](right()),
         }
         return values[op]
-
-    def _integer_assignment(self, card: Card) -> Action:
-        op, values, reals = card.code[1], self.integers, self.reals
-        target, left, right, limit = card.f2, card.f3, card.f5, limits.INTEGER
-        literal = self._literal(card) if op in "EASMD" else 0
-        if literal != (number := int(literal)):
-            raise card.error(f"{card.f4!r} is not a whole number")
-        arithmetic = (operator.add, operator.sub, operator.mul, _integer_quotient)
-        value: Callable[[], int]
-        if op in "ASMD":
-            with_number = arithmetic["ASMD".index(op)]
-            value = lambda: with_number(number, values[left])  # noqa: E731
-        elif op in "+-*/":
-            with_name = arithmetic["+-*/".index(op)]
-            value = lambda: with_name(values[left], values[right])  # noqa: E731
-        else:
-            copies = {"E": lambda: number, "R": lambda: int(reals[left]), "=": lambda: values[left]}
-            value = copies[op]
-
-        def assign() -> None:
-            values[target] = result = value()
-            if not -limit < result < limit:
-                raise OverflowError
-
-        return assign

@@ -7,11 +7,11 @@ in fixed fields that a Fortran format describes (Duff, Grimes and Lewis, 1989).
 import io
 import itertools
 import re
-from pathlib import Path
 
 import numpy as np
 
 from specgrad.errors import InputError
+from specgrad.problems.faults import LineError
 
 _HEADER = re.compile(
     rb"(?i)(?!\s*%)[^\n]*\n(?: +\d+){4}( +\d+)? *\n"
@@ -25,21 +25,18 @@ def is_harwell_boeing(text: bytes) -> bool:
     return _HEADER.match(text[:1000]) is not None
 
 
-def read_harwell_boeing(
-    text: bytes, path: Path
-) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, bool]:
+def read_harwell_boeing(text: bytes) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, bool]:
     """The order, the entries' rows, columns and values, and whether one triangle is enough."""
     header = _HEADER.match(text)
     assert header is not None
     kind, (order, width, count) = header[2].decode().upper(), map(int, header.group(3, 4, 5))
     if kind[0] not in "RI" or kind[1] not in "SU" or kind[2] != "A" or order != width or not order:
-        raise InputError(
-            f"{path}, line 3: a {order} by {width} matrix of type {kind}. Only a square, real and "
-            "assembled one (RSA or RUA) can be solved."
-        )
+        found = f"a {order} by {width} matrix of type {kind}"
+        wanted = "a square, real and assembled one (RSA or RUA)"
+        raise LineError(3, f"{found}. Only {wanted} can be solved")
     formats = _FORMAT.findall(header[6])[:3]
     if len(formats) < 3:
-        raise InputError(f"{path}, line 4: expected three formats such as (16I5) or (4E20.12).")
+        raise LineError(4, "expected three formats such as (16I5) or (4E20.12)")
     lines = io.BytesIO(text)
     lines.seek(header.end())
     if int(header[1] or 0):  # a fifth line describes right-hand sides
@@ -53,7 +50,7 @@ def read_harwell_boeing(
         columns = np.repeat(np.arange(order), np.diff(starts))
     except (ValueError, ArithmeticError) as error:
         raise InputError(
-            f"{path} is damaged ({error!s:.100}). Get the matrix in Matrix Market form."
+            f"the file is damaged ({error!s:.100}). Get the matrix in Matrix Market form."
         ) from None
     return order, rows, columns, values, kind[1] == "S"
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from specgrad.errors import InputError, check_count
 from specgrad.files.text import as_utf8, read_bytes
+from specgrad.problems.faults import LineError, naming
 from specgrad.problems.harwell_boeing import is_harwell_boeing, read_harwell_boeing
 from specgrad.problems.quadratic import NOT_SPD, Quadratic
 
@@ -51,10 +52,8 @@ def load_matrix_problem(path: Path, seed: int = 0) -> Quadratic:
     path = _in_any_case(path)
     matrix = read_matrix(path)
     solution = np.random.default_rng(seed).random(matrix.shape[0])
-    try:
+    with naming(path):
         return Quadratic(matrix, matrix @ solution, matrix_name(path))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def read_matrix(path: Path) -> "csr_array":
@@ -66,9 +65,10 @@ def read_matrix(path: Path) -> "csr_array":
         content, path = _from_archive(content, path)
     content = as_utf8(content, path)
     read = read_harwell_boeing if is_harwell_boeing(content) else _read_matrix_market
-    order, rows, columns, values, is_symmetric = read(content, path)
-    del content
-    return _assemble(order, rows, columns, values, is_symmetric, path)
+    with naming(path):
+        entries = read(content)
+        del content
+        return _assemble(*entries)
 
 
 def _in_any_case(path: Path) -> Path:
@@ -99,20 +99,15 @@ def _from_archive(content: bytes, path: Path) -> tuple[bytes, Path]:
 
 
 def _assemble(
-    order: int,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    is_symmetric: bool,
-    path: Path,
+    order: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, is_symmetric: bool
 ) -> "csr_array":
     """A symmetric file may give an entry in either triangle, or the same in both."""
     from scipy.sparse import csr_array, tril, triu
 
     if len(values) < order:
-        raise InputError(f"{path}: {NOT_SPD}: it has fewer entries than rows.")
+        raise InputError(f"{NOT_SPD}: it has fewer entries than rows.")
     if not np.isfinite(values).all():
-        raise InputError(f"{path}: the matrix holds NaN or infinity.")
+        raise InputError("the matrix holds NaN or infinity.")
     matrix = csr_array((values, (rows, columns)), shape=(order, order))
     if not is_symmetric:
         return matrix
@@ -123,15 +118,11 @@ def _assemble(
         if gaps.nnz:
             i, j = (int(index[0]) for index in gaps.nonzero())
             raise InputError(
-                f"{path} is marked symmetric, but has {matrix[i, j]:.12g} at ({i + 1}, {j + 1}) "
-                f"and {matrix[j, i]:.12g} at ({j + 1}, {i + 1})."
+                f"the matrix is marked symmetric, but has {matrix[i, j]:.12g} at "
+                f"({i + 1}, {j + 1}) and {matrix[j, i]:.12g} at ({j + 1}, {i + 1})."
             )
         lower = lower + (mirrored - twice)
     return csr_array(lower + tril(lower, -1, format="csr").T)
-
-
-def _fault(path: Path, line: int, cause: str) -> InputError:
-    return InputError(f"{path}, line {line}: {cause}.")
 
 
 def _lines(text: bytes) -> Iterator[tuple[int, str]]:
@@ -141,24 +132,22 @@ def _lines(text: bytes) -> Iterator[tuple[int, str]]:
             yield number, " ".join(words)
 
 
-def _read_matrix_market(
-    text: bytes, path: Path
-) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, bool]:
-    is_sparse, is_symmetric = _read_banner(text, path)
+def _read_matrix_market(text: bytes) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, bool]:
+    is_sparse, is_symmetric = _read_banner(text)
     number, line = next(_lines(text), (0, ""))
     if not line:
-        raise InputError(f"{path} ends before the matrix's size.")
+        raise InputError("the file ends before the matrix's size.")
     if not re.fullmatch(r"[0-9]{1,18}( [0-9]{1,18})" + ("{2}" if is_sparse else ""), line):
-        raise _fault(path, number, f"expected the matrix's size, found {line[:60]!r}")
+        raise LineError(number, f"expected the matrix's size, found {line[:60]!r}")
     order, width, *count = map(int, line.split())
     if order != width or not order:
-        raise _fault(path, number, f"the matrix must be square, not {order} by {width}")
-    entries = _read_entries(text, number, order, is_sparse, path)
+        raise LineError(number, f"the matrix must be square, not {order} by {width}")
+    entries = _read_entries(text, number, order, is_sparse)
     if not is_sparse:
         count = [order * (order + 1) // 2] * is_symmetric + [order * order]
     if len(entries) not in count:
         cause = f"{count[0]:,} entries are declared, and the file has {len(entries):,}"
-        raise _fault(path, number, cause)
+        raise LineError(number, cause)
     if is_sparse:
         rows, columns = entries["row"] - 1, entries["column"] - 1
         return order, rows, columns, entries["value"].copy(), is_symmetric
@@ -170,22 +159,22 @@ def _read_matrix_market(
     return order, rows[kept], columns[kept], entries["value"][kept], is_symmetric
 
 
-def _read_banner(text: bytes, path: Path) -> tuple[bool, bool]:
+def _read_banner(text: bytes) -> tuple[bool, bool]:
     """Whether the entries come with their positions, and whether one triangle is enough."""
     banner = text[:4096].decode(errors="ignore").lstrip().partition("\n")[0].lower().split()
     if len(banner) < 5 or banner[:2] != ["%%matrixmarket", "matrix"]:
-        raise _fault(path, 1, "a Matrix Market file starts with %%MatrixMarket matrix")
+        raise LineError(1, "a Matrix Market file starts with %%MatrixMarket matrix")
     _, _, layout, field, symmetry = banner[:5]
     if layout not in ("coordinate", "array"):
-        raise _fault(path, 1, f"the format must be coordinate or array, not {layout}")
+        raise LineError(1, f"the format must be coordinate or array, not {layout}")
     if field not in ("real", "double", "integer"):
-        raise _fault(path, 1, f"the entries must be real, not {field}")
+        raise LineError(1, f"the entries must be real, not {field}")
     if symmetry not in ("general", "symmetric", "hermitian"):
-        raise _fault(path, 1, f"the matrix must be general or symmetric, not {symmetry}")
+        raise LineError(1, f"the matrix must be general or symmetric, not {symmetry}")
     return layout == "coordinate", symmetry != "general"
 
 
-def _read_entries(text: bytes, skip: int, order: int, is_sparse: bool, path: Path) -> np.ndarray:
+def _read_entries(text: bytes, skip: int, order: int, is_sparse: bool) -> np.ndarray:
     """NumPy reads them, since SciPy's ``mmread`` would take "1,5" for 1 without a word."""
     stream = io.BytesIO(text.translate(bytes.maketrans(b"dD", b"ee")))  # Fortran's exponent
     dtype = _ENTRY if is_sparse else np.dtype([("value", np.float64)])
@@ -203,8 +192,8 @@ def _read_entries(text: bytes, skip: int, order: int, is_sparse: bool, path: Pat
     for number, line in itertools.islice(_lines(text), 1, None):  # slow, to name the line
         if (match := entry.fullmatch(line)) is None:
             wanted = "a row, a column and a number" if is_sparse else "one number"
-            raise _fault(path, number, f"expected {wanted}, found {line[:60]!r}")
+            raise LineError(number, f"expected {wanted}, found {line[:60]!r}")
         if not all(0 < int(index) <= order for index in match.groups()):
             cause = f"the position lies outside the {order} by {order} matrix, which counts from 1"
-            raise _fault(path, number, cause)
-    raise InputError(f"{path}: {NOT_SPD}: it has fewer entries than rows.")
+            raise LineError(number, cause)
+    raise InputError(f"{NOT_SPD}: it has fewer entries than rows.")

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from specgrad.problems.faults import LineError
+
 _SYNONYMS = {
     "ROWS": "GROUPS",
     "CONSTRAINTS": "GROUPS",
@@ -25,14 +27,6 @@ _INDICATOR = re.compile("(" + "|".join(_KEYWORDS) + r")(?:\s+(.*))?$")
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[EeDd]([+-]?\d+)|([+-]\d+))?$", re.ASCII)
 
 
-class CardError(Exception):
-    """A fault in the file. The loader adds the file's name."""
-
-    def __init__(self, line: int, cause: str) -> None:
-        super().__init__(line, cause)
-        self.line, self.cause = line, cause
-
-
 class Card(NamedTuple):
     """A data card. The fields are numbered as in the report; field 7 is an expression."""
 
@@ -47,9 +41,9 @@ class Card(NamedTuple):
     f7: str = ""
     settable: bool = False  # marked $-PARAMETER
 
-    def error(self, cause: str) -> CardError:
+    def error(self, cause: str) -> LineError:
         """A fault at this card's line, for the caller to raise."""
-        return CardError(self.line, cause)
+        return LineError(self.line, cause)
 
     def number(self, text: str, blank: float = 0.0) -> float:
         """A field's value, in any of Fortran's spellings: 1.5D-3, or 1.5-3."""
@@ -98,7 +92,7 @@ def read_deck(text: str) -> Deck:
             elif keyword:
                 in_functions = keyword in ("TEMPORARIES", "GLOBALS", "INDIVIDUALS")
                 if in_functions == (part is deck.data) or keyword in ("NAME", "ELEMENTS"):
-                    raise CardError(
+                    raise LineError(
                         number, f"{keyword} does not belong here: ENDATA may be missing"
                     )
                 section = keyword
@@ -107,7 +101,7 @@ def read_deck(text: str) -> Deck:
                 part.append(read(number, section, piece, part is not deck.data, line))
     if part is not None or not deck.data_end:
         last = text.rstrip().count("\n") + 1
-        raise CardError(last, "the file ends before ENDATA" if part is not None else "no NAME card")
+        raise LineError(last, "the file ends before ENDATA" if part is not None else "no NAME card")
     return deck
 
 
@@ -117,21 +111,21 @@ def _open_part(
     keyword = indicator[1] if indicator else None
     if not deck.data_end:
         if indicator is None or keyword != "NAME":
-            raise CardError(number, f"a SIF file starts with a NAME card, not {line[:40]!r}")
+            raise LineError(number, f"a SIF file starts with a NAME card, not {line[:40]!r}")
         deck.name = (indicator[2] or "").split(" ")[0]
         return deck.data
     if keyword in ("ELEMENTS", "GROUPS"):
         return deck.elements if keyword == "ELEMENTS" else deck.groups
     if keyword not in (None, "ENDATA"):
-        raise CardError(number, f"{keyword} comes after ENDATA, outside any part")
+        raise LineError(number, f"{keyword} comes after ENDATA, outside any part")
     return None  # Fortran source: a call of it is refused where it is made
 
 
 def _fixed_card(number: int, section: str, text: str, in_functions: bool, line: str) -> Card:
     if text[0] != " ":
-        raise CardError(number, f"{text[:30]!r} is no section's name, yet starts in column 1")
+        raise LineError(number, f"{text[:30]!r} is no section's name, yet starts in column 1")
     if "\t" in text.split("$")[0]:
-        raise CardError(number, "a tab: fixed form needs blanks, since columns matter")
+        raise LineError(number, "a tab: fixed form needs blanks, since columns matter")
     code = text[1:3].strip()
     for column in (14, 39):
         if text[column : column + 1] == "$":
@@ -153,7 +147,7 @@ def _free_card(number: int, section: str, text: str, in_functions: bool, line: s
         f2, f3 = (*strings[1 : 1 + names], "", "")[:2]
         return Card(number, section, code, f2, f3, f7=" ".join(strings[1 + names :]))
     if len(strings) > 6:
-        raise CardError(number, "a free-form card has at most six strings")
+        raise LineError(number, "a free-form card has at most six strings")
     f2, f3, f4, f5, f6 = (*strings[1:], "", "", "", "", "")[:5]
     return Card(number, section, code, f2, f3, f4, f5, f6, "", "$-PARAMETER" in line)
 

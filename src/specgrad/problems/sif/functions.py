@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterable
 
+from specgrad.problems.faults import LineError
 from specgrad.problems.sif import limits
-from specgrad.problems.sif.cards import Card, CardError
+from specgrad.problems.sif.cards import Card
 from specgrad.problems.sif.declarations import FunctionType, Uses
 from specgrad.problems.sif.derivatives import differentiate
 from specgrad.problems.sif.expressions import INTEGER, LOGICAL, REAL, Typed, parse
@@ -145,7 +146,7 @@ def _read_type(head: Card, body: list[Card], declared: FunctionType, scope: _Sco
     formula = Formula(graph, [value, *gradient])
     for _, used in formula.program():
         if used.op == "undefined":
-            raise CardError(used.value[0], f"{used.value[1]} is used before it is given a value")
+            raise LineError(used.value[0], f"{used.value[1]} is used before it is given a value")
     return formula
 
 

@@ -1,8 +1,7 @@
 """``load_sif``: from a file to a problem."""
 
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +9,9 @@ import torch
 
 from specgrad.errors import InputError, check_choice
 from specgrad.files.text import read_text
+from specgrad.problems.faults import naming
 from specgrad.problems.sif import limits
-from specgrad.problems.sif.cards import CardError, Deck, read_deck
+from specgrad.problems.sif.cards import Deck, read_deck
 from specgrad.problems.sif.files import find_sif
 from specgrad.problems.sif.functions import refuse_external_routines
 from specgrad.problems.sif.interpreter import run_data
@@ -51,7 +51,7 @@ def load_sif(
         raise InputError(f"torch has no device {device!r} here.") from None
     file = find_sif(path)
     deck = open_deck(file)
-    with _naming(file), np.errstate(all="ignore"):
+    with naming(file), np.errstate(all="ignore"):
         refuse_external_routines((*deck.elements, *deck.groups))
         model = build_model(deck, run_data(deck.data, check_overrides(deck.data, params or {})))
     compilable = device.type == "cpu" and is_compilable(model)
@@ -63,15 +63,5 @@ def load_sif(
 def open_deck(file: Path) -> Deck:
     """A file's cards. A fault raises ``InputError`` with the file's name and the line."""
     text = read_text(file, limits.FILE_BYTES)
-    with _naming(file):
+    with naming(file):
         return read_deck(text)
-
-
-@contextmanager
-def _naming(file: Path) -> Iterator[None]:
-    try:
-        yield
-    except CardError as error:
-        raise InputError(f"{file}, line {error.line}: {error.cause}.") from None
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None

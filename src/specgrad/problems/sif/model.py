@@ -14,8 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from specgrad.problems.faults import LineError
 from specgrad.problems.sif import limits
-from specgrad.problems.sif.cards import CardError, Deck
+from specgrad.problems.sif.cards import Deck
 from specgrad.problems.sif.declarations import Declarations, Entries, Uses, Vector
 from specgrad.problems.sif.functions import read_functions
 from specgrad.problems.sif.graph import Formula, Graph
@@ -71,10 +72,10 @@ def build_model(deck: Deck, declared: Declarations) -> Model:
     """Join the declarations with their types' functions, and check that nothing is missing."""
     n, count = len(declared.variables), len(declared.groups)
     if n == 0:
-        raise CardError(deck.data_end, "the problem has no variables")
+        raise LineError(deck.data_end, "the problem has no variables")
     scales, offsets = declared.scales.dense(count), declared.constants.dense(count)
     if not scales.all():
-        raise CardError(_line(declared.scales, deck), "a group's scale is zero")
+        raise LineError(_line(declared.scales, deck), "a group's scale is zero")
     linear = _combined(declared, _sparse(declared.linear, (count, n)))
     weights = _sparse(declared.weights, (count, len(declared.elements)))
     trivial = declared.group_uses.type_index.dense(count) < 0
@@ -107,10 +108,10 @@ def build_model(deck: Deck, declared: Declarations) -> Model:
     lower[lower <= -limits.INFINITE_BOUND], upper[upper >= limits.INFINITE_BOUND] = -np.inf, np.inf
     if not (lower <= upper).all():
         name = list(declared.variables)[np.argmin(lower <= upper)]
-        raise CardError(_line(declared.lower, deck), f"the bounds of {name} cross")
+        raise LineError(_line(declared.lower, deck), f"the bounds of {name} cross")
     x0 = _as_in_cutest(declared.start, n)
     if not np.isfinite(x0).all():
-        raise CardError(deck.data_end, "the start point is not finite")
+        raise LineError(deck.data_end, "the start point is not finite")
     return Model(
         x0,
         lower,
@@ -195,14 +196,14 @@ class _Types:
         known = {name for type_ in self.uses.types.values() for name in getattr(type_, role)}
         for name in sorted(bindings.keys() - known):
             cause = f"no {self.uses.kind} type has {name!r} among its {role}"
-            raise CardError(_line(bindings[name], self.deck), cause)
+            raise LineError(_line(bindings[name], self.deck), cause)
         return {name: vector.dense(len(self.names)) for name, vector in bindings.items()}
 
     def blocks(self, wanted: np.ndarray, weights: np.ndarray) -> tuple[list[Block], np.ndarray]:
         """Return the blocks of the ``wanted`` uses, and those uses in the blocks' order."""
         if (untyped := wanted & (self.type_index < 0)).any():
             name = list(self.names)[untyped.argmax()]
-            raise CardError(self.deck.data_end, f"the element {name} has no type")
+            raise LineError(self.deck.data_end, f"the element {name} has no type")
         blocks, order = [], [np.empty(0, int)]
         for number, (name, declared) in enumerate(self.uses.types.items()):
             members = np.flatnonzero(wanted & (self.type_index == number))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from torch.utils._pytree import tree_map_only
 
 from specgrad.errors import InputError, check_choice, check_count, check_format, check_number
 from specgrad.optim.variables import Variables, as_real
@@ -166,7 +167,7 @@ class LBFGS(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """A copy of the settings and of the memory, which ``weights_only=True`` can load."""
         saved = super().state_dict()
-        saved["state"] = {key: _copied(state) for key, state in saved["state"].items()}
+        saved["state"] = tree_map_only(Tensor, torch.clone, saved["state"])
         saved["param_groups"][0].update(format_version=FORMAT_VERSION, kind="LBFGS")
         return saved
 
@@ -183,7 +184,7 @@ class LBFGS(torch.optim.Optimizer):
         # torch would round the memory to the first parameter's dtype, and share it.
         super().load_state_dict(state_dict | {"state": {}})
         for state in state_dict["state"].values():
-            self._state().update(_copied(state))
+            self._state().update(tree_map_only(Tensor, torch.clone, state))
 
 
 _SHARED = (
@@ -245,11 +246,3 @@ class _TorchTest(StoppingTest):
             return super().holds(residual, point, previous)
         change = self.change
         return abs(point.f - previous.f) < change or max_abs(point.x - previous.x) <= change
-
-
-def _copied(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _copied(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_copied(item) for item in value]
-    return value.clone() if isinstance(value, Tensor) else value

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -137,7 +136,8 @@ def _fixed_card(number: int, section: str, text: str, in_functions: bool, line: 
 
 
 def _free_card(number: int, section: str, text: str, in_functions: bool, line: str) -> Card:
-    strings = list(_free_strings(text))
+    """Blanks separate strings, and each underscore is an empty one."""
+    strings = [string.strip("_") for string in re.findall(r"_|[^\s_]+", text)]
     code = strings[0][:2]
     if in_functions and section != "TEMPORARIES" and code not in ("T", "R"):
         # The report places an expression by position. Empty strings before it may be left out.
@@ -150,9 +150,3 @@ def _free_card(number: int, section: str, text: str, in_functions: bool, line: s
         raise LineError(number, "a free-form card has at most six strings")
     f2, f3, f4, f5, f6 = (*strings[1:], "", "", "", "", "")[:5]
     return Card(number, section, code, f2, f3, f4, f5, f6, "", "$-PARAMETER" in line)
-
-
-def _free_strings(text: str) -> Iterator[str]:
-    """Blanks separate strings, and each underscore is an empty one."""
-    for string in re.findall(r"_|[^\s_]+", text):
-        yield "" if string == "_" else string

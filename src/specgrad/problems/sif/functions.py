@@ -1,5 +1,6 @@
 """The ELEMENTS and GROUPS parts, read into one formula for each type."""
 
+import copy
 import math
 from collections.abc import Iterable
 
@@ -38,7 +39,7 @@ def read_functions(cards: list[Card], uses: Uses) -> dict[str, Formula]:
         elif card.section != "ELEMENTS" or card.code not in ("EV", "IV", "EP"):  # a mere reminder
             raise card.error(f"the code {card.code!r} has no meaning here")
     return {
-        head.f2: _read_type(head, body, uses.types[head.f2], shared.fork())
+        head.f2: _read_type(head, body, uses.types[head.f2], copy.deepcopy(shared))
         for head, *body in bodies
     }
 
@@ -65,14 +66,6 @@ class _Scope:
     def __init__(self, kinds: dict[str, str]) -> None:
         self.kinds, self.graph = kinds, Graph()
         self.values: dict[str, Typed] = {}
-
-    def fork(self) -> "_Scope":
-        scope = _Scope(self.kinds)
-        if self.values:
-            nodes = self.graph.copy_into(scope.graph, [v.node for v in self.values.values()], {})
-            for (name, value), node in zip(self.values.items(), nodes, strict=True):
-                scope.values[name] = Typed(node, value.kind)
-        return scope
 
     def lookup(self, card: Card, name: str) -> Typed:
         if name in self.values:

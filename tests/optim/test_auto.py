@@ -1,5 +1,6 @@
 """AutoBB's rate on unlike kinds of task, and its settings."""
 
+import itertools
 import math
 
 import pytest
@@ -9,7 +10,7 @@ from torch import nn
 from torch.nn import functional as F
 from waits import Waits
 
-from specgrad.optim import AutoBB
+from specgrad.optim import BB, LBFGS, AutoBB
 
 pytestmark = pytest.mark.filterwarnings("error:AutoBB", "error:The network")
 
@@ -261,6 +262,13 @@ def test_on_resuming_the_longer_run_wins(saved, asked):
     optimizer = AutoBB([x], asked)
     optimizer.load_state_dict(AutoBB([x], saved).state_dict())
     assert optimizer.param_groups[0]["total_steps"] == 1000
+
+
+@pytest.mark.parametrize(("ours", "theirs"), list(itertools.permutations([BB, AutoBB, LBFGS], 2)))
+def test_the_state_of_another_optimizer_is_refused_by_its_name(ours, theirs):
+    x = torch.ones(2, requires_grad=True)
+    with pytest.raises(ValueError, match=f"is {theirs.__name__}'s, not {ours.__name__}'s"):
+        ours([x]).load_state_dict(theirs([x]).state_dict())
 
 
 @pytest.mark.parametrize("peak", [1e-4, 2e-2])

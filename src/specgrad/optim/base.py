@@ -136,9 +136,7 @@ class SpectralOptimizer(torch.optim.Optimizer):
 
     def _check_state(self, shared: dict[str, Any]) -> None:
         """Refuse a stored state that this optimizer cannot go on from."""
-        check_format(shared.get("format_version"), self._format_version, "This optimizer state")
-        if shared["kind"] != self._kind:
-            raise InputError(f"This optimizer state is {shared['kind']}'s, not {self._kind}'s.")
+        check_stored(shared, self._kind, self._format_version)
 
     def state_dict(self) -> dict[str, Any]:
         with self.register_state_dict_post_hook(lambda _, saved: self._to_saved(saved), True):
@@ -185,6 +183,13 @@ class SpectralOptimizer(torch.optim.Optimizer):
 
 class SparseGradientError(InputError, RuntimeError):
     """Also a RuntimeError, which is what torch's own optimizers raise."""
+
+
+def check_stored(group: dict[str, Any], kind: str, version: int) -> None:
+    """Refuse the first group of a state that another optimizer wrote, or a newer release."""
+    if group.get("kind", kind) != kind:
+        raise InputError(f"This optimizer state is {group['kind']}'s, not {kind}'s.")
+    check_format(group.get("format_version"), version, "This optimizer state")
 
 
 def gradients(

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from torch.utils._pytree import tree_map_only
 
-from specgrad.errors import InputError, check_choice, check_count, check_format, check_number
+from specgrad.errors import InputError, check_choice, check_count, check_number
+from specgrad.optim.base import check_stored
 from specgrad.optim.variables import Variables, as_real
 from specgrad.solvers.core.bounds import read_bounds
 from specgrad.solvers.core.layout import Layout
@@ -173,10 +174,7 @@ class LBFGS(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from ``state_dict``, on this optimizer's device."""
-        first = state_dict["param_groups"][0]
-        if first.get("kind", "LBFGS") != "LBFGS":
-            raise InputError(f"This optimizer state is {first['kind']}'s, not LBFGS's.")
-        check_format(first.get("format_version"), FORMAT_VERSION, "This optimizer state")
+        check_stored(state_dict["param_groups"][0], "LBFGS", FORMAT_VERSION)
         sizes = [as_real(p).numel() for group in self.param_groups for p in group["params"]]
         for state in state_dict["state"].values():
             if any(sizes[k : k + 1] != [size] for k, size in state.get("problem", [])[1:]):

@@ -106,18 +106,6 @@ class SpectralOptimizer(torch.optim.Optimizer):
             check_number(key, group[key], interval)
             group[key] = float(group[key])  # a NumPy number would not load with weights_only
 
-    def _with_gradients(self, group: dict[str, Any]) -> list[Tensor]:
-        params = []
-        for p in group["params"]:
-            if (gradient := p.grad) is not None:
-                if gradient.layout is not torch.strided:
-                    raise SparseGradientError(
-                        f"{self._kind} does not support sparse gradients. "
-                        "Build the embedding with sparse=False."
-                    )
-                params.append(p)
-        return params
-
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if isinstance(param_group, dict) and param_group.get("betas") is not None:
             param_group.setdefault("momentum", param_group["betas"][0])
@@ -133,10 +121,6 @@ class SpectralOptimizer(torch.optim.Optimizer):
     def _prepare_group(self, group: dict[str, Any]) -> None:
         """Check a new group's settings and give it the rate in use."""
         raise NotImplementedError
-
-    def _check_state(self, shared: dict[str, Any]) -> None:
-        """Refuse a stored state that this optimizer cannot go on from."""
-        check_stored(shared, self._kind, self._format_version)
 
     def state_dict(self) -> dict[str, Any]:
         with self.register_state_dict_post_hook(lambda _, saved: self._to_saved(saved), True):
@@ -159,7 +143,7 @@ class SpectralOptimizer(torch.optim.Optimizer):
         torch would round float32 sums to a parameter's half precision, and share their memory. It
         leaves a state alone that is filed under its parameter, and not under an index.
         """
-        self._check_state(saved["param_groups"][0])
+        check_stored(saved["param_groups"][0], self._kind, self._format_version)
         params, states = self._by_index(saved), {}
         for index, state in saved["state"].items():
             p = params.get(index)
@@ -179,10 +163,6 @@ class SpectralOptimizer(torch.optim.Optimizer):
                 dtype = working_dtype(p) if value.is_floating_point() else value.dtype
                 state[key] = value.to(p.device, dtype, copy=True)
         return state
-
-
-class SparseGradientError(InputError, RuntimeError):
-    """Also a RuntimeError, which is what torch's own optimizers raise."""
 
 
 def check_stored(group: dict[str, Any], kind: str, version: int) -> None:

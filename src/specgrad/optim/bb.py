@@ -25,6 +25,10 @@ def default_beta(steps_per_epoch: int | None) -> float:
     return 0.01 if steps_per_epoch is None else min(1.0, 4 / steps_per_epoch)
 
 
+class SparseGradientError(InputError, RuntimeError):
+    """Also a RuntimeError, which is what torch's own optimizers raise."""
+
+
 class BB(SpectralOptimizer):
     """Algorithm 4 of Ferreira's thesis, after Liang et al. (2019).
 
@@ -121,16 +125,18 @@ class BB(SpectralOptimizer):
         super().__setstate__(state)
         self._own = self._own and OwnRule(self._own.rule)  # it has yet to see this state's calls
 
-    def _check_state(self, shared: dict[str, Any]) -> None:
-        super()._check_state(shared)
-        saved, ours = shared["rule"], self._own.label if self._own else self._shared["rule"]
+    def _from_saved(self, saved: dict[str, Any]) -> dict[str, Any]:
+        saved = super()._from_saved(saved)
+        theirs = saved["param_groups"][0]["rule"]
+        ours = self._own.label if self._own else self._shared["rule"]
         # A function is the same rule from whichever module it comes. Built-in names go on as saved.
-        if saved.partition(":")[2] != ours.partition(":")[2]:
-            saved, ours = (name.removeprefix("own:") for name in (saved, ours))
+        if theirs.partition(":")[2] != ours.partition(":")[2]:
+            theirs, ours = (name.removeprefix("own:") for name in (theirs, ours))
             raise InputError(
-                f"This optimizer state is of the rule {saved}, and this BB has {ours}. "
+                f"This optimizer state is of the rule {theirs}, and this BB has {ours}. "
                 "Make it with the same rule: a state holds no code, and imports none."
             )
+        return saved
 
     @property
     def epoch(self) -> int:
@@ -159,7 +165,7 @@ class BB(SpectralOptimizer):
             group["lr"] = self._shared["rate"] * group["lr_scale"]
 
     def _step(self) -> None:
-        active = [(group, self._with_gradients(group)) for group in self.param_groups]
+        active = [(group, _with_gradients(group)) for group in self.param_groups]
         if "initial_lr" in self._shared and self._shared["rule"] != "constant":
             self._warn_once(
                 "A scheduler overwrites BB's rate, which makes it plain SGD. Remove the scheduler. "
@@ -226,10 +232,7 @@ class BB(SpectralOptimizer):
         shared["epoch_steps"] = 0
 
     def _averaged(self) -> Iterator[tuple[Tensor, dict[str, Any]]]:
-        for group in self.param_groups:
-            for p in group["params"]:
-                if "average" in self.state.get(p, ()):
-                    yield p, self.state[p]
+        return ((p, self.state[p]) for p in self._params() if "average" in self.state.get(p, ()))
 
     def _secant_pairs(self) -> Iterator[tuple[Tensor, Tensor]]:
         for p, state in self._averaged():
@@ -260,6 +263,15 @@ class BB(SpectralOptimizer):
         shared.update(rate=rate, raw_rate=raw if math.isfinite(raw) else None, replaced=replaced)
         for group in self.param_groups:
             group["lr"] = rate * group["lr_scale"]
+
+
+def _with_gradients(group: dict[str, Any]) -> list[Tensor]:
+    params = [p for p in group["params"] if p.grad is not None]
+    if any(p.grad.layout is not torch.strided for p in params):
+        raise SparseGradientError(
+            "BB does not support sparse gradients. Build the embedding with sparse=False."
+        )
+    return params
 
 
 def _momentum_step(

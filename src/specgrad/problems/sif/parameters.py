@@ -126,7 +126,7 @@ class Parameters:
 
     def _operand(self, kind: str, text: str) -> Callable[[], float]:
         if kind == "I":
-            return partial(operator.getitem, self.integers, text)  # quicker than a lambda
+            return partial(self.integers.__getitem__, text)  # quicker than a lambda
         return self.real(text, kind == "A")
 
     def _value(self, card: Card) -> Callable[[], float]:

@@ -111,7 +111,6 @@ def test_both_evaluators_agree_with_the_fortran(part):
     """Compiling is slow, so it is tried on a sample."""
     for index, name in list(enumerate(VALUES))[part::8]:
         compiled = index % 90 == 0
-        problem = load_sif(
-            SHARED / "sif-constrained" / name, evaluator="auto" if compiled else "torch"
-        )
+        path = SHARED / "sif-constrained" / f"{name}.SIF"
+        problem = load_sif(path, evaluator="auto" if compiled else "torch")
         assert not mismatches(problem, VALUES[name], by_autograd=not compiled), name

@@ -1,6 +1,5 @@
 """The reader against the Fortran's values, and the solvers against the thesis's table."""
 
-import functools
 import json
 
 import pytest
@@ -12,15 +11,26 @@ from specgrad.problems.sif.catalog import usual_sizes
 
 pytestmark = needs_shared
 VALUES = {row["name"]: row for row in reference_rows("sif-values.csv")}
+CELLS = [row for row in reference_rows("thesis-table1.csv") if row["reproduced"] == "stable"]
 
 
-@functools.lru_cache(maxsize=1)
-def load(name):
-    return load_sif(SHARED / "sif" / f"{name}.SIF", reference_params(VALUES[name]))
+@pytest.fixture(scope="module")
+def load():
+    """The table's problems are among the slowest to load, so they are kept for its test."""
+    kept = {}
+
+    def load(name):
+        path, params = SHARED / "sif" / f"{name}.SIF", reference_params(VALUES[name])
+        problem = kept.get(name) or load_sif(path, params)
+        if any(cell["name"] == name for cell in CELLS):
+            kept[name] = problem
+        return problem
+
+    return load
 
 
 @pytest.mark.parametrize("name", VALUES)
-def test_both_evaluators_agree_with_the_fortran(name, monkeypatch):
+def test_both_evaluators_agree_with_the_fortran(load, name, monkeypatch):
     problem = load(name)
     assert usual_sizes().get(name.upper(), {}) == reference_params(VALUES[name])
     assert problem.bounded == any(VALUES[name][key] != "0" for key in ("n_lower", "n_upper"))
@@ -29,14 +39,13 @@ def test_both_evaluators_agree_with_the_fortran(name, monkeypatch):
     assert not fortran_mismatches(problem, VALUES[name])
 
 
-def test_table_1():
-    cells = [row for row in reference_rows("thesis-table1.csv") if row["reproduced"] == "stable"]
+def test_table_1(load):
     exact = 0
-    for cell in cells:
+    for cell in CELLS:
         counts = int(cell["iterations"]), int(cell["evaluations"])
         result = minimize(load(cell["name"]), method=cell["method"], tol=1e-6, max_iter=counts[0])
         exact += result.success and (result.nit, result.nfev) == counts
-    assert len(cells) == 78 and exact >= 0.9 * 78
+    assert len(CELLS) == 78 and exact >= 0.9 * 78
 
 
 @pytest.mark.parametrize("name", ["HELIX", "GULF", "TORSION1", "BDQRTIC", "DJTL"])

@@ -9,7 +9,7 @@ import pytest
 import torch
 from scipy.optimize import rosen, rosen_der
 
-from helpers import DEVICES, f64, run_python
+from helpers import DEVICES, f64, run_forked
 from specgrad.deterministic import load_pycutest, load_sif, minimize
 from specgrad.errors import InputError
 from specgrad.problems.sif.catalog import survey
@@ -229,7 +229,7 @@ def test_no_text_of_the_file_reaches_the_generated_source(load_text):
 
 def test_the_cache_serves_parallel_workers_and_survives_damage(tmp_path, monkeypatch):
     def solve(_=None):
-        result = run_python("-m", "specgrad", "solve", "VALLEYS", "--json")
+        result = run_forked("-m", "specgrad", "solve", "VALLEYS", "--json")
         return json.loads(result.stdout)["success"]
 
     monkeypatch.setenv("SPECGRAD_CACHE", str(tmp_path))

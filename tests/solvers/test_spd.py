@@ -86,7 +86,11 @@ def test_cg_keeps_level_with_scipy(path):
     """Rounding moves the count of iterations by a fifth, but the first five by under 1e-12."""
     matrix, theirs = scipy.sparse.csr_array(scipy.io.mmread(path)), []
     b = matrix @ np.random.default_rng(0).random(matrix.shape[0])
-    scipy.sparse.linalg.cg(matrix, b, rtol=1e-6, callback=lambda x: theirs.append(x.copy()))
+
+    def record(x):
+        theirs.append(x.copy() if len(theirs) < 5 else None)  # all of them may take a gigabyte
+
+    scipy.sparse.linalg.cg(matrix, b, rtol=1e-6, callback=record)
     problem, tol = load_matrix_problem(path), 1e-6 * np.linalg.norm(b)
     for beta in BETAS:
         ours = []

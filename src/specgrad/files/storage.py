@@ -3,11 +3,10 @@
 import csv
 import io
 import json
-import math
 import os
 import sys
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -42,15 +41,7 @@ def write_atomic(path: Path, content: str | bytes) -> None:
 
 def to_json(value: Any) -> str:
     """Return strict JSON, in which NaN and the infinities are null."""
-
-    def finite(item: Any) -> Any:
-        if isinstance(item, Mapping):
-            return {key: finite(inner) for key, inner in item.items()}
-        if isinstance(item, list | tuple):
-            return [finite(inner) for inner in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    return json.dumps(finite(value), indent=1) + "\n"
+    return json.dumps(_read_back(value), indent=1) + "\n"
 
 
 def canonical(value: Any) -> str:
@@ -59,7 +50,11 @@ def canonical(value: Any) -> str:
     def number(digits: str) -> float | int:
         return float(digits) if len(digits) < 16 else int(digits)
 
-    return json.dumps(json.loads(to_json(value), parse_int=number), sort_keys=True)
+    return json.dumps(_read_back(value, number), sort_keys=True)
+
+
+def _read_back(value: Any, parse_int: Callable[[str], Any] = int) -> Any:
+    return json.loads(json.dumps(value), parse_int=parse_int, parse_constant=lambda _: None)
 
 
 def read_record(path: Path, known_format: int) -> dict[str, Any]:

@@ -97,7 +97,7 @@ def test_a_failed_download_leaves_no_file(mirrors, tmp_path, behaviour, monkeypa
     with pytest.raises(InputError, match="Could not download"):
         load_mnist(tmp_path, fall_back=True)
     monkeypatch.setenv("SPECGRAD_CACHE", str(tmp_path))
-    assert load_mnist(fall_back=True).is_sample
+    assert load_mnist(fall_back=True).source == "sample"
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 

@@ -64,11 +64,6 @@ class Data:
         """In the order of ``run_format.SCORES``."""
         return [self.train, self.test, *filter(None, [self.validation])]
 
-    @property
-    def is_sample(self) -> bool:
-        """Whether it is the small part of MNIST that the package ships."""
-        return self.source == "sample"
-
     @cached_property
     def checksum(self) -> int:
         """Of the training and the test set."""

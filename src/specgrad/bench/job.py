@@ -35,7 +35,7 @@ def run_job(job: Job, on_start: Callable[[], None]) -> Row:
     solver = _warm(json.dumps(job["method"]), isinstance(problem, Quadratic))
     if edited := _edited(json.dumps(job["method"]), json.dumps(job["problem"])):
         return lost_run(f"The worker found other code for {edited} than the study began with.")
-    if not solver.takes(problem):
+    if solver.refuses(problem):
         return {"status": "unsupported", "message": "The method does not take this problem."}
     if "seed" in solver.options:
         options = {"seed": job["seed"]} | options

@@ -50,11 +50,13 @@ class Solver:
         if self.method is not None:
             self.method.check_options(options)
 
-    def takes(self, problem: Problem) -> bool:
-        """Whether it can run on this kind of problem, with its bounds and constraints."""
-        if (problem.constraints is not None) not in self.constraints:
-            return False
-        return isinstance(problem, self.needs) and (self.bounds or not problem.bounded)
+    def refuses(self, problem: Problem) -> str | None:
+        """What keeps it from running on ``problem``, in words, if anything does."""
+        if (is_constrained := problem.constraints is not None) not in self.constraints:
+            return "general constraints" if is_constrained else "an unconstrained problem"
+        if not isinstance(problem, self.needs):
+            return "this kind of problem"
+        return "bounds" if problem.bounded and not self.bounds else None
 
     def rehearse(self, options: Mapping[str, Any]) -> None:
         """A few steps on a toy: they check the options' values, and pay for lazy imports."""

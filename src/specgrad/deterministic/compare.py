@@ -8,7 +8,6 @@ import copy
 import html
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,8 +31,6 @@ from specgrad.solvers.core.stopping import StoppingTest
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from specgrad.bench.solvers import Solver
-
 Choice = str | Steps | tuple[str | Steps, Mapping[str, object]]  # a method, perhaps with options
 _DEFAULTS = {
     name: parameter.default
@@ -41,6 +38,13 @@ _DEFAULTS = {
     if name not in ("fun", "x0", "method", "options")
 }
 _SYSTEM_TOL = inspect.signature(solve_spd).parameters["tol"].default
+_COLUMNS = {
+    "f": "{0.fun:.10g}",
+    "gradient norm": "{0.residual:.1e}",
+    "iterations": "{0.nit:,}",
+    "evaluations": "{0.nfev:,}",
+    "seconds": "{0.seconds:.3f}",
+}
 
 
 class Comparison(Mapping[str, Result]):
@@ -102,21 +106,14 @@ class Comparison(Mapping[str, Result]):
         return latex_table(self._table())
 
     def _table(self) -> Table:
-        rows, has_violation = (
-            [],
-            any(r.violation or r.constraint_multipliers for r in self.values()),
-        )
-        for label, r in self._shown.items():
-            numbers: tuple[str, ...] = (
-                f"{r.fun:.10g}",
-                f"{r.residual:.1e}",
-                f"{r.nit:,}",
-                f"{r.nfev:,}",
-            )
-            numbers += (f"{r.seconds:.3f}", *[f"{r.violation:.1e}"] * has_violation)
-            rows.append([label, str(r.status), *map(Cell, numbers)])
-        header = ("method", "status", "f", "gradient norm", "iterations", "evaluations", "seconds")
-        return Table((*header, *["violation"] * has_violation), rows)
+        columns = dict(_COLUMNS)
+        if any(r.violation or r.constraint_multipliers for r in self.values()):
+            columns["violation"] = "{0.violation:.1e}"
+        rows = [
+            [label, str(result.status), *(Cell(form.format(result)) for form in columns.values())]
+            for label, result in self._shown.items()
+        ]
+        return Table(["method", "status", *columns], rows)
 
 
 def newton_notice(results: Mapping[str, Result]) -> list[str]:
@@ -146,7 +143,7 @@ def compare(
     Other libraries' solvers and the linear ones stop by the gradient's norm alone. With one of
     them, ``tol=None`` means 1e-6 for every method, or 1e-7 on a matrix.
     """
-    entrants = [_entrant(label, choice, fun) for label, choice in _labelled(methods)]
+    entrants = [_Entrant(label, choice, fun) for label, choice in _labelled(methods)]
     labels = [entrant.label for entrant in entrants]
     if not labels or len(set(labels)) < len(labels):
         raise InputError(
@@ -166,16 +163,21 @@ def compare(
     return Comparison(results, fun.name if isinstance(fun, Problem) else "", rules)
 
 
-@dataclass(frozen=True)
 class _Entrant:
-    label: str
-    method: str | Steps
-    options: Mapping[str, object]
-    outsider: "Solver | None"  # for a method that ``minimize`` does not run
+    """One of the methods. ``outsider`` is its solver, if ``minimize`` does not run it."""
 
-    @property
-    def known_options(self) -> list[str]:
-        return list((self.outsider or find_method(self.method)).options)
+    def __init__(self, label: str | None, choice: Any, fun: object) -> None:
+        is_pair = isinstance(choice, tuple | list) and len(choice) == 2
+        method, options = choice if is_pair and isinstance(choice[1], Mapping) else (choice, {})
+        self.method, self.options, self.outsider = method, options, None
+        on_matrix = isinstance(fun, Quadratic)
+        is_name = isinstance(method, str) and ":" not in method
+        if is_name and (method not in METHODS or (on_matrix and method in SPD_METHODS)):
+            from specgrad.bench.solvers import find_solver
+
+            self.outsider = find_solver(method, on_matrix)
+        self.known_options = list((self.outsider or find_method(method)).options)
+        self.label = _label(method, options) if label is None else label
 
     def prepare(
         self, fun: Any, x0: Any, shared: dict[str, Any], offered: Mapping[str, Any]
@@ -189,10 +191,7 @@ class _Entrant:
         solver.check_options(self.label, options)
         solver.rehearse(options)  # so that its time leaves out its imports
         problem = _as_problem(self.label, fun, x0, shared)
-        if not solver.takes(problem):
-            cause = "bounds" if isinstance(problem, solver.needs) else "this kind of problem"
-            if (problem.constraints is not None) not in solver.constraints:
-                cause = "general constraints" if problem.constraints else "an unconstrained problem"
+        if cause := solver.refuses(problem):
             raise InputError(f"{self.label} does not take {cause}.")
         limits = {key: shared[key] for key in ("max_iter", "max_eval", "max_time")}
         budget, test = Budget(**limits), StoppingTest(shared["tol"], norm=shared["norm"])
@@ -212,22 +211,10 @@ def _labelled(methods: Any) -> list[tuple[str | None, Choice]]:
     return [(None, choice) for choice in ([methods] if is_one else methods)]
 
 
-def _entrant(label: str | None, choice: Choice, fun: object) -> _Entrant:
-    method: Any = choice
-    options: Mapping[str, object] = {}
-    if isinstance(choice, tuple | list) and len(choice) == 2 and isinstance(choice[1], Mapping):
-        method, options = choice
-    outsider, on_matrix = None, isinstance(fun, Quadratic)
-    is_name = isinstance(method, str) and ":" not in method
-    if is_name and (method not in METHODS or (on_matrix and method in SPD_METHODS)):
-        from specgrad.bench.solvers import find_solver
-
-        outsider = find_solver(method, on_matrix)
-    if label is None:
-        name = method if isinstance(method, str) else find_method(method).name
-        shown = {k: rule_name(v) if k == "rule" and callable(v) else v for k, v in options.items()}
-        label = ", ".join([name, *(f"{key}={value}" for key, value in shown.items())])
-    return _Entrant(label, method, options, outsider)
+def _label(method: str | Steps, options: Mapping[str, object]) -> str:
+    name = method if isinstance(method, str) else find_method(method).name
+    shown = {k: rule_name(v) if k == "rule" and callable(v) else v for k, v in options.items()}
+    return ", ".join([name, *(f"{key}={value}" for key, value in shown.items())])
 
 
 def _joined(parts: list[Constraint]) -> Constraint:

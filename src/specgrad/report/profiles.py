@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib import ticker
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from specgrad.report.figures import add_legend_below, draw_line, log_ticks, new_figure
@@ -47,8 +46,9 @@ def profile(ratios: np.ndarray, taus: np.ndarray) -> np.ndarray:
     return np.searchsorted(np.sort(ratios), taus, side="right") / len(ratios)
 
 
-def draw_profiles(axes: Axes, values: np.ndarray, methods: Sequence[str]) -> None:
-    """Draw each method's share of problems with a ratio, or a cost, up to x."""
+def profile_figure(values: np.ndarray, methods: Sequence[str], label: str, title: str) -> Figure:
+    """A performance profile if ``values`` are ratios, and a data profile if they are costs."""
+    figure, axes = new_figure(label, "problems solved", title)
     end = 1.25 * values[np.isfinite(values)].max(initial=2.0)
     regular = np.geomspace(1, end, 100)  # markers can only stand on points
     for index, (name, column) in enumerate(zip(methods, values.T, strict=True)):
@@ -57,12 +57,6 @@ def draw_profiles(axes: Axes, values: np.ndarray, methods: Sequence[str]) -> Non
     axes.set(xscale="log", xlim=(1, end), ylim=(-0.02, 1.03))
     log_ticks(axes.xaxis)
     axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
-
-
-def profile_figure(values: np.ndarray, methods: Sequence[str], label: str, title: str) -> Figure:
-    """A performance profile if ``values`` are ratios, and a data profile if they are costs."""
-    figure, axes = new_figure(label, "problems solved", title)
-    draw_profiles(axes, values, methods)
     add_legend_below(figure)
     return figure
 

@@ -31,22 +31,16 @@ def trace_figure(
     in_pyplot: bool = False,
 ) -> Figure:
     """A panel for each of ``keys``. ``least`` is f*, if a value below the histories' is known."""
-    figure, _ = new_figure("evaluations", _LABELS[keys[0]], title, len(keys), in_pyplot)
-    for column, key in enumerate(keys[1:], 2):
-        style_axes(figure.add_subplot(1, len(keys), column), "evaluations", _LABELS[key], title)
-    for axes, key in zip(figure.axes, keys, strict=True):
-        curves = {
-            name: (np.array(history["nfev"], float), np.array(history[key], float))
-            for name, history in histories.items()
-            if history
-        }
-        values = np.concatenate(
-            [[np.inf if least is None else least], *(y for _, y in curves.values())]
-        )
+    figure, axes = new_figure("evaluations", _LABELS[keys[0]], title, len(keys), in_pyplot)
+    for column, key in enumerate(keys, 1):
+        if column > 1:
+            axes = figure.add_subplot(1, len(keys), column)
+            style_axes(axes, "evaluations", _LABELS[key], title)
+        values = np.array([least, *(y for h in histories.values() if h for y in h[key])], float)
         base = values[np.isfinite(values)].min(initial=np.inf) if key == "fun" else 0.0
-        for index, name in enumerate(histories):
-            if name in curves:
-                draw_line(axes, index, curves[name][0], curves[name][1] - base, name)
+        for index, (name, history) in enumerate(histories.items()):
+            if history:
+                draw_line(axes, index, history["nfev"], np.array(history[key], float) - base, name)
         _frame(axes)
     add_legend_below(figure)
     return figure

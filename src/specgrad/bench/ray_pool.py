@@ -9,8 +9,7 @@ from typing import Any
 from unittest import mock
 from urllib.parse import urlsplit
 
-from specgrad.bench.pools import Slot
-from specgrad.bench.supervisor import Supervisor
+from specgrad.bench.supervisor import Slot, Supervisor
 from specgrad.environment import available_cores
 from specgrad.errors import InputError, import_extra
 from specgrad.files.study_format import Job, Row, lost_run

@@ -12,8 +12,8 @@ from typing import Any
 from tqdm import tqdm
 
 from specgrad import environment
-from specgrad.bench.pools import Slot, local_pool
 from specgrad.bench.ray_pool import ray_pool
+from specgrad.bench.supervisor import Slot, local_pool
 from specgrad.files.storage import sole_writer
 from specgrad.files.study_format import Job, Plan, StudyFolder
 

@@ -1,4 +1,4 @@
-"""Watching one worker process, so that a crash, a hang or a memory hog costs one row."""
+"""Watching worker processes, so that a crash, a hang or a memory hog costs one row."""
 
 import contextlib
 import json
@@ -8,11 +8,13 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import psutil
 
 from specgrad.bench.process_tree import ProcessTree
+from specgrad.environment import available_cores
 from specgrad.files.study_format import Job, Row, lost_run
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
@@ -21,6 +23,20 @@ _DEFAULT_KILL_SECONDS = 3600.0
 _POLL_SECONDS = 0.1
 # Hang-up, interrupt, quit, kill and terminate: a person or a scheduler sends them, and no crash.
 _FROM_OUTSIDE = (1, 2, 3, 9, 15)
+# It runs one job at a time. If it has ``release``, that is called when no job is left for it.
+Slot = Callable[[Job], Row]
+
+
+@contextlib.contextmanager
+def local_pool(workers: int | None) -> Iterator[list[Slot]]:
+    """One slot for each worker process; by default, one for each core."""
+    workers = workers or available_cores()
+    supervisors = [Supervisor(workers) for _ in range(workers)]
+    try:
+        yield [supervisor.run for supervisor in supervisors]
+    finally:
+        for supervisor in supervisors:
+            supervisor.close()
 
 
 class Supervisor:

@@ -167,8 +167,9 @@ class _Entrant:
     """One of the methods. ``outsider`` is its solver, if ``minimize`` does not run it."""
 
     def __init__(self, label: str | None, choice: Any, fun: object) -> None:
-        is_pair = isinstance(choice, tuple | list) and len(choice) == 2
-        method, options = choice if is_pair and isinstance(choice[1], Mapping) else (choice, {})
+        method, options = choice, dict[str, object]()
+        if isinstance(choice, tuple | list) and len(choice) == 2 and isinstance(choice[1], Mapping):
+            method, options = choice
         self.method, self.options, self.outsider = method, options, None
         on_matrix = isinstance(fun, Quadratic)
         is_name = isinstance(method, str) and ":" not in method

@@ -57,6 +57,11 @@ def runs_of(config: Config, rivals: Sequence[Options], unlisted: Collection[str]
     return list(runs.values())
 
 
+def axis_key(name: str) -> str:
+    """The key of the configuration that ``stack.NAME`` varies."""
+    return name if name in _TOP_LEVEL_AXES else f"optimizer.{name}"
+
+
 def stack_axes(config: Config) -> dict[str, list[Any]]:
     """The lists in ``stack``. With none, the job is a single run."""
     axes = {
@@ -65,8 +70,7 @@ def stack_axes(config: Config) -> dict[str, list[Any]]:
         if values is not None
     }
     for name, values in axes.items():
-        key = name if name in _TOP_LEVEL_AXES else f"optimizer.{name}"
-        if key in config.given:
+        if (key := axis_key(name)) in config.given:
             raise InputError(f"The stack varies {name}: write stack.{name}=[{config.given[key]}].")
         if not values:
             raise InputError(f"stack.{name} is empty.")

@@ -18,7 +18,7 @@ from specgrad.report.sweep_results import read_curves
 from specgrad.training import mnist, own_data
 from specgrad.training.config import Config
 from specgrad.training.data import Data
-from specgrad.training.grid import runs_of, stack_axes
+from specgrad.training.grid import axis_key, runs_of, stack_axes
 from specgrad.training.journal import SweepJob, conclude
 from specgrad.training.places import Places
 from specgrad.training.run_folder import RunFolder
@@ -48,9 +48,7 @@ class Job:
     @property
     def varied(self) -> set[str]:
         """What varies among the runs of its command."""
-        stacked = [name for name, values in stack_axes(self.config).items() if len(values) > 1]
-        keys = [key if key in ("momentum", "seed") else f"optimizer.{key}" for key in stacked]
-        keys = [key.replace("optimizer.optimizer", "optimizer") for key in keys]
+        keys = [axis_key(name) for name, axis in stack_axes(self.config).items() if len(axis) > 1]
         keys += self.sweep.plan.varied if self.sweep else []
         return {column_name(_RECORDED_AS.get(key, key)) for key in keys}
 
@@ -76,7 +74,7 @@ def run_job(job: Job) -> None:
     folder = job.folder
     if sweep and sweep.plan.is_numbered:
         folder = Places(folder.parent, data.describe(), sweep.take).find(int(folder.name), grid)
-    is_held = sweep and folder.resolve() == sweep.journal.path.parent.resolve()
+    is_held = sweep and folder.resolve() == sweep.journal.parent.resolve()
     with nullcontext() if is_held else sole_writer(folder):
         (_run_stack if is_stack else _run_single)(replace(job, folder=folder), grid, data)
 

@@ -44,31 +44,9 @@ def remove_unused(folder: Path) -> None:
             folder.rmdir()
 
 
-class Journal:
+def journal_in(sweep: Path, token: str) -> Path:
     """A folder inside the sweep's, which lasts as long as the command that ``token`` names."""
-
-    def __init__(self, sweep: Path, token: str) -> None:
-        self.path = sweep.absolute() / f".jobs-{token}"
-
-    def take(self, job: int, name: str) -> bool:
-        """Reserve the folder ``name`` for one job, which a scheduler may start a second time."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        with contextlib.suppress(FileExistsError), (self.path / name).open("x") as file:
-            file.write(f"{job}.")
-        return (self.path / name).read_text() == f"{job}."
-
-    def note_failure(self, job: int, overrides: list[str], error: Exception) -> None:
-        """Hydra itself passes on only the first error."""
-        cause = (
-            " ".join(str(error).split()) if isinstance(error, InputError) else in_one_line(error)
-        )
-        note = [job, overrides, cause, isinstance(error, OccupiedError)]
-        with contextlib.suppress(OSError):  # a full disk must not hide the error itself
-            write_atomic(self.path / f"{job}.json", json.dumps(note))
-
-    def remove(self) -> None:
-        """At the command's end."""
-        shutil.rmtree(self.path, ignore_errors=True)
+    return sweep.absolute() / f".jobs-{token}"
 
 
 @dataclass(frozen=True)
@@ -76,12 +54,26 @@ class SweepJob:
     """One job's view of its sweep."""
 
     plan: SweepPlan
-    journal: Journal
+    journal: Path
     number: int
 
     def take(self, name: str) -> bool:
-        """Reserve a folder or a run for this job. It is false if another has done so."""
-        return self.journal.take(self.number, name)
+        """Reserve a folder or a run for this job, which a scheduler may start a second time.
+
+        It is false if another job has done so.
+        """
+        self.journal.mkdir(parents=True, exist_ok=True)
+        with contextlib.suppress(FileExistsError), (self.journal / name).open("x") as file:
+            file.write(f"{self.number}.")
+        return (self.journal / name).read_text() == f"{self.number}."
+
+    def note_failure(self, overrides: list[str], error: Exception) -> None:
+        """Hydra itself passes on only the first error."""
+        is_worded = isinstance(error, InputError)
+        cause = " ".join(str(error).split()) if is_worded else in_one_line(error)
+        note = [self.number, overrides, cause, isinstance(error, OccupiedError)]
+        with contextlib.suppress(OSError):  # a full disk must not hide the error itself
+            write_atomic(self.journal / f"{self.number}.json", json.dumps(note))
 
 
 class Sweep:
@@ -90,8 +82,8 @@ class Sweep:
     A second command that may add to the folder waits for the first. One that may not is refused.
     """
 
-    def __init__(self, journal: Journal, plan: SweepPlan, resume: bool) -> None:
-        self.journal, self.plan, self._folder = journal, plan, journal.path.parent
+    def __init__(self, journal: Path, plan: SweepPlan, resume: bool) -> None:
+        self._journal, self._plan, self._folder = journal, plan, journal.parent
         is_new = plan.is_numbered and not resume
         with contextlib.ExitStack() as held:
             held.enter_context(sole_writer(self._folder, wait=not is_new))
@@ -100,13 +92,13 @@ class Sweep:
             self._runs, self._entries = self._stamps(), set(self._folder.rglob("*/"))
             self._config = self._folder / "multirun.yaml"
             self._earlier = self._config.read_bytes() if self._config.exists() else None
-            held.callback(journal.remove)
+            held.callback(shutil.rmtree, journal, ignore_errors=True)
             self.release = held.pop_all().close
 
     def close(self) -> str:
         """Write the report if a job stored anything. Return a line for each cause of failure."""
         for path in sorted(set(self._folder.rglob("*/")) - self._entries, reverse=True):
-            if path != self.journal.path:
+            if path != self._journal:
                 remove_unused(path)  # Hydra makes one for every job
         if self._stamps() != self._runs:
             # A job that found its folder taken has not failed at the run that is there.
@@ -123,10 +115,10 @@ class Sweep:
         from specgrad.report.wording import failures_in_words
 
         failures = []
-        noted = (json.loads(path.read_bytes()) for path in self.journal.path.glob("*.json"))
+        noted = (json.loads(path.read_bytes()) for path in self._journal.glob("*.json"))
         for job, overrides, cause, is_refusal in sorted(noted):
             items = (item.lstrip("+") for item in overrides)
-            swept = " ".join(item for item in items if item.split("=")[0] in self.plan.varied)
+            swept = " ".join(item for item in items if item.split("=")[0] in self._plan.varied)
             if with_refusals or not is_refusal:
                 failures.append((f"{job} ({swept})" if swept else str(job), cause))
         return failures_in_words("Job", failures)

@@ -28,7 +28,7 @@ from specgrad.files.locations import bundled
 from specgrad.files.run_format import TARGET
 from specgrad.files.storage import write_atomic
 from specgrad.training.config import read_config, unknown_key
-from specgrad.training.journal import Journal, Sweep, SweepJob, SweepPlan, remove_unused
+from specgrad.training.journal import Sweep, SweepJob, SweepPlan, journal_in, remove_unused
 
 _DATA_PATHS = ("data.root", "data.path")
 _PATH_KEYS = (*_DATA_PATHS, "hydra.run.dir", "hydra.sweep.dir")
@@ -64,7 +64,7 @@ class ReportAfterSweep(Callback):
         folder, command = Path(config.hydra.sweep.dir), self.command
         command.plan, missing = _plan(config.hydra), _missing(folder)
         resume = config.get("resume") is not False
-        ReportAfterSweep.sweep = Sweep(Journal(folder, command.token), command.plan, resume)
+        ReportAfterSweep.sweep = Sweep(journal_in(folder, command.token), command.plan, resume)
         ReportAfterSweep.new_folders = missing
 
 
@@ -154,11 +154,12 @@ def _job(dict_config: DictConfig, command: _Command) -> None:
         if status := clean_exit(run):
             sys.exit(status)
         return
-    journal = Journal(Path(node.runtime.cwd, node.sweep.dir), command.token)
+    journal = journal_in(Path(node.runtime.cwd, node.sweep.dir), command.token)
+    sweep = SweepJob(command.plan or _plan(node), journal, node.job.num)
     try:
-        run(SweepJob(command.plan or _plan(node), journal, node.job.num))
+        run(sweep)
     except Exception as error:
-        journal.note_failure(node.job.num, list(node.overrides.task), error)
+        sweep.note_failure(list(node.overrides.task), error)
         raise
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from specgrad.cli.device_paths import Place, Task, tasks
-from specgrad.errors import InputError, check_count
+from specgrad.errors import InputError, check_count, in_one_line
 from specgrad.files.storage import to_json
 
 _CPU = torch.device("cpu")
@@ -78,7 +78,7 @@ def _compare(task: Task, place: Place) -> dict[str, Any]:
         found, row["device_seconds"] = _timed(task, place)
         row["difference"] = ((found - expected).norm() / expected.norm()).item()
     except Exception as error:  # one broken path must not hide the rest
-        return row | {"fault": " ".join(f"{type(error).__name__}: {error}".split())}
+        return row | {"fault": in_one_line(error)}
     agrees = row["difference"] <= _TOLERANCES[place.dtype]
     return row | {"fault": None if agrees else "it differs from the CPU's result"}
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from helpers import ROOT, contents, read_rows
+from specgrad.files import storage
 from specgrad.files.storage import sole_writer
 from specgrad.training import jobs
 
@@ -119,18 +120,19 @@ def test_a_damaged_run_is_named_and_blocks_no_other(own, cli):
     assert results("seed", "run") == [("0", "3"), ("2", "2")]
 
 
-def test_a_second_command_is_refused_or_waits_and_fails_no_run(own):
+def test_a_second_command_is_refused_or_waits_and_fails_no_run(own, monkeypatch):
     with sole_writer(Path("out")):
         for line in ("-m seed=0,1", "stack.seed=[0,1]"):
             status, _, errors = own(f"{line} epochs=1")
             assert status == 2 and "Another specgrad process" in errors
 
-    held = threading.Event()
+    held, waiting = threading.Event(), threading.Event()
+    monkeypatch.setattr(storage, "print", lambda *_, **__: waiting.set(), raising=False)
 
     def hold():
         with sole_writer(Path("out")):
             held.set()
-            threading.Event().wait(4)
+            assert waiting.wait(60)
             Path("ended").write_text(str(list(Path("out").glob("[0-9]*"))))
 
     (thread := threading.Thread(target=hold)).start()

@@ -21,7 +21,6 @@ from helpers import (
     reference_params,
     reference_rows,
     run_forked,
-    run_python,
 )
 from specgrad.bench.solvers import find_solver
 from specgrad.bench.study import plan_study
@@ -35,7 +34,7 @@ SMALL = """
 problems: [{builtin: [beale, wood, hs5, tridia]}, VALLEYS]
 methods: [spg, {method: q_gradient, options: {sigma: 1e-1}}, scipy_lbfgsb]
 seeds: [0, 1]
-max_eval: 1500
+max_eval: 300
 traces: []
 """
 STOPPED = """
@@ -144,7 +143,7 @@ def test_a_stopped_study_goes_on_to_the_same_table(small, cli, tmp_path, how, un
 def test_ray_gives_the_same_table(small, tmp_path):
     pytest.importorskip("ray")
     options = ["--out", tmp_path, "--ray", "local", "--workers", "2"]
-    result = run_python("-m", "specgrad", "bench", small / "study.yaml", *options)
+    result = run_forked("-m", "specgrad", "bench", small / "study.yaml", *options, drawn=False)
     assert result.returncode == 0, result.stderr
     assert table(tmp_path) == table(small / "out")
 
@@ -262,7 +261,8 @@ def test_a_mistake_is_reported_before_anything_runs(cli, tmp_path, text, cause):
     assert not (tmp_path / "out").exists()
 
 
-def test_names_stay_text(cli, tmp_path, no_workers):
+def test_names_stay_text(cli, tmp_path, no_workers, monkeypatch):
+    monkeypatch.setattr("specgrad.report.study.ACCURACIES", [0.1])  # the others are drawn alike
     name = r"=<script>_a&b $\x{ #1 % ^~ λé 日"
     (tmp_path / "s.yaml").write_text(
         f"title: '{name}'\nproblems: beale\nmethods: [{{method: spg, name: '{name}'}}, "

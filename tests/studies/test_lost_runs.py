@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from helpers import ROOT, read_rows, run_python
+from helpers import ROOT, read_rows, run_forked
 from specgrad.bench import ray_pool
 from specgrad.bench.study import plan_study
 from specgrad.bench.supervisor import Supervisor
@@ -37,10 +37,8 @@ import os, pathlib, sys
 from unittest import mock
 os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0")
 import ray.cluster_utils
-import specgrad.report.figures
 from specgrad.cli import main
 
-specgrad.report.figures._render = lambda figure, kind: b""
 quick = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 500}
 with mock.patch("ray._private.node.Node.start_api_server"):  # it would ask metadata addresses
     cluster = ray.cluster_utils.Cluster()
@@ -126,7 +124,7 @@ def test_on_ray_a_study_resumes_and_outlives_an_actor_and_a_node(kills, cli, und
     (before,) = read_rows(Path("out/results.csv"))
     Path("s.yaml").write_text(STUDY % "booth, beale, hs5, tridia")
     kills("actor-9", "node-9")
-    result = run_python("-c", CLUSTER)
+    result = run_forked("-c", CLUSTER, drawn=False)
     assert result.returncode == 0, result.stderr
     assert statuses() == ["converged"] * 4 and not list(Path("kills").iterdir())
     assert read_rows(Path("out/results.csv"))[0] == before

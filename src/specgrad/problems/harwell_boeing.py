@@ -11,7 +11,7 @@ import re
 import numpy as np
 
 from specgrad.errors import InputError
-from specgrad.problems.faults import LineError
+from specgrad.files.faults import LineError
 
 _HEADER = re.compile(
     rb"(?i)(?!\s*%)[^\n]*\n(?: +\d+){4}( +\d+)? *\n"

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from specgrad.errors import InputError, check_count
+from specgrad.files.faults import LineError, naming
 from specgrad.files.text import as_utf8, read_bytes
-from specgrad.problems.faults import LineError, naming
 from specgrad.problems.harwell_boeing import is_harwell_boeing, read_harwell_boeing
 from specgrad.problems.quadratic import NOT_SPD, Quadratic
 

@@ -1,4 +1,4 @@
-"""What the reader skipped and assumed, and how it refuses a line."""
+"""What the reader skipped and assumed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,14 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 _LINES_SHOWN = 5
-
-
-class LineError(Exception):
-    """A fault at one line. ``read_columns`` adds the file's name."""
-
-    def __init__(self, line: int, cause: str) -> None:
-        super().__init__(line, cause)
-        self.line, self.cause = line, cause
 
 
 @dataclass

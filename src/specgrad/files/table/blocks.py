@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from specgrad.files.table.account import LineError
+from specgrad.files.faults import LineError
 from specgrad.files.table.cells import BLANKS, as_mask
 
 BLOCK_BYTES = 2**20

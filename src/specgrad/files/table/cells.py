@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from specgrad.files.table.account import LineError
+from specgrad.files.faults import LineError
 
 BLANKS = " \t\u00a0\u202f\u3000"
 GROUP_GAP = "[ \u00a0\u202f\u2009'’]"

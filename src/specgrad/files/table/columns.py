@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from specgrad.files.table.account import LineError
+from specgrad.files.faults import LineError
 from specgrad.files.table.cells import Kind, is_a
 from specgrad.files.table.layout import Layout, find_name
 

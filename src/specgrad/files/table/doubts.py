@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from specgrad.files.table.account import Account, LineError
+from specgrad.files.faults import LineError
+from specgrad.files.table.account import Account
 from specgrad.files.table.cells import is_a
 from specgrad.files.table.layout import Layout, Row, count_up
 

@@ -7,7 +7,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from specgrad.files.table.account import Account, LineError
+from specgrad.files.faults import LineError
+from specgrad.files.table.account import Account
 from specgrad.files.table.blocks import split_rows, trimmed
 from specgrad.files.table.cells import COMMENT, MISSING, RULE, VALUES, Kind, is_a, kind_of
 

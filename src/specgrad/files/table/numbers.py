@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from specgrad.files.table.account import Account, LineError
+from specgrad.files.faults import LineError
+from specgrad.files.table.account import Account
 from specgrad.files.table.cells import (
     GROUP_GAP,
     SYMBOL,

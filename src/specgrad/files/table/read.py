@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from specgrad.errors import InputError, check_count
-from specgrad.files.table.account import Account, LineError, Skipped
+from specgrad.files.faults import LineError
+from specgrad.files.table.account import Account, Skipped
 from specgrad.files.table.blocks import line_start, read_blocks
 from specgrad.files.table.cells import Kind, is_a
 from specgrad.files.table.columns import Column, choose_columns

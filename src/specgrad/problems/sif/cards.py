@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from specgrad.problems.faults import LineError
+from specgrad.files.faults import LineError
 
 _SYNONYMS = {
     "ROWS": "GROUPS",

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterable
 
-from specgrad.problems.faults import LineError
+from specgrad.files.faults import LineError
 from specgrad.problems.sif import limits
 from specgrad.problems.sif.cards import Card
 from specgrad.problems.sif.declarations import FunctionType, Uses

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from specgrad.errors import InputError, check_choice
+from specgrad.files.faults import naming
 from specgrad.files.text import read_text
-from specgrad.problems.faults import naming
 from specgrad.problems.sif import limits
 from specgrad.problems.sif.cards import Deck, read_deck
 from specgrad.problems.sif.files import find_sif

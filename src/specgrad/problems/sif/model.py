@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from specgrad.problems.faults import LineError
+from specgrad.files.faults import LineError
 from specgrad.problems.sif import limits
 from specgrad.problems.sif.cards import Deck
 from specgrad.problems.sif.declarations import Declarations, Entries, Uses, Vector

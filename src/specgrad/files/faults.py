@@ -1,4 +1,4 @@
-"""How the readers of problem files refuse one: they give the cause, and the loader the file."""
+"""How a reader refuses a file: it gives the line and the cause, and its caller the name."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

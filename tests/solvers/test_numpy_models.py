@@ -119,7 +119,7 @@ NOISE = 0.05**2 * 0.5 ** abs(np.arange(30)[:, None] - np.arange(30))
         {"sigma": NOISE, "absolute_sigma": True, "jac": slopes},
         {"bounds": (0, [2, 5, 5])},
         {"p0": [2, 1, 0], "method": "trf", "max_nfev": 500},
-        {"nan_policy": "omit", "ydata": np.where(T > 3.5, np.nan, Y), "sigma": 1 + T},
+        {"nan_policy": "omit", "ydata": np.where(T > 3.5, np.nan, Y)},
         {"f": lambda t, a: t**a, "xdata": [1, 2, 3, 4], "ydata": [1, 3.2, 9.5, 13.7]},
         {"f": lambda x, a, b: a * x[0] + b * x[1], "xdata": (T, np.exp(-T))},
     ],
@@ -128,6 +128,14 @@ def test_curve_fit_is_scipys(options):
     options = {"f": model, "xdata": T, "ydata": Y} | options
     for ours, theirs in zip(curve_fit(**options), scipy.optimize.curve_fit(**options), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=2e-3)
+
+
+def test_curve_fit_omits_the_sigma_of_a_missing_value():
+    gaps, kept = np.where(T > 3.5, np.nan, Y), T <= 3.5
+    ours = curve_fit(model, T, gaps, sigma=1 + T, nan_policy="omit")
+    theirs = scipy.optimize.curve_fit(model, T[kept], Y[kept], sigma=1 + T[kept])
+    for found, expected in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=2e-3)
 
 
 def test_curve_fits_full_output():

@@ -137,8 +137,8 @@ def test_a_diagonal_plus_a_low_rank_of_either_sign(rank):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_factor_solves_and_knows_its_inertia(n, m, seed):
     random = np.random.default_rng(seed)
-    W = scipy.sparse.random_array((n, n), density=2 / n, rng=random).toarray()
-    J = scipy.sparse.random_array((m, n), density=2 / n, rng=random).toarray() + np.eye(m, n)
+    W = random.random((n, n)) * (random.random((n, n)) < 2 / n)
+    J = random.random((m, n)) * (random.random((m, n)) < 2 / n) + np.eye(m, n)
     W, d, e = W + W.T, random.uniform(size=n) + seed % 3 * 2, random.uniform(size=m).round()
     d[-1] = e[0] = math.inf
     kept = np.isfinite(np.append(d, e))

@@ -203,7 +203,9 @@ class _Variable:
                 again = False
             if not again:
                 break
-        return slope
+        # A column of rounding would pass for that of a variable in small units.
+        is_rounding = type(slope) is np.ndarray and change < min(visible, 4 * bend)
+        return slope * 0 if is_rounding else slope
 
     def _stencil(self, h: float) -> _Probe[tuple[Value, float, float, float]]:
         """From two more values: the slope, the larger change in f, the second difference, and

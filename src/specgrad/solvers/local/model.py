@@ -9,6 +9,7 @@ from torch import Tensor
 
 from specgrad.solvers.core.rows import MatVec, combine, dots, largest
 from specgrad.solvers.core.stall import SMALL_N
+from specgrad.solvers.local.cancellation import find_cancelled
 from specgrad.solvers.local.curvature import MaskedMatVec, NewtonStep, ReducedHessian
 from specgrad.solvers.local.neighbourhood import MEASURABLE, NOISE_FACTOR, Neighbourhood
 from specgrad.solvers.local.products import ConvexFace, by_differences
@@ -103,6 +104,11 @@ class NewtonModel(ReducedHessian):
         return g if self.face is None else self.face.slope(x, g)
 
     def _find_face(self) -> None:
+        self.cancelled = find_cancelled(self.near, self.g, self.weights, self.matvec)
+        self.g, self.weights, self.root_diagonal = (
+            values.masked_fill(self.cancelled, 0)
+            for values in (self.g, self.weights, self.root_diagonal)
+        )
         near, slope = self.near, self.g.abs()
         near.root_diagonal = self.root_diagonal
         near.measure()

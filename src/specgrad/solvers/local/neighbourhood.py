@@ -74,6 +74,11 @@ def rounding_error(f: Any, g: Any, root_diagonal: Any, x: Any, eps: float) -> An
     return eps * abs(f) + (dx * abs(g) + (dx * root_diagonal) ** 2 / 2).sum(-1)
 
 
+def effects(g: Any, root_diagonal: Any, size: Any) -> Any:
+    """By how much the model changes as each variable moves by its size. It takes arrays too."""
+    return abs(g) * size + (root_diagonal * size) ** 2
+
+
 class Neighbourhood:
     """Tries steps from the points of ``at``, and moves them. ``fell`` marks a decrease in f."""
 

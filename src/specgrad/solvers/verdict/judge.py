@@ -69,8 +69,8 @@ def is_rounded(f: Any, least: Any, noise: Any) -> Any:
 
 def mark_rounded(state: State, least: Tensor) -> None:
     """Give that finding to a state that has been rounded."""
-    is_higher = is_rounded(state.f, least, state.noise)
-    state.set_outcome(is_higher & (state.outcome == code(Finding.MINIMUM)), Finding.ROUNDED)
+    is_minimum = (state.outcome == code(Finding.MINIMUM)) | (state.outcome == code(Finding.NO_GAIN))
+    state.set_outcome(is_minimum & is_rounded(state.f, least, state.noise), Finding.ROUNDED)
 
 
 def _judge(

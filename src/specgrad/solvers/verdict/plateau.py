@@ -9,17 +9,14 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.rows import combine, dots, largest
+from specgrad.solvers.local.cancellation import is_rounding
 from specgrad.solvers.local.model import NewtonModel
-from specgrad.solvers.local.neighbourhood import MEASURABLE, Neighbourhood
+from specgrad.solvers.local.neighbourhood import MEASURABLE, Neighbourhood, effects
 
 FAINT = 1e-3  # of |f|: an effect of all the variables together
 _HALVINGS, _DECADES, _MOST_ALONE, _ORTHANTS = 10, 16, 6, 4
+_CLEAR = 1e4  # times the threshold: the change in f at which rounding is best told apart
 _NULL_STEP = 0.5  # of a variable
-
-
-def effects(g: Any, root_diagonal: Any, size: Any) -> Any:
-    """By how much the model changes as each variable moves by its size. It takes arrays too."""
-    return abs(g) * size + (root_diagonal * size) ** 2
 
 
 def least_effect(f: Any, noise: Any) -> Any:
@@ -57,7 +54,8 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
         return (x * 10 ** (side * _DECADES * share) - x).where(x != 0, from_zero) * group
 
     def look(group: Tensor, side: Tensor | int) -> tuple[Tensor, Tensor]:
-        return _bisect(near, partial(scaled, group, side), group.any(1) & ~near.fell)
+        group = group & ~(model.cancelled & (side > 0))
+        return _bisect(near, partial(scaled, group, side), group.any(1) & ~near.fell, is_far=True)
 
     most = int(count.where(count <= _MOST_ALONE, 1).max())
     alone = [lost & (lost.cumsum(1) == k + 1) & (count <= _MOST_ALONE) for k in range(most)]
@@ -67,6 +65,7 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
         is_telling = is_gone | all_faint | (is_constant & (count[:, 0] > 1))
         plateau |= (rises_near & is_level_far & is_telling) | (rises_far & is_level_near & is_gone)
     # A product of three or more has no slope and no curvature at zero, and falls in some orthant.
+    unseen = unseen & ~model.cancelled
     if (unseen := unseen & (unseen.sum(1, keepdim=True) > 1)).any():
         look(unseen, 1 - 2 * (unseen.cumsum(1) == 1).to(x))
         for seed in range(_ORTHANTS):
@@ -101,29 +100,44 @@ def _rank(model: NewtonModel, lost: Tensor) -> Tensor:
 
 
 def _bisect(
-    near: Neighbourhood, path: Callable[[Tensor], Tensor], wanted: Tensor
+    near: Neighbourhood, path: Callable[[Tensor], Tensor], wanted: Tensor, is_far: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Halve the way to the end of ``path`` in search of the rim where f stops being level.
 
     Move if f falls there. Return where it rose by more than the model foresees, and where it
-    stayed level as far as it was finite.
+    stayed level as far as it was finite. On a path that ``is_far``, rounding may cause either.
     """
-    level = torch.zeros_like(near.noise)
+    level = fall = clearest = torch.zeros_like(near.noise)
     share, risen, has_risen = level + 1, level + 1, ~near.everyone
-    stays_level = wanted
+    stays_level, least_doubt = wanted, level + math.inf
     for _ in range(_HALVINGS):
         if not wanted.any():
             break
         trial = near.trial(path(share[:, None]), wanted)
         lower = near.is_lower(trial)
         curvature = (trial.s * near.root_diagonal).abs().sum(1).square()
-        is_level = trial.finite & (trial.rise <= near.threshold)
+        is_level = trial.finite & (trial.rise <= near.threshold) & ~lower
         foreseen = trial.rise <= trial.slope.abs() + curvature
         has_risen = has_risen | (trial.finite & ~is_level & ~foreseen)
         stays_level = stays_level & (is_level | ~trial.finite)
-        near.move(trial, lower)
-        wanted = wanted & ~lower & ~(is_level & (share == 1))
-        wanted = wanted & ~(trial.finite & ~is_level & foreseen & (curvature < math.inf))
+        doubt = (trial.rise.abs() / (_CLEAR * near.threshold)).log()
+        doubt = doubt.where(doubt > 0, 1e3 - doubt)  # the least change above it, or else the most
+        is_clearer = trial.finite & ~is_level & (doubt < least_doubt)
+        clearest, least_doubt = (
+            share.where(is_clearer, clearest),
+            doubt.where(is_clearer, least_doubt),
+        )
+        if is_far:
+            fall = share.where(lower & (fall == 0), fall)
+        else:
+            near.move(trial, lower)
+        is_explained = trial.finite & ~is_level & foreseen & (curvature < math.inf)
+        wanted = wanted & (is_far & lower | ~(lower | is_explained | is_level & (share == 1)))
         level, risen = share.where(is_level, level), risen.where(is_level, share)
         share = (level + risen) / 2
+    if is_far and (has_changed := has_risen | (fall > 0)).any():
+        is_real = ~is_rounding(near, path(clearest[:, None]), has_changed)
+        trial = near.trial(path(fall[:, None]), is_real & (fall > 0))
+        near.move(trial, near.is_lower(trial))
+        has_risen = has_risen & is_real
     return has_risen, stays_level

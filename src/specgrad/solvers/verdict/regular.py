@@ -19,8 +19,8 @@ from specgrad.solvers.core.stall import wanted_residual
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import ignoring_fp_errors
 from specgrad.solvers.local.model import WELL_CONDITIONED
-from specgrad.solvers.local.neighbourhood import NOISE_FACTOR, Oracle, rounding_error
-from specgrad.solvers.verdict.plateau import FAINT, effects, least_effect
+from specgrad.solvers.local.neighbourhood import NOISE_FACTOR, Oracle, effects, rounding_error
+from specgrad.solvers.verdict.plateau import FAINT, least_effect
 from specgrad.solvers.verdict.rounds import NEAR
 
 _MOST_STEPS = 4

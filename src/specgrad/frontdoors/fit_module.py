@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from specgrad.errors import InputError
 from specgrad.frontdoors.minimize import minimize
@@ -22,19 +23,22 @@ from specgrad.solvers.core.result import Result
 from specgrad.solvers.core.tensors import plain
 from specgrad.solvers.penalties.terms import L1
 
+_MOST_CALLS, _STILL = 100, 1e-5
+
 
 def fit_module(module: nn.Module, loss: Callable[..., Tensor], **options: Any) -> Result:
     """Minimise ``loss(module)`` over the trainable parameters, and leave the result in them.
 
     The loss must be deterministic, so put a module with dropout in ``eval()`` mode. ``options``
     go to ``minimize``, for which x is all trainable parameters in one vector. A ``penalty`` may be
-    a dict by the parameters' names. Ctrl-C leaves the best point so far in the module.
+    a dict by the parameters' names. Ctrl-C leaves the best point so far in the module. Running
+    statistics, as of a batch norm in training mode, end as those of the answer.
     """
     problem = _ModuleProblem(module, loss, as_args(options.pop("args", ())))
     if not isinstance(options.get("penalty"), L1 | None):
         named = {name: p for name, p in module.named_parameters() if p.requires_grad}
         problem._penalised = Layout(named)
-    x = problem.x0
+    x, buffers = problem.x0, {name: b.clone() for name, b in module.named_buffers()}
     try:
         result = minimize(problem, **options)
         x = result.x
@@ -43,7 +47,47 @@ def fit_module(module: nn.Module, loss: Callable[..., Tensor], **options: Any) -
         raise
     finally:
         problem.load(x)  # never a trial point: after an error, the start
+        if (written := _restore(module, buffers)) and x is not problem.x0:
+            _settle_statistics(module, written, problem.loss)
     return result
+
+
+@torch.no_grad()
+def _restore(module: nn.Module, buffers: dict[str, Tensor]) -> list[str]:
+    """Undo what trial points, some of them far off, have written. Return the buffers' names."""
+    written = []
+    for name, now in module.named_buffers():
+        before = buffers.get(name)
+        if before is None or before.shape != now.shape or now.layout is not torch.strided:
+            continue
+        if not torch.equal(now, before.to(now)):
+            now.copy_(before)
+            written.append(name)
+    return written
+
+
+@torch.enable_grad()
+def _settle_statistics(module: nn.Module, written: list[str], loss: Callable[[], Tensor]) -> None:
+    """Call the loss until the buffers hold still. A batch norm is set to need one call."""
+
+    def statistics() -> list[Tensor]:
+        return [b.clone() for b in map(module.get_buffer, written) if b.is_floating_point()]
+
+    owners = {module.get_submodule(name.rpartition(".")[0]) for name in written}
+    momenta = {norm: norm.momentum for norm in owners if isinstance(norm, _BatchNorm)}
+    try:
+        for norm in momenta:
+            norm.reset_running_stats()
+            norm.momentum = None  # a plain mean, should the loss go through its data in parts
+        for _ in range(_MOST_CALLS):
+            before = statistics()
+            loss()
+            pairs = zip(statistics(), before, strict=True)
+            if all((now - old).norm() <= _STILL * now.norm() for now, old in pairs):
+                break
+    finally:
+        for norm, momentum in momenta.items():
+            norm.momentum = momentum
 
 
 class _ModuleProblem(Problem):

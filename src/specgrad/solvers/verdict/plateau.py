@@ -15,8 +15,9 @@ from specgrad.solvers.local.neighbourhood import MEASURABLE, Neighbourhood, effe
 
 FAINT = 1e-3  # of |f|: an effect of all the variables together
 _HALVINGS, _DECADES, _MOST_ALONE, _ORTHANTS = 10, 16, 6, 4
-_CLEAR = 1e4  # times the threshold: the change in f at which rounding is best told apart
+_CLEAR = 1e4  # times the threshold: the least change in f that is easily told from rounding
 _NULL_STEP = 0.5  # of a variable
+_Path = Callable[[Tensor], Tensor]  # from a share of the way, to the step
 
 
 def least_effect(f: Any, noise: Any) -> Any:
@@ -61,6 +62,7 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
     alone = [lost & (lost.cumsum(1) == k + 1) & (count <= _MOST_ALONE) for k in range(most)]
     for group in [lost, *(alone if most > 1 else [])] if most else []:
         (rises_far, is_level_far), (rises_near, is_level_near) = look(group, 1), look(group, -1)
+        is_level_far = is_level_far | ~(group & ~model.cancelled).any(1)
         is_gone = (group & (effect <= near.eps * noise) & (x != 0)).any(1)
         is_telling = is_gone | all_faint | (is_constant & (count[:, 0] > 1))
         plateau |= (rises_near & is_level_far & is_telling) | (rises_far & is_level_near & is_gone)
@@ -100,44 +102,53 @@ def _rank(model: NewtonModel, lost: Tensor) -> Tensor:
 
 
 def _bisect(
-    near: Neighbourhood, path: Callable[[Tensor], Tensor], wanted: Tensor, is_far: bool = False
+    near: Neighbourhood, path: _Path, wanted: Tensor, is_far: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Halve the way to the end of ``path`` in search of the rim where f stops being level.
 
     Move if f falls there. Return where it rose by more than the model foresees, and where it
     stayed level as far as it was finite. On a path that ``is_far``, rounding may cause either.
     """
-    level = fall = clearest = torch.zeros_like(near.noise)
+    level, shares, rises = torch.zeros_like(near.noise), [], []
     share, risen, has_risen = level + 1, level + 1, ~near.everyone
-    stays_level, least_doubt = wanted, level + math.inf
+    stays_level = wanted
     for _ in range(_HALVINGS):
         if not wanted.any():
             break
         trial = near.trial(path(share[:, None]), wanted)
         lower = near.is_lower(trial)
         curvature = (trial.s * near.root_diagonal).abs().sum(1).square()
-        is_level = trial.finite & (trial.rise <= near.threshold) & ~lower
+        is_level = trial.finite & (trial.rise.abs() <= near.threshold)
+        has_changed = trial.finite & ~is_level
         foreseen = trial.rise <= trial.slope.abs() + curvature
-        has_risen = has_risen | (trial.finite & ~is_level & ~foreseen)
-        stays_level = stays_level & (is_level | ~trial.finite)
-        doubt = (trial.rise.abs() / (_CLEAR * near.threshold)).log()
-        doubt = doubt.where(doubt > 0, 1e3 - doubt)  # the least change above it, or else the most
-        is_clearer = trial.finite & ~is_level & (doubt < least_doubt)
-        clearest, least_doubt = (
-            share.where(is_clearer, clearest),
-            doubt.where(is_clearer, least_doubt),
-        )
-        if is_far:
-            fall = share.where(lower & (fall == 0), fall)
-        else:
+        has_risen = has_risen | (has_changed & ~foreseen)
+        stays_level = stays_level & ~has_changed
+        shares.append(share)
+        rises.append(trial.rise.where(has_changed, 0.0))
+        if not is_far:
             near.move(trial, lower)
-        is_explained = trial.finite & ~is_level & foreseen & (curvature < math.inf)
-        wanted = wanted & (is_far & lower | ~(lower | is_explained | is_level & (share == 1)))
+            wanted = wanted & ~lower
+        wanted = wanted & ~(is_level & (share == 1))
+        wanted = wanted & ~(has_changed & ~lower & foreseen & (curvature < math.inf))
         level, risen = share.where(is_level, level), risen.where(is_level, share)
         share = (level + risen) / 2
-    if is_far and (has_changed := has_risen | (fall > 0)).any():
-        is_real = ~is_rounding(near, path(clearest[:, None]), has_changed)
-        trial = near.trial(path(fall[:, None]), is_real & (fall > 0))
-        near.move(trial, near.is_lower(trial))
-        has_risen = has_risen & is_real
+    if is_far and shares:
+        has_risen = _confirm(near, path, torch.stack(shares, 1), torch.stack(rises, 1), has_risen)
     return has_risen, stays_level
+
+
+def _confirm(
+    near: Neighbourhood, path: _Path, shares: Tensor, rises: Tensor, has_risen: Tensor
+) -> Tensor:
+    """Unless the ``rises`` are rounding, move to the first fall. Return the rises that are real."""
+    has_fallen, first = (rises < 0).max(1, keepdim=True)
+    if not (wanted := has_risen | has_fallen[:, 0]).any():
+        return has_risen
+    change = rises.abs()
+    is_clear = change > _CLEAR * near.threshold[:, None]
+    least = change.where(is_clear, math.inf).argmin(1)
+    tested = least.where(is_clear.any(1), change.argmax(1))
+    is_real = ~is_rounding(near, path(shares.gather(1, tested[:, None])), wanted)
+    trial = near.trial(path(shares.gather(1, first)), is_real & has_fallen[:, 0])
+    near.move(trial, near.is_lower(trial))
+    return has_risen & is_real

@@ -9,6 +9,7 @@ from torch import nn
 
 from specgrad.deterministic import (
     curve_fit,
+    fit_likelihood,
     fit_module,
     least_squares,
     minimize,
@@ -62,6 +63,18 @@ def test_a_fit_leaves_it_and_calls_it_undetermined(blind, offset, dtype):
     assert fit.success and abs(fit.x[2]) < 10 and fit.stderr[2] > 1e6
     np.testing.assert_allclose(fit.x[:2], answer, rtol=1e-4)
     np.testing.assert_allclose(fit.stderr[:2], np.diag(covariance) ** 0.5, rtol=0.05)
+
+
+@DTYPES
+@KINDS
+@pytest.mark.parametrize("seed", range(4))
+def test_so_does_a_likelihood(seed, blind, dtype):
+    y, answer, covariance = data(blind, seed)
+    r, variance = residuals(blind, y, dtype), np.mean((y - decay(blind)(T, *answer)) ** 2)
+    fit = fit_likelihood(lambda p: r(p).square().sum() / 2 / variance, torch.ones(3, dtype=dtype))
+    assert fit.success and abs(fit.x[2]) < 10 and fit.stderr[2] > 1e3
+    np.testing.assert_allclose(fit.x[:2], answer, rtol=1e-4)
+    np.testing.assert_allclose(fit.stderr[:2], np.diag(covariance) ** 0.5, rtol=0.1)
 
 
 @STARTS

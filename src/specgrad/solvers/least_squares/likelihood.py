@@ -21,6 +21,7 @@ from specgrad.solvers.sparse.normal import Normal
 from specgrad.solvers.sparse.ordering import Ordering
 
 _GRADIENT_EPS, _PASSES = 1e-6, 6
+_ASYMMETRY = 1e-3  # beside a unit diagonal
 
 
 def likelihood_errors(function: BatchFunction, state: State, success: Tensor) -> Errors:
@@ -48,6 +49,11 @@ def _factor(H: Tensor, g: Tensor, x: Tensor, free: Tensor, least: float) -> tupl
     root = H.diagonal(dim1=1, dim2=2).abs().sqrt()
     unit = (1 / root).nan_to_num(0, 0, 0)
     H = (H * unit[:, None] * unit[..., None]).where(is_finite, 0.0)
+    # The row of a variable that cancels out is only rounding, and must not spoil the other errors.
+    effect = root * x.abs().clamp(min=1)
+    is_sound = (largest(H - H.mT) < _ASYMMETRY) & (H.diagonal(dim1=1, dim2=2) >= 0)
+    kept = is_sound | (effect > least**0.25 * largest(effect)[:, None])
+    H, unit = H * kept[:, None] * kept[..., None], unit * kept
     values, vectors = torch.linalg.eigh((H + H.mT) / 2)
     offset = largest((g * unit / (x.abs() * root).clamp(min=1)).nan_to_num(0, 0, 0))
     error = (MARGIN * offset.maximum(-values[:, 0])).clamp(least, 1e-3)

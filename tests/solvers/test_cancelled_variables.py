@@ -66,15 +66,18 @@ def test_a_fit_leaves_it_and_calls_it_undetermined(blind, offset, dtype):
 
 
 @DTYPES
-@KINDS
 @pytest.mark.parametrize("seed", range(4))
-def test_so_does_a_likelihood(seed, blind, dtype):
-    y, answer, covariance = data(blind, seed)
-    r, variance = residuals(blind, y, dtype), np.mean((y - decay(blind)(T, *answer)) ** 2)
-    fit = fit_likelihood(lambda p: r(p).square().sum() / 2 / variance, torch.ones(3, dtype=dtype))
+def test_so_does_a_likelihood_of_choices(seed, dtype):
+    torch.manual_seed(seed)
+    X, chosen = torch.randn(80, 5, 2, dtype=dtype), torch.randint(5, (80,))
+
+    def loss(p):
+        return F.cross_entropy(X @ p[:2] + p[2:].sum(), chosen, reduction="sum")
+
+    fit = fit_likelihood(loss, torch.ones(3, dtype=dtype))
+    hessian = torch.autograd.functional.hessian(loss, fit.x[:2])
     assert fit.success and abs(fit.x[2]) < 10 and fit.stderr[2] > 1e3
-    np.testing.assert_allclose(fit.x[:2], answer, rtol=1e-4)
-    np.testing.assert_allclose(fit.stderr[:2], np.diag(covariance) ** 0.5, rtol=0.1)
+    torch.testing.assert_close(fit.stderr[:2], hessian.inverse().diag().sqrt(), rtol=1e-3, atol=0)
 
 
 @STARTS
@@ -189,3 +192,22 @@ def test_an_error_leaves_the_statistics_as_they_were():
     with pytest.raises(KeyError):
         fit_module(model, loss)
     torch.testing.assert_close(dict(model.state_dict()), before, rtol=0, atol=0)
+
+
+YEARS = np.linspace(1980, 2020, 50)
+
+
+@pytest.mark.parametrize(
+    ("model", "t", "truth"),
+    [
+        (lambda t, a, b, c: a + b * np.exp(-t / c), YEARS, [5, 1e35, 25.5]),
+        (lambda t, a, b, c: a + b * np.exp(-c * t), T, [101325, 3, 1]),
+    ],
+    ids=["too faint for differences", "beside a large offset"],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_variable_whose_differences_are_noisy_is_still_fitted(model, t, truth):
+    noise = np.random.default_rng(0).normal(0, 0.02, len(t))
+    y = model(t, *truth) + noise
+    found, _ = curve_fit(model, t, y, [1, 1, 1])
+    assert np.sum((model(t, *found) - y) ** 2) < noise @ noise

@@ -104,9 +104,9 @@ class NewtonModel(ReducedHessian):
         return g if self.face is None else self.face.slope(x, g)
 
     def _find_face(self) -> None:
-        self.cancelled = find_cancelled(self.near, self.g, self.weights, self.matvec)
+        cancelled = find_cancelled(self.near, self.g, self.weights, self.matvec)
         self.g, self.weights, self.root_diagonal = (
-            values.masked_fill(self.cancelled, 0)
+            values.masked_fill(cancelled, 0)
             for values in (self.g, self.weights, self.root_diagonal)
         )
         near, slope = self.near, self.g.abs()

@@ -15,7 +15,7 @@ from specgrad.solvers.local.neighbourhood import MEASURABLE, Neighbourhood, effe
 
 FAINT = 1e-3  # of |f|: an effect of all the variables together
 _HALVINGS, _DECADES, _MOST_ALONE, _ORTHANTS = 10, 16, 6, 4
-_CLEAR = 1e4  # times the threshold: the least change in f that is easily told from rounding
+_CLEAR = 4e4  # times the noise: the least change in f that is easily told from rounding
 _NULL_STEP = 0.5  # of a variable
 _Path = Callable[[Tensor], Tensor]  # from a share of the way, to the step
 
@@ -55,19 +55,16 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
         return (x * 10 ** (side * _DECADES * share) - x).where(x != 0, from_zero) * group
 
     def look(group: Tensor, side: Tensor | int) -> tuple[Tensor, Tensor]:
-        group = group & ~(model.cancelled & (side > 0))
         return _bisect(near, partial(scaled, group, side), group.any(1) & ~near.fell, is_far=True)
 
     most = int(count.where(count <= _MOST_ALONE, 1).max())
     alone = [lost & (lost.cumsum(1) == k + 1) & (count <= _MOST_ALONE) for k in range(most)]
     for group in [lost, *(alone if most > 1 else [])] if most else []:
         (rises_far, is_level_far), (rises_near, is_level_near) = look(group, 1), look(group, -1)
-        is_level_far = is_level_far | ~(group & ~model.cancelled).any(1)
         is_gone = (group & (effect <= near.eps * noise) & (x != 0)).any(1)
         is_telling = is_gone | all_faint | (is_constant & (count[:, 0] > 1))
         plateau |= (rises_near & is_level_far & is_telling) | (rises_far & is_level_near & is_gone)
     # A product of three or more has no slope and no curvature at zero, and falls in some orthant.
-    unseen = unseen & ~model.cancelled
     if (unseen := unseen & (unseen.sum(1, keepdim=True) > 1)).any():
         look(unseen, 1 - 2 * (unseen.cumsum(1) == 1).to(x))
         for seed in range(_ORTHANTS):
@@ -124,7 +121,7 @@ def _bisect(
         has_risen = has_risen | (has_changed & ~foreseen)
         stays_level = stays_level & ~has_changed
         shares.append(share)
-        rises.append(trial.rise.where(has_changed, 0.0))
+        rises.append(trial.rise.where(trial.finite, 0.0))
         if not is_far:
             near.move(trial, lower)
             wanted = wanted & ~lower
@@ -141,11 +138,11 @@ def _confirm(
     near: Neighbourhood, path: _Path, shares: Tensor, rises: Tensor, has_risen: Tensor
 ) -> Tensor:
     """Unless the ``rises`` are rounding, move to the first fall. Return the rises that are real."""
-    has_fallen, first = (rises < 0).max(1, keepdim=True)
+    has_fallen, first = (rises < -near.threshold[:, None]).max(1, keepdim=True)
     if not (wanted := has_risen | has_fallen[:, 0]).any():
         return has_risen
     change = rises.abs()
-    is_clear = change > _CLEAR * near.threshold[:, None]
+    is_clear = change > _CLEAR * near.noise[:, None]
     least = change.where(is_clear, math.inf).argmin(1)
     tested = least.where(is_clear.any(1), change.argmax(1))
     is_real = ~is_rounding(near, path(shares.gather(1, tested[:, None])), wanted)

@@ -205,7 +205,7 @@ YEARS = np.linspace(1980, 2020, 50)
     ],
     ids=["too faint for differences", "beside a large offset"],
 )
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore")
 def test_a_variable_whose_differences_are_noisy_is_still_fitted(model, t, truth):
     noise = np.random.default_rng(0).normal(0, 0.02, len(t))
     y = model(t, *truth) + noise

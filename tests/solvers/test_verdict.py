@@ -122,6 +122,20 @@ def test_a_fit_that_has_collapsed_to_a_constant_is_no_success(solve):
     assert not success and "plateau" in message
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_nor_is_one_in_numpy_which_has_no_graph_to_show_what_it_reads():
+    t = np.linspace(280, 320, 50)
+    y = 10 + 50 * np.exp(-(((t - 300) / 4) ** 2))
+
+    def fun(p):
+        return np.sum((p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3] - y) ** 2)
+
+    result = scipy.optimize.minimize(fun, np.ones(4), method=scipy_method())
+    assert not result.success or result.fun < 1e-6
+    unread = scipy.optimize.minimize(lambda p: (p[3] - 2) ** 2 + 1, [1] * 4, method=scipy_method())
+    assert unread.success
+
+
 @pytest.mark.parametrize("method", ["spg", "nesterov07", "heavy_ball_adaptive"])
 def test_a_minimum_of_zero_at_zero_is_a_success(method):
     d = torch.linspace(1, 1000, 300, dtype=torch.float64)

@@ -47,8 +47,10 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
     is_slight = effect <= least_effect(f, noise) * min(1, _MOST_ALONE / x.shape[1])
     unseen = model.free & (effect == 0) & wanted[:, None]
     lost = unseen | (model.free & (is_slight | all_faint[:, None]) & is_nonzero & wanted[:, None])
-    plateau, count = ~near.everyone, lost.sum(1, keepdim=True)
-    is_constant = wanted & is_nonzero[:, 0] & (_rank(model, lost) == 1)
+    weak = lost | (model.free & (effect <= FAINT**2 * f))  # differences of g may show as much
+    is_constant = wanted & is_nonzero[:, 0] & (_rank(model, weak) == 1)
+    lost = weak.where(is_constant[:, None], lost)
+    plateau, has_risen, count = ~near.everyone, ~near.everyone, lost.sum(1, keepdim=True)
 
     def scaled(group: Tensor, side: Tensor | int, share: Tensor) -> Tensor:
         from_zero = side * near.size * 10 ** (_DECADES * (2 * share - 1))
@@ -61,6 +63,7 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
     alone = [lost & (lost.cumsum(1) == k + 1) & (count <= _MOST_ALONE) for k in range(most)]
     for group in [lost, *(alone if most > 1 else [])] if most else []:
         (rises_far, is_level_far), (rises_near, is_level_near) = look(group, 1), look(group, -1)
+        has_risen = has_risen | rises_far | rises_near
         is_gone = (group & (effect <= near.eps * noise) & (x != 0)).any(1)
         is_telling = is_gone | all_faint | (is_constant & (count[:, 0] > 1))
         plateau |= (rises_near & is_level_far & is_telling) | (rises_far & is_level_near & is_gone)
@@ -72,6 +75,7 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
     if (is_constant := is_constant & ~near.fell).any():
         # A NaN reaches each variable that autograd's graph reads, even where H is zero.
         is_used = model.products(torch.full_like(x, math.nan), near.everyone).isnan()
+        is_used |= (has_risen & near.at.by_differences)[:, None]  # there may be no graph
         plateau |= is_constant & ((lost & is_used).sum(1) > (model.free.sum(1) <= 3))
     return plateau & is_nonzero[:, 0] & ~near.fell
 
@@ -95,7 +99,7 @@ def _rank(model: NewtonModel, lost: Tensor) -> Tensor:
     """That of H, without the lost variables. A fit that has collapsed to a constant has 1."""
     felt = model.length(model.inverse_root * ~lost[:, None])
     is_curved = (felt > model.lengths / 2) & (model.lengths * model.least_curvature < 1)
-    return is_curved.sum(1) * model.is_formed
+    return is_curved.sum(1).minimum((model.free & ~lost).sum(1)) * model.is_formed
 
 
 def _bisect(

@@ -358,3 +358,15 @@ def test_the_bounds_have_their_multipliers(dtype, options):
     lower, upper = least_squares(lambda x: x - target, x0, (0, 1), **options).multipliers
     assert lower.tolist() == pytest.approx([4, 0, 0]) and upper.tolist() == pytest.approx([0, 0, 6])
     assert least_squares(lambda x: x - target, x0, **options).multipliers is None
+
+
+def test_undetermined_parameters_are_printed_with_the_digits_that_give_the_fit_back():
+    t = 1.7e9 + torch.linspace(0, 3600, 30, dtype=torch.float64)
+    y = 60 * (-(t - 1.7e9) / 900).exp()
+
+    def residuals(p):
+        return p[0] * (-(t - p[1]) / 900).exp() - y
+
+    lines = repr(least_squares(residuals, t.new_tensor([200, 1.7e9 - 1234.567]))).splitlines()[2:]
+    printed = t.new_tensor([float(line.split("=")[1].split(",")[0]) for line in lines])
+    assert residuals(printed).abs().max() < 1e-3

@@ -212,8 +212,10 @@ def parameter_line(
     name: str, value: float, error: float, at_bound: bool = False, undetermined: bool = False
 ) -> str:
     """Such as ``a = 2.50312 ± 0.013``: six digits, or as many as reach the error's second."""
-    if at_bound or undetermined:
-        return f"{name} = {value:.6g}, {_AT_BOUND if at_bound else _UNDETERMINED}"
+    if at_bound or undetermined:  # any of its digits may matter to the others
+        is_float32 = torch.tensor(value, dtype=torch.float32).item() == value
+        digits = 7 if is_float32 and abs(value) < 1e7 else 12
+        return f"{name} = {value:.{digits}g}, {_AT_BOUND if at_bound else _UNDETERMINED}"
     if math.isnan(error):
         return f"{name} = {value:.6g}"
     ratio = abs(value) / error if error else math.inf

@@ -60,6 +60,26 @@ def test_fits_a_module(method):
     torch.testing.assert_close(model.weight.T, torch.linalg.lstsq(x, y - model.bias).solution)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("options", [{"padding_idx": 0}, {"sparse": True}], ids=str)
+def test_fits_an_embedding(options, dtype):
+    torch.manual_seed(0)
+    groups, y = torch.randint(5, (100,)), torch.randn(100, 2, dtype=dtype) + 1
+    table = torch.nn.Embedding(5, 2, dtype=dtype, **options)
+    assert fit_module(table, lambda m: (m(groups) - y).square().mean()).success
+    means = torch.stack([y[groups == k].mean(0) for k in range(5)])
+    means[0] *= "padding_idx" not in options
+    torch.testing.assert_close(table.weight.detach(), means)
+
+
+def test_a_padding_row_that_is_tied_to_the_output_is_fitted():
+    torch.manual_seed(0)
+    table = torch.nn.Embedding(3, 2, padding_idx=0)
+    x, y = torch.randn(20, 2), torch.randn(20, 3)
+    assert fit_module(table, lambda m: (x @ m.weight.T - y).square().mean()).success
+    torch.testing.assert_close(table.weight.T.detach(), torch.linalg.lstsq(x, y).solution)
+
+
 def test_solve_prints_json_and_plots(cli, tmp_path):
     status, out, _ = cli("solve", "wood", "-p", "n=8", "--json", "--plot", tmp_path / "a b.png")
     result = json.loads(out)

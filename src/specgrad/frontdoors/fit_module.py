@@ -90,6 +90,22 @@ def _settle_statistics(module: nn.Module, written: list[str], loss: Callable[[],
             norm.momentum = momentum
 
 
+def _padding(module: nn.Module, params: list[Tensor]) -> Tensor | None:
+    """The entries of x in embeddings' padding rows, which have no gradient, and so stay fixed."""
+    rows = {
+        part.weight: part.padding_idx
+        for part in module.modules()
+        if isinstance(part, nn.Embedding | nn.EmbeddingBag) and part.padding_idx is not None
+    }
+    if not rows:
+        return None
+    masks = [torch.zeros_like(p, dtype=torch.bool) for p in params]
+    for p, mask in zip(params, masks, strict=True):
+        if p in rows:
+            mask[rows[p]] = True
+    return torch.cat([mask.reshape(-1) for mask in masks])
+
+
 class _ModuleProblem(Problem):
     """Its own evaluator, which loads each x into the module's trainable parameters."""
 
@@ -103,11 +119,12 @@ class _ModuleProblem(Problem):
         self.takes_float64 = all(p.dtype is torch.float32 for p in self.params)
         self.storages = [p.data for p in self.params]
         x0 = torch.cat([p.detach().reshape(-1) for p in self.params])
+        self.is_padding = _padding(module, self.params)
         super().__init__(self._value, x0, name="the module")
 
     def load(self, x: Tensor) -> None:
         """Into the parameters' own storage, unless x is the verdict's, in float64."""
-        pieces = x.detach().split([p.numel() for p in self.params])
+        pieces = self._padded(x.detach(), self.x0.to(x)).split([p.numel() for p in self.params])
         for p, storage, values in zip(self.params, self.storages, pieces, strict=True):
             if p.dtype != (dtype := storage.dtype if x.dtype is self.x0.dtype else x.dtype):
                 p.data = storage.to(dtype)
@@ -123,15 +140,21 @@ class _ModuleProblem(Problem):
 
     @torch.enable_grad()
     def products(self, x: Tensor) -> Callable[[Tensor], Tensor]:
-        return hessian_products(self._value(x), self.params)
+        matvec = hessian_products(self._value(x), self.params)
+        return lambda v: self._padded(matvec(self._padded(v, 0.0)), 0.0)
 
     @torch.enable_grad()
     def __call__(self, x: Tensor) -> Evaluation:
         gradients = torch.autograd.grad(
             value := self._value(x), self.params, materialize_grads=True
         )
-        g = torch.cat([part.reshape(-1) for part in gradients])
-        return as_scalar(value, x), plain(g).to(x.dtype)
+        g = torch.cat([part.to_dense().reshape(-1) for part in gradients])
+        if self.is_padding is not None:  # a row that is tied to an output layer has a gradient
+            self.is_padding = self.is_padding & (g == 0)
+        return as_scalar(value, x), self._padded(plain(g).to(x.dtype), 0.0)
+
+    def _padded(self, values: Tensor, padding: Tensor | float) -> Tensor:
+        return values if self.is_padding is None else values.where(~self.is_padding, padding)
 
     def evaluator(self, like: Tensor) -> Evaluator:
         return self

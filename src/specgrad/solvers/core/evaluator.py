@@ -170,4 +170,5 @@ def gradient_products(g: Tensor, leaves: list[Tensor]) -> Callable[[Tensor], Ten
 
 
 def _joined(parts: tuple[Tensor, ...]) -> Tensor:
-    return plain(torch.cat([p.reshape(-1) for p in parts]) if parts[1:] else parts[0].reshape(-1))
+    flat = [part.to_dense().reshape(-1) for part in parts]  # an embedding's may be sparse
+    return plain(torch.cat(flat) if flat[1:] else flat[0])

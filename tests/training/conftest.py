@@ -1,38 +1,15 @@
-import functools
-import io
 import os
-import pickle
 import sys
 from pathlib import Path
 
-import omegaconf
 import pytest
-from hydra.core.config_store import ConfigStore
 
 from specgrad.training import app
 from specgrad.training.mnist import SAMPLE
 
-parse_once = functools.cache(omegaconf.base.parse)
-
-
-@functools.cache
-def pickled_config(text, load=omegaconf.OmegaConf.load):
-    return pickle.dumps(load(io.StringIO(text)))
-
 
 @pytest.fixture
-def quick_hydra(monkeypatch):
-    """Hydra parses and copies the same things for each job. Once is enough."""
-    monkeypatch.setattr(
-        omegaconf.OmegaConf, "load", lambda file: pickle.loads(pickled_config(file.read()))
-    )
-    for module in (omegaconf.base, omegaconf._utils):
-        monkeypatch.setattr(module, "parse", parse_once)
-    monkeypatch.setattr(ConfigStore, "__deepcopy__", lambda store, memo: store, raising=False)
-
-
-@pytest.fixture
-def train(monkeypatch, capsys, tmp_path, undrawn, quick_hydra):
+def train(monkeypatch, capsys, tmp_path, undrawn):
     """Run train.py in this process, on the bundled sample; return its status, output and errors."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")

@@ -71,12 +71,17 @@ def _settle_statistics(module: nn.Module, written: list[str], loss: Callable[[],
     """Call the loss until the buffers hold still. A batch norm is set to need one call."""
 
     def statistics() -> list[Tensor]:
-        return [b.clone() for b in map(module.get_buffer, written) if b.is_floating_point()]
+        buffers = dict(module.named_buffers())
+        return [buffers[name].clone() for name in written if buffers[name].is_floating_point()]
 
-    owners = {module.get_submodule(name.rpartition(".")[0]) for name in written}
-    momenta = {norm: norm.momentum for norm in owners if isinstance(norm, _BatchNorm)}
+    owners = {name.rpartition(".")[0] for name in written}
+    norms = {
+        norm: (norm.momentum, norm.num_batches_tracked.clone())
+        for name, norm in module.named_modules()
+        if name in owners and isinstance(norm, _BatchNorm) and norm.num_batches_tracked is not None
+    }
     try:
-        for norm in momenta:
+        for norm in norms:
             norm.reset_running_stats()
             norm.momentum = None  # a plain mean, should the loss go through its data in parts
         for _ in range(_MOST_CALLS):
@@ -86,8 +91,9 @@ def _settle_statistics(module: nn.Module, written: list[str], loss: Callable[[],
             if all((now - old).norm() <= _STILL * now.norm() for now, old in pairs):
                 break
     finally:
-        for norm, momentum in momenta.items():
+        for norm, (momentum, count) in norms.items():
             norm.momentum = momentum
+            norm.get_buffer("num_batches_tracked").add_(count)
 
 
 def _padding(module: nn.Module, params: list[Tensor]) -> Tensor | None:

@@ -21,7 +21,7 @@ from specgrad.solvers.sparse.normal import Normal
 from specgrad.solvers.sparse.ordering import Ordering
 
 _GRADIENT_EPS, _PASSES = 1e-6, 6
-_ASYMMETRY = 1e-3  # beside a unit diagonal
+_WIDE = 1e3  # times a parameter, or 1: a standard error that is worth a second look
 
 
 def likelihood_errors(function: BatchFunction, state: State, success: Tensor) -> Errors:
@@ -49,17 +49,23 @@ def _factor(H: Tensor, g: Tensor, x: Tensor, free: Tensor, least: float) -> tupl
     root = H.diagonal(dim1=1, dim2=2).abs().sqrt()
     unit = (1 / root).nan_to_num(0, 0, 0)
     H = (H * unit[:, None] * unit[..., None]).where(is_finite, 0.0)
-    # The row of a variable that cancels out is only rounding, and must not spoil the other errors.
-    effect = root * x.abs().clamp(min=1)
-    is_sound = (largest(H - H.mT) < _ASYMMETRY) & (H.diagonal(dim1=1, dim2=2) >= 0)
-    kept = is_sound | (effect > least**0.25 * largest(effect)[:, None])
-    H, unit = H * kept[:, None] * kept[..., None], unit * kept
     values, vectors = torch.linalg.eigh((H + H.mT) / 2)
     offset = largest((g * unit / (x.abs() * root).clamp(min=1)).nan_to_num(0, 0, 0))
     error = (MARGIN * offset.maximum(-values[:, 0])).clamp(least, 1e-3)
     rows = values.clamp(min=0).sqrt()[..., None] * vectors.mT * root[:, None]
     triangle = torch.linalg.qr(rows.where(is_finite, 0.0), mode="r")[1]
     return triangle, error.maximum(MARGIN * largest((H - H.mT).flatten(1)))
+
+
+def _without_rounding(H: Tensor, g: Tensor, x: Tensor) -> Tensor:
+    """The row of a parameter that cancels out is only rounding, and differs for a multiple of g."""
+    diagonal = H.diagonal(dim1=1, dim2=2)
+    doubted = (diagonal.abs() * (_WIDE * x.abs().clamp(min=1)) ** 2 < 1) & H.any(2)
+    if not doubted.any():
+        return H
+    again = jacobian(0.7 * g, x).diagonal(dim1=1, dim2=2) / 0.7
+    kept = ~doubted | ((again - diagonal).abs() < diagonal.abs() / 1000)
+    return H * kept[:, None] * kept[..., None]
 
 
 class _Hessians(JacobianFunction):
@@ -93,7 +99,7 @@ class _Hessians(JacobianFunction):
 
     def _jacobian(self, values: Tensor, leaf: Tensor) -> Tensor:
         try:
-            return jacobian(values, leaf)
+            return _without_rounding(jacobian(values, leaf), values, leaf)
         except RuntimeError as error:  # there are no second derivatives
             if is_out_of_memory(error):
                 raise

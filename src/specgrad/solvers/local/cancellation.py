@@ -27,6 +27,7 @@ def find_cancelled(near: Neighbourhood, g: Tensor, weights: Tensor, matvec: Mask
     faint = (MEASURABLE * near.noise + short * at.f.abs())[:, None]
     effect = effects(g, weights, size)
     doubted = near.movable & (effect > 0) & (effect <= faint)
+    is_stuck = torch.zeros_like(doubted)
     if (curved := doubted & (weights > 0)).any():
         terms = at.f.abs()[:, None] + (size * weights).square().sum(1, keepdim=True)
         step = near.eps ** (2 / 3) * terms.sqrt() / weights
@@ -37,12 +38,14 @@ def find_cancelled(near: Neighbourhood, g: Tensor, weights: Tensor, matvec: Mask
         is_borne_out = (trial.g - at.g - expected).abs() < _DIGIT * expected.abs()
         stays_faint = trial.finite[:, None] & ((trial.g - at.g).abs() * size <= short * terms)
         doubted &= ~curved | (stays_faint & ~is_borne_out)
+        # The data's last digits may round alike at every point.
+        is_stuck = curved & ((trial.g / at.g).abs().log().abs() < math.log(16))
     if not (wanted := doubted.any(1)).any():
         return doubted
     # Noise has no digit in common with the slopes close by (Vignes, 1993).
     steps = (short * at.x * near.random_signs(seed) for seed in range(_SAMPLES))
     samples = torch.stack([near.trial(step, wanted).g for step in steps])
-    return doubted & ((samples - at.g).abs() >= _DIGIT * at.g.abs()).any(0)
+    return doubted & (is_stuck | ((samples - at.g).abs() >= _DIGIT * at.g.abs()).any(0))
 
 
 def is_rounding(near: Neighbourhood, step: Tensor, wanted: Tensor) -> Tensor:

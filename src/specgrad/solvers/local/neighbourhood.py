@@ -88,6 +88,7 @@ class Neighbourhood:
         size = at.x.abs().maximum(at.extent)
         self.size = size.where(size > 0, (at.upper - at.lower).clamp(max=1).where(self.movable, 1))
         self.root_diagonal = torch.zeros_like(at.x)  # √|Hᵢᵢ|, once it is known
+        self.lead = torch.zeros_like(at.x)  # a step that was seen to lower f, and was not taken
         self.fell = ~self.everyone
         self.retract: MatVec = (at.term or Region()).project  # a penalty's face sets its own
         self.measure()

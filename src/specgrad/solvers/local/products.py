@@ -35,6 +35,7 @@ def by_differences(near: Neighbourhood, v: Tensor, wanted: Tensor) -> Tensor:
         seen = curvature / (MEASURABLE * near.noise)
         faint = found & (seen < 1) & (length < most)
         is_bent = (seen > 1e4) & ((ahead.mismatch + behind.mismatch).abs() > curvature / 16)
+        near.lead = ahead.s.where((is_bent & near.is_lower(ahead))[:, None], near.lead)
         wanted = wanted & (faint | (~has_grown & (~found | is_bent)))
         if not wanted.any():
             break

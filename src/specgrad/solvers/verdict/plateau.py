@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from specgrad.solvers.local.neighbourhood import MEASURABLE, Neighbourhood, effe
 FAINT = 1e-3  # of |f|: an effect of all the variables together
 _HALVINGS, _DECADES, _MOST_ALONE, _ORTHANTS = 10, 16, 6, 4
 _CLEAR = 4e4  # times the noise: the least change in f that is easily told from rounding
-_NULL_STEP = 0.5  # of a variable
+_NULL_STEP, _SHIFT = 0.5, 1e3  # of a variable
 _Path = Callable[[Tensor], Tensor]  # from a share of the way, to the step
 
 
@@ -59,24 +60,36 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
     def look(group: Tensor, side: Tensor | int) -> tuple[Tensor, Tensor]:
         return _bisect(near, partial(scaled, group, side), group.any(1) & ~near.fell, is_far=True)
 
+    def shifted(group: Tensor, side: int, share: Tensor) -> Tensor:
+        return side * near.size.clamp(min=1) * _SHIFT ** (2 * share - 1) * group
+
     most = int(count.where(count <= _MOST_ALONE, 1).max())
     alone = [lost & (lost.cumsum(1) == k + 1) & (count <= _MOST_ALONE) for k in range(most)]
-    for group in [lost, *(alone if most > 1 else [])] if most else []:
+    groups = [lost, *(alone if most > 1 else [])] if most else []
+    for group in groups:
         (rises_far, is_level_far), (rises_near, is_level_near) = look(group, 1), look(group, -1)
         has_risen = has_risen | rises_far | rises_near
         is_gone = (group & (effect <= near.eps * noise) & (x != 0)).any(1)
         is_telling = is_gone | all_faint | (is_constant & (count[:, 0] > 1))
         plateau |= (rises_near & is_level_far & is_telling) | (rises_far & is_level_near & is_gone)
     # A product of three or more has no slope and no curvature at zero, and falls in some orthant.
-    if (unseen := unseen & (unseen.sum(1, keepdim=True) > 1)).any():
-        look(unseen, 1 - 2 * (unseen.cumsum(1) == 1).to(x))
+    if (several := unseen & (unseen.sum(1, keepdim=True) > 1)).any():
+        look(several, 1 - 2 * (several.cumsum(1) == 1).to(x))
         for seed in range(_ORTHANTS):
-            look(unseen, near.random_signs(seed).sign())
+            look(several, near.random_signs(seed).sign())
     if (is_constant := is_constant & ~near.fell).any():
         # A NaN reaches each variable that autograd's graph reads, even where H is zero.
         is_used = model.products(torch.full_like(x, math.nan), near.everyone).isnan()
         is_used |= (has_risen & near.at.by_differences)[:, None]  # there may be no graph
         plateau |= is_constant & ((lost & is_used).sum(1) > (model.free.sum(1) <= 3))
+    # An offset may have no effect until it passes zero, or some threshold.
+    for group, side in product(groups, (-1, 1)):
+        idle = group & unseen & (x != 0)
+        _bisect(
+            near, partial(shifted, idle, side), idle.any(1) & ~(near.fell | plateau), is_far=True
+        )
+    has_lead = wanted & near.lead.any(1) & ~(near.fell | plateau)
+    _bisect(near, partial(torch.mul, near.lead), has_lead, is_far=True)
     return plateau & is_nonzero[:, 0] & ~near.fell
 
 
@@ -126,11 +139,13 @@ def _bisect(
         stays_level = stays_level & ~has_changed
         shares.append(share)
         rises.append(trial.rise.where(trial.finite, 0.0))
-        if not is_far:
+        if is_far:  # its rim is where the change is clear
+            is_level = trial.finite & (trial.rise.abs() <= _CLEAR * near.noise)
+        else:
             near.move(trial, lower)
             wanted = wanted & ~lower
         wanted = wanted & ~(is_level & (share == 1))
-        wanted = wanted & ~(has_changed & ~lower & foreseen & (curvature < math.inf))
+        wanted = wanted & ~(trial.finite & ~is_level & ~lower & foreseen & (curvature < math.inf))
         level, risen = share.where(is_level, level), risen.where(is_level, share)
         share = (level + risen) / 2
     if is_far and shares:
@@ -149,7 +164,8 @@ def _confirm(
     is_clear = change > _CLEAR * near.noise[:, None]
     least = change.where(is_clear, math.inf).argmin(1)
     tested = least.where(is_clear.any(1), change.argmax(1))
-    is_real = ~is_rounding(near, path(shares.gather(1, tested[:, None])), wanted)
+    wanted = wanted & (is_clear.any(1) | (change.amax(1) > math.sqrt(near.eps) * near.at.f.abs()))
+    is_real = wanted & ~is_rounding(near, path(shares.gather(1, tested[:, None])), wanted)
     trial = near.trial(path(shares.gather(1, first)), is_real & has_fallen[:, 0])
     near.move(trial, near.is_lower(trial))
     return has_risen & is_real

@@ -15,7 +15,7 @@ from specgrad.solvers.verdict.steps import backtrack, take_newton_steps, try_zer
 
 NEAR = 0.1  # the relative change in H up to which a model holds
 _MOST_EFFORT, _POOR_ROUND = 1500, 30  # a round that keeps its promise costs 1
-_MOST_NULL_STEPS, _DECREASES_PER_NULL_STEP = 12, 8
+_MOST_NULL_STEPS, _DECREASES_PER_NULL_STEP = 12, 32
 _TOLERABLE = 1e-3  # of |f|: noise, or a decrement that no step realises
 
 
@@ -56,6 +56,10 @@ def _follow_valley(oracle: Oracle, at: VerdictState, index: Tensor) -> None:
         if not len(index):
             break
         fell, has_moved = walk(walker, index, step := walker.null_step)
+        # Far out, noise may have hidden a slope. So go on from a level point that has much less.
+        blur = 8 * at.noise[index]
+        fell = fell | (has_moved & (512 * walker.noise < blur) & (walker.f < at.f[index] + blur))
+        walker.outcome = walker.outcome.masked_fill(fell & has_moved, RUNNING)
         at.put(index[fell], walker.take(fell.nonzero().view(-1)))
         walker.null_step = walker.null_step.where(walker.null_step.any(1, keepdim=True), step / 2)
         going = (~fell & has_moved & has_converged(walker.outcome)).nonzero().view(-1)

@@ -76,7 +76,7 @@ def test_so_does_a_likelihood_of_choices(seed, dtype):
 
     fit = fit_likelihood(loss, torch.ones(3, dtype=dtype))
     hessian = torch.autograd.functional.hessian(loss, fit.x[:2])
-    assert fit.success and abs(fit.x[2]) < 10 and fit.stderr[2] > 1e3
+    assert fit.success and abs(fit.x[2]) < 10 and fit.undetermined.tolist() == [False, False, True]
     torch.testing.assert_close(fit.stderr[:2], hessian.inverse().diag().sqrt(), rtol=1e-3, atol=0)
 
 
@@ -131,6 +131,39 @@ def test_a_correlation_ignores_both_a_gain_and_an_offset(dtype):
     np.testing.assert_allclose(result.x[:2], slopes[1:3] / slopes[0], rtol=1e-3)
 
 
+@DTYPES
+@STARTS
+def test_it_cannot_lower_f_by_swallowing_the_data(offset, dtype):
+    y, answer, _ = data(blind := BLIND["centred"])
+    r, start = residuals(lambda u: u, y, dtype), torch.tensor([1, 1, offset], dtype=dtype)
+    for result in (
+        minimize(lambda p: blind(r(p)).square().sum(), start),
+        least_squares(lambda p: blind(r(p)), start),
+    ):
+        assert result.success
+        np.testing.assert_allclose(result.x[:2], answer, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "start", "truth"),
+    [
+        (lambda p, t: BLIND["centred"]((p[0] * t + p[1]).relu()), [1, 1], [2, -1]),
+        (lambda p, t: BLIND["centred"]((p[0] * t + p[1]).clamp(max=5)), [1, 0], [4, 3]),
+        (lambda p, t: p[0].exp() * t + p[1], [-36, 1], [1, 2]),
+    ],
+    ids=["hinge", "ceiling", "logarithm"],
+)
+def test_one_that_is_idle_only_near_the_start_is_fitted(model, start, truth):
+    torch.manual_seed(0)
+    t = torch.linspace(0, 1, 40, dtype=torch.float64)
+    y = model(t.new_tensor(truth), t) + 0.01 * torch.randn_like(t)
+    for result in (
+        minimize(lambda p: (model(p, t) - y).square().sum(), t.new_tensor(start)),
+        least_squares(lambda p: model(p, t) - y, t.new_tensor(start)),
+    ):
+        assert result.success and result.x.tolist() == pytest.approx(truth, rel=0.05)
+
+
 def test_a_variable_in_small_units_is_still_fitted():
     y, answer, _ = data(blind := BLIND["centred"])
     r, units = residuals(blind, y, torch.float64), torch.tensor([1e-14, 1], dtype=torch.float64)
@@ -161,6 +194,18 @@ def test_a_module_with_a_batch_norm_predicts_as_it_was_fitted(width, dtype):
     assert result.success and model[0].bias.abs().max() < 10 and model[1].momentum == 0.1
     assert result.fun == pytest.approx(least, rel=1e-4)
     assert F.mse_loss(model.eval()(X), y).item() == pytest.approx(least, rel=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+@pytest.mark.parametrize("wrap", [lambda model: model, torch.jit.script], ids=["plain", "scripted"])
+def test_a_trained_batch_norm_gets_new_statistics_and_keeps_its_count(wrap):
+    model, X, y = normalised_regression(2, torch.float64)
+    model[1].num_batches_tracked += 9000
+    fit_module(model := wrap(model), lambda m: F.mse_loss(m(X), y))
+    state = model.state_dict()
+    mean = F.linear(X, state["0.weight"], state["0.bias"]).mean(0)
+    torch.testing.assert_close(state["1.running_mean"], mean, rtol=1e-3, atol=1e-3)
+    assert state["1.num_batches_tracked"] > 9000
 
 
 class RunningCentre(nn.Module):

@@ -122,6 +122,18 @@ def test_a_fit_that_has_collapsed_to_a_constant_is_no_success(solve):
     assert not success and "plateau" in message
 
 
+def test_nor_is_an_exponential_that_has_run_off_to_a_straight_line():
+    t = torch.linspace(1980, 2020, 50, dtype=torch.float64)
+    y = 5 + 1e35 * (-t / 25.5).exp()
+    slope, level = np.polyfit(t, y, 1)
+    result = minimize(
+        lambda p: (p[0] + p[1] * (-t / p[2]).exp() - y).square().sum(),
+        f64([level + slope * 1e8, -slope * 1e8, 1e8]),
+        max_eval=500,
+    )
+    assert not result.success or result.fun < 1e-6
+
+
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_nor_is_one_in_numpy_which_has_no_graph_to_show_what_it_reads():
     t = np.linspace(280, 320, 50)

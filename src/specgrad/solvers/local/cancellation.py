@@ -38,8 +38,9 @@ def find_cancelled(near: Neighbourhood, g: Tensor, weights: Tensor, matvec: Mask
         is_borne_out = (trial.g - at.g - expected).abs() < _DIGIT * expected.abs()
         stays_faint = trial.finite[:, None] & ((trial.g - at.g).abs() * size <= short * terms)
         doubted &= ~curved | (stays_faint & ~is_borne_out)
-        # The data's last digits may round alike at every point.
-        is_stuck = curved & ((trial.g / at.g).abs().log().abs() < math.log(16))
+        # Noise may be the same close by, and a few units of it off after that step.
+        jump = ((trial.g - at.g) / at.g).abs()
+        is_stuck = curved & ((jump == 0) | (jump > _DIGIT) & (jump < 16) & (trial.g != 0))
     if not (wanted := doubted.any(1)).any():
         return doubted
     # Noise has no digit in common with the slopes close by (Vignes, 1993).

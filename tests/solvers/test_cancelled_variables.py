@@ -1,5 +1,7 @@
 """A variable that cancels out of f stays where it is, and the others are fitted as without it."""
 
+import copy
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -225,9 +227,27 @@ def test_a_users_own_statistics_are_those_of_the_answer(dtype):
     torch.testing.assert_close(model[1].mean, model[0](X).mean(0), rtol=1e-3, atol=1e-3)
 
 
-def test_an_error_leaves_the_statistics_as_they_were():
+class InitialisedByItsData(nn.Linear):
+    def __init__(self):
+        super().__init__(1, 1)
+        self.register_buffer("is_ready", torch.tensor(False))
+
+    def forward(self, x):
+        if not self.is_ready:
+            self.bias.data.copy_(-x.mean())
+            self.is_ready.fill_(True)
+        return super().forward(x)
+
+
+def test_a_module_that_sets_itself_up_in_its_first_call_does_so_once():
+    model, x = InitialisedByItsData(), torch.linspace(0, 1, 9)[:, None]
+    assert fit_module(model, lambda m: F.mse_loss(m(x), 2 * x + 3)).success
+    torch.testing.assert_close(model(x), 2 * x + 3)
+
+
+def test_an_error_leaves_the_statistics_of_the_start():
     model, X, y = normalised_regression(2, torch.float32)
-    before = {name: values.clone() for name, values in model.state_dict().items()}
+    (start := copy.deepcopy(model))(X)
 
     def loss(m):
         if m[1].num_batches_tracked > 3:
@@ -236,7 +256,7 @@ def test_an_error_leaves_the_statistics_as_they_were():
 
     with pytest.raises(KeyError):
         fit_module(model, loss)
-    torch.testing.assert_close(dict(model.state_dict()), before, rtol=0, atol=0)
+    torch.testing.assert_close(model.state_dict(), start.state_dict())
 
 
 YEARS = np.linspace(1980, 2020, 50)

@@ -38,7 +38,7 @@ def fit_module(module: nn.Module, loss: Callable[..., Tensor], **options: Any) -
     if not isinstance(options.get("penalty"), L1 | None):
         named = {name: p for name, p in module.named_parameters() if p.requires_grad}
         problem._penalised = Layout(named)
-    x, buffers = problem.x0, {name: b.clone() for name, b in module.named_buffers()}
+    x = problem.x0
     try:
         result = minimize(problem, **options)
         x = result.x
@@ -47,7 +47,7 @@ def fit_module(module: nn.Module, loss: Callable[..., Tensor], **options: Any) -
         raise
     finally:
         problem.load(x)  # never a trial point: after an error, the start
-        if (written := _restore(module, buffers)) and x is not problem.x0:
+        if (written := _restore(module, problem.buffers or {})) and x is not problem.x0:
             _settle_statistics(module, written, problem.loss)
     return result
 
@@ -116,6 +116,7 @@ class _ModuleProblem(Problem):
     """Its own evaluator, which loads each x into the module's trainable parameters."""
 
     _penalised: Layout | None = None  # the form that a penalty is matched to, if not x's
+    buffers: dict[str, Tensor] | None = None  # after the first call, which may fill a cache
 
     def __init__(self, module: nn.Module, loss: Callable[..., Tensor], args: tuple[Any, ...]):
         self.params: list[Tensor] = [p for p in module.parameters() if p.requires_grad]
@@ -125,7 +126,7 @@ class _ModuleProblem(Problem):
         self.takes_float64 = all(p.dtype is torch.float32 for p in self.params)
         self.storages = [p.data for p in self.params]
         x0 = torch.cat([p.detach().reshape(-1) for p in self.params])
-        self.is_padding = _padding(module, self.params)
+        self.module, self.is_padding = module, _padding(module, self.params)
         super().__init__(self._value, x0, name="the module")
 
     def load(self, x: Tensor) -> None:
@@ -142,6 +143,8 @@ class _ModuleProblem(Problem):
         value = call_in_float64(lambda _: self.loss(), self.params) if is_wide else self.loss()
         if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:
             raise InputError("loss(module) must be a scalar tensor computed from the parameters.")
+        if self.buffers is None:
+            self.buffers = {name: b.detach().clone() for name, b in self.module.named_buffers()}
         return value
 
     @torch.enable_grad()

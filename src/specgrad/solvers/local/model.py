@@ -40,7 +40,7 @@ class NewtonModel(ReducedHessian):
         products: MaskedMatVec = (
             partial(by_differences, near) if matvec is None else lambda v, _: matvec(v)
         )
-        self.near = near
+        self.near, self.by_differences = near, matvec is None
         self.face = None if at.term is None else ConvexFace(near, at.term, products)
         self.known = matvec if isinstance(matvec, Hessian) else None
         self.exact = matvec if self.face is None and len(at.x) == 1 else None

@@ -48,7 +48,9 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
     is_slight = effect <= least_effect(f, noise) * min(1, _MOST_ALONE / x.shape[1])
     unseen = model.free & (effect == 0) & wanted[:, None]
     lost = unseen | (model.free & (is_slight | all_faint[:, None]) & is_nonzero & wanted[:, None])
-    weak = lost | (model.free & (effect <= FAINT**2 * f))  # differences of g may show as much
+    # Differences lengthen their step until it shows some curvature, even where there is no slope.
+    is_blind = (model.g == 0) & (effect <= FAINT**2 * f) & model.by_differences
+    weak = lost | (model.free & is_blind)
     is_constant = wanted & is_nonzero[:, 0] & (_rank(model, weak) == 1)
     lost = weak.where(is_constant[:, None], lost)
     plateau, has_risen, count = ~near.everyone, ~near.everyone, lost.sum(1, keepdim=True)
@@ -80,14 +82,13 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
     if (is_constant := is_constant & ~near.fell).any():
         # A NaN reaches each variable that autograd's graph reads, even where H is zero.
         is_used = model.products(torch.full_like(x, math.nan), near.everyone).isnan()
-        is_used |= (has_risen & near.at.by_differences)[:, None]  # there may be no graph
+        is_used |= has_risen[:, None] & model.by_differences  # there may be no graph
         plateau |= is_constant & ((lost & is_used).sum(1) > (model.free.sum(1) <= 3))
     # An offset may have no effect until it passes zero, or some threshold.
     for group, side in product(groups, (-1, 1)):
         idle = group & unseen & (x != 0)
-        _bisect(
-            near, partial(shifted, idle, side), idle.any(1) & ~(near.fell | plateau), is_far=True
-        )
+        is_open = idle.any(1) & ~(near.fell | plateau)
+        _bisect(near, partial(shifted, idle, side), is_open, is_far=True)
     has_lead = wanted & near.lead.any(1) & ~(near.fell | plateau)
     _bisect(near, partial(torch.mul, near.lead), has_lead, is_far=True)
     return plateau & is_nonzero[:, 0] & ~near.fell

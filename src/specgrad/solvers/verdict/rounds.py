@@ -15,7 +15,7 @@ from specgrad.solvers.verdict.steps import backtrack, take_newton_steps, try_zer
 
 NEAR = 0.1  # the relative change in H up to which a model holds
 _MOST_EFFORT, _POOR_ROUND = 1500, 30  # a round that keeps its promise costs 1
-_MOST_NULL_STEPS, _DECREASES_PER_NULL_STEP = 12, 32
+_MOST_NULL_STEPS, _DECREASES_PER_NULL_STEP, _DECREASES_BACK = 12, 32, 8
 _TOLERABLE = 1e-3  # of |f|: noise, or a decrement that no step realises
 
 
@@ -39,7 +39,7 @@ def _follow_valley(oracle: Oracle, at: VerdictState, index: Tensor) -> None:
         near.move(trial, trial.finite)
         walker.outcome, walker.decreases = torch.full_like(index, RUNNING), torch.zeros_like(index)
         fell = ~near.everyone
-        for most in range(1, _DECREASES_PER_NULL_STEP + 1):
+        for most in range(1, (_DECREASES_BACK if is_back else _DECREASES_PER_NULL_STEP) + 1):
             _settle(oracle, walker, most * (~fell | is_back))  # from a fall, the method goes on
             fell = walker.f < at.f[index] - 8 * walker.noise.fmax(at.noise[index])
         return fell, largest((walker.x - x) / near.local_size) > largest(step / near.local_size) / 4

@@ -53,7 +53,8 @@ class ReducedHessian:
             H = torch.stack([self.matvec(root * u, root[:, i] > 0) for i, u in enumerate(units)], 1)
         else:
             H = (known.dense() * root[..., None]).to(root)
-        H = H * root[:, None]
+        # Where a slope responded to no step, what its variable did to the other slopes is noise.
+        H = H * root[:, None] * H.any(1)[..., None]
         self.matrix = H = (H / 2 + H.mT / 2).nan_to_num(0, 0, 0)
         entries, own = H.abs(), H.diagonal(dim1=1, dim2=2).abs()
         # This is the diagonal where H is positive, and also serves a saddle such as that of xy.

@@ -67,7 +67,7 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
 
     most = int(count.where(count <= _MOST_ALONE, 1).max())
     alone = [lost & (lost.cumsum(1) == k + 1) & (count <= _MOST_ALONE) for k in range(most)]
-    groups = [lost, *(alone if most > 1 else [])] if most else []
+    groups = [*(alone if most > 1 else []), lost] if most else []  # the fewer moved, the better
     for group in groups:
         (rises_far, is_level_far), (rises_near, is_level_near) = look(group, 1), look(group, -1)
         has_risen = has_risen | rises_far | rises_near
@@ -145,8 +145,10 @@ def _bisect(
         else:
             near.move(trial, lower)
             wanted = wanted & ~lower
-        wanted = wanted & ~(is_level & (share == 1))
         wanted = wanted & ~(trial.finite & ~is_level & ~lower & foreseen & (curvature < math.inf))
+        # Beyond a dip f may be back at its level, but then it has a slope there.
+        is_level = is_level & ~((share == 1) & (trial.curvature > _CLEAR * near.noise) & is_far)
+        wanted = wanted & ~(is_level & (share == 1))
         level, risen = share.where(is_level, level), risen.where(is_level, share)
         share = (level + risen) / 2
     if is_far and shares:

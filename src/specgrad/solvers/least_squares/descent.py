@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from specgrad.solvers.core.result import Finding, Status
-from specgrad.solvers.core.rows import anywhere, as_row, greater, lengths, lesser, pick
+from specgrad.solvers.core.rows import anywhere, as_row, greater, largest, lengths, lesser, pick
 from specgrad.solvers.core.state import State
 from specgrad.solvers.core.tensors import Array, array_namespace, clipped, converted
 from specgrad.solvers.least_squares.linear import GaussNewtonModel, QRModel
@@ -16,6 +16,7 @@ from specgrad.solvers.least_squares.linear import GaussNewtonModel, QRModel
 _EXACT, _LEAP = 1e-3, 10.0  # a model that errs by less lets the steps grow so many times
 _REACH = 0.5  # of its extent: how far a variable may move, until the model is exact
 _CORRECTIONS = 3
+_MUCH = 0.1  # of f: a gain for which one variable may move alone
 SLIGHT = 1e-8  # of f: a gain that is left to the verdict, whose steps need no Jacobian
 _FAR = 0.01  # of f: a gain that is too much to put down to noise
 _SLOW, _PATIENCE = 1e-4, 20  # so many evaluations that each gain less of f go to the verdict too
@@ -31,6 +32,9 @@ class LevenbergMarquardt(ABC):
 
     A step along a curved valley ends on its wall. It is not given up at once: short corrections
     from there, the ``base``, may come down to a lower point than x.
+
+    If an amplitude starts far too small, the other variables would bend to make up for it. So it
+    first moves alone, by a ``stride`` that grows for as long as r proves linear in it.
     """
 
     x: Array
@@ -53,6 +57,7 @@ class LevenbergMarquardt(ABC):
         self.stage_squares = linear.squares
         self.stage_gain = self.stages_left = self.gain_left = self.best_gain
         self.fading = self.receding = self.idle
+        self.stride, self.is_alone = self.scale * 0 + _REACH, self.scale < 0
 
     def restart(self, linear: GaussNewtonModel) -> None:
         """Take the model at x, and forget the earlier ones."""
@@ -78,6 +83,7 @@ class LevenbergMarquardt(ABC):
         step, gain = self.base_linear.step(metric, below, above, radius, eps)
         # Twice the way to a bound is cut to the bound itself, whatever the rounding.
         step = xp.where((step == below) | (step == above), 2 * step, step) / metric
+        step = self._lone_step_or(step) if anywhere(self.stride) else step
         self.trial = clipped(converted(x + step, self.x), self.lower, self.upper)
         f, rounding = self.linear.squares, self.linear.rounding(self.x, eps)
         self.has_far_to_go = gain > _FAR * f + rounding / _FAR**2
@@ -99,7 +105,14 @@ class LevenbergMarquardt(ABC):
         self.length = pick(is_new, lengths(self.metric * s), self.length)
         fell, has_hope = gained > 0, (linear.squares < math.inf) & (linear.floor() < f)
         correct = ~fell & has_hope & (self.promised > 0) & (self.corrections < _CORRECTIONS)
-        self._resize(gained, linear, correct)
+        is_joint = ~self.is_alone.any(-1)
+        self.stride = self.stride * ~is_joint[..., None]
+        if anywhere(self.is_alone):
+            is_linear = self._proves_linear(s, linear)
+            self.stride = self.stride * xp.where(self.is_alone, _LEAP * is_linear[..., None], 1.0)
+            fell, correct = fell & (is_joint | is_linear), correct & is_joint
+            self.is_alone = xp.zeros_like(self.is_alone)
+        self._resize(gained, linear, correct, is_joint)
         self.corrections = (self.corrections + 1) * correct
         is_progress = (gained > _SLOW * f) | (gained > 2 * self.best_gain)
         self.idle = (self.idle + 1) * ~is_progress
@@ -138,11 +151,33 @@ class LevenbergMarquardt(ABC):
         length, rounding = self.linear.squares**0.5, self.linear.rounding(self.x, eps) ** 0.5
         return abs(wide.squares**0.5 - length) <= length / 1000 + 30 * rounding
 
-    def _resize(self, gained: Array, linear: GaussNewtonModel, undecided: Array) -> None:
-        """Fit the trust region to how much of the promised gain came true."""
+    def _lone_step_or(self, step: Array) -> Array:
+        """Of the variables that are far from their own best value, the one that gains most."""
+        xp, norms = array_namespace(self.x), self.linear.norms
+        pull = self.linear.gradient() / (-2 * norms)  # its square is the gain
+        way = clipped(pull / norms, self.lower - self.x, self.upper - self.x)
+        most = self.stride * self.extent
+        is_far = (abs(way) > _LEAP * self.extent) & (most > 0)
+        is_far &= pull * pull > _MUCH * self.linear.squares[..., None]
+        self.is_alone = is_far & (abs(pull) == largest(xp.where(is_far, pull, 0.0))[..., None])
+        return pick(is_far.any(-1), xp.where(self.is_alone, clipped(way, -most, most), 0.0), step)
+
+    def _proves_linear(self, s: Array, linear: GaussNewtonModel) -> Array:
+        """By the slope at the trial, which shows it where f is too coarse to."""
+        g, f = self.linear.gradient(), self.linear.squares
+        there = linear.where(linear.squares < math.inf, self.linear).gradient()
+        error = there - g - self.linear.change_of_gradient(s)
+        has_its_slope = (~self.is_alone | (abs(error) < _EXACT * abs(g))).all(-1)
+        return has_its_slope & (abs(f - linear.squares - self.promised) < _EXACT * f)
+
+    def _resize(
+        self, gained: Array, linear: GaussNewtonModel, undecided: Array, is_joint: Array
+    ) -> None:
+        """Fit the trust region to how much of a joint step's promised gain came true."""
         ratio = pick(self.promised > 0, gained / self.promised, self.promised * 0)
         is_exact = abs(gained - self.promised) < _EXACT * lesser(gained, linear.squares)
-        longer = self.length * pick(is_exact, _LEAP, 2.0) * (ratio > 0.75)
+        is_exact, undecided = is_exact & is_joint, undecided | ~is_joint
+        longer = self.length * pick(is_exact, _LEAP, 2.0) * (ratio > 0.75) * is_joint
         holds = (ratio > 0.25) | undecided
         self.radius = pick(
             holds, greater(self.radius, longer), lesser(self.length, self.radius) / 4

@@ -67,7 +67,9 @@ def is_on_plateau(near: Neighbourhood, model: NewtonModel, wanted: Tensor) -> Te
 
     most = int(count.where(count <= _MOST_ALONE, 1).max())
     alone = [lost & (lost.cumsum(1) == k + 1) & (count <= _MOST_ALONE) for k in range(most)]
-    groups = [*(alone if most > 1 else []), lost] if most else []  # the fewer moved, the better
+    # A variable that is moved for nothing is lost for good, but zeros may need each other.
+    has_zero = (lost & (x == 0)).any(1, keepdim=True)
+    groups = [lost & has_zero, *alone, lost & ~has_zero] if most > 1 else [lost] * most
     for group in groups:
         (rises_far, is_level_far), (rises_near, is_level_near) = look(group, 1), look(group, -1)
         has_risen = has_risen | rises_far | rises_near

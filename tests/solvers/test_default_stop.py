@@ -90,9 +90,10 @@ def test_a_slope_is_no_success(fun, dtype):
     assert not minimize(fun, torch.tensor([1, 2], dtype=dtype), max_eval=500).success
 
 
-def test_a_plateau_is_left_where_f_falls_at_its_rim():
+@pytest.mark.parametrize("far", [50, 200, 1e4])  # f is the same there as at zero
+def test_a_plateau_is_left_where_f_falls_at_its_rim(far):
     def leaps(objective, point):
-        yield objective.at(f64([2, 200]))
+        yield objective.at(f64([2, far]))
 
     result = minimize(lambda x: (x[0] - 2) ** 2 + ((-x[1]).exp() - 0.5) ** 2, f64([0, 0]), leaps)
     assert result.success and result.x.tolist() == pytest.approx([2, math.log(2)])

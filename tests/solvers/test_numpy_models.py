@@ -172,3 +172,12 @@ def test_curve_fit_warns_of_a_parameter_without_an_error():
 def test_curve_fit_from_ones_in_any_unit(unit):
     popt, _ = curve_fit(model, T, Y * unit)
     np.testing.assert_allclose(popt, BEST * [unit, 1, unit], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "redundant",
+    [lambda p: p[0] * np.exp(p[1] - p[2] * T), lambda p: p[0] / p[1] * np.exp(-p[2] * T)],
+)
+def test_differences_show_what_the_data_do_not_determine(redundant):
+    fit = least_squares(from_numpy(lambda p: redundant(p) - Y), [1.0, 1.0, 1.0])
+    assert fit.undetermined[:2].all() and fit.stderr[:2].isinf().all()

@@ -64,7 +64,8 @@ def least_squares(
     vector = FlatOutput(bind_args(given, args), "residuals", False, layout.eps)
     state = State.unsolved(*(part[None] for part in (start, *sides)))
     model = ResidualFunction(vector, layout, (), state, True, Loss(loss, f_scale))
-    job = Job(model, Budget(max_iter, max_eval, max_time), absolute_sigma, _REFITTERS)
+    budget = Budget(max_iter, max_eval, max_time)
+    job = Job(model, budget, absolute_sigma, _REFITTERS, _is_differenced(given))
     on_host: Residuals | None = None
     if start.is_cpu and len(start) <= MOST_VARIABLES and not (callback or verbose):
         on_host = ByAutograd(model)
@@ -107,7 +108,7 @@ def least_squares_batch(
     given = residuals if batched else with_difference_bounds(residuals, lower, upper)
     vector = FlatOutput(given, "residuals", bool(batched), layout.eps)
     model = ResidualFunction(vector, layout, args, start, False, Loss(loss, f_scale))
-    job = Job(model, Budget(max_iter, max_eval), absolute_sigma, _REFITTERS)
+    job = Job(model, Budget(max_iter, max_eval), absolute_sigma, _REFITTERS, _is_differenced(given))
     bar, begun = progress_bar(count, " fits", verbose), 0
 
     def watch(fits: Fits) -> None:
@@ -127,6 +128,10 @@ def least_squares_batch(
 def bind_args(fun: Any, args: tuple[object, ...]) -> Any:
     """``fun`` with its ``args``, if it is a function."""
     return (lambda x: fun(x, *args)) if callable(fun) else fun
+
+
+def _is_differenced(fun: object) -> bool:
+    return isinstance(fun, NumpyFunction) and fun.jac is None
 
 
 _REFITTERS = Refitters(least_squares, least_squares_batch)

@@ -153,13 +153,17 @@ class LevenbergMarquardt(ABC):
 
     def _lone_step_or(self, step: Array) -> Array:
         """Of the variables that are far from their own best value, the one that gains most."""
-        xp, norms = array_namespace(self.x), self.linear.norms
-        pull = self.linear.gradient() / (-2 * norms)  # its square is the gain
-        way = clipped(pull / norms, self.lower - self.x, self.upper - self.x)
-        most = self.stride * self.extent
-        is_far = (abs(way) > _LEAP * self.extent) & (most > 0)
-        is_far &= pull * pull > _MUCH * self.linear.squares[..., None]
-        self.is_alone = is_far & (abs(pull) == largest(xp.where(is_far, pull, 0.0))[..., None])
+        xp = array_namespace(self.x)
+        g, curvature = self.linear.gradient(), 2 * self.linear.norms**2
+        way = clipped(-g / curvature, self.lower - self.x, self.upper - self.x)
+        gain = -way * (g + curvature * way / 2)
+        gains_much = gain > _MUCH * self.linear.squares[..., None]
+        is_far = gains_much & (abs(way) > _LEAP * self.extent)
+        # If a short step gains much at the start, a term is too large. A long one would cancel it.
+        is_too_large = (gains_much & ~is_far).any(-1) & (self.stride == _REACH).all(-1)
+        most = self.stride * self.extent * ~is_too_large[..., None]
+        is_far &= most > 0
+        self.is_alone = is_far & (gain == largest(xp.where(is_far, gain, 0.0))[..., None])
         return pick(is_far.any(-1), xp.where(self.is_alone, clipped(way, -most, most), 0.0), step)
 
     def _proves_linear(self, s: Array, linear: GaussNewtonModel) -> Array:

@@ -29,11 +29,17 @@ from specgrad.solvers.verdict.judge import mark_rounded
 
 
 class Job:
-    """It keeps the results in the model's ``start``."""
+    """It keeps the results in the model's ``start``. If it ``is_differenced``, J is coarser."""
 
     def __init__(
-        self, model: ResidualFunction, budget: Budget, absolute_sigma: bool, refitters: Refitters
+        self,
+        model: ResidualFunction,
+        budget: Budget,
+        absolute_sigma: bool,
+        refitters: Refitters,
+        is_differenced: bool,
     ) -> None:
+        self.least_tolerance = MARGIN * float64.EPS ** (2 / 3) * is_differenced
         self.fitted = FitProblem(model, model.loss, refitters)
         self.state, x0 = model.start, model.start.x
         check_has_float64(x0.device, "A least-squares step")
@@ -83,7 +89,7 @@ class Job:
         elif isinstance(linear, QRModel):
             self.factor[rows] = linear.R[:, :-1, :-1]
         self.scatter[rows] = linear.least_scatter(fits.x, eps)
-        self.count[rows], self.tolerance[rows] = linear.count, tolerance
+        self.count[rows], self.tolerance[rows] = linear.count, max(tolerance, self.least_tolerance)
 
     def fields(self, differentiable: bool = False) -> dict[str, Any]:
         """Of a ``BatchFitResult`` of what has been stored. Its x and f may carry gradients."""

@@ -102,6 +102,8 @@ class FitLoop:
         linear = self.model.checked(fits.x.T, fits.problems)
         is_new = self.model.by_differences[fits.problems] & ~before
         fits.nfev = fits.nfev + linear.calls * ~is_new
+        if not isinstance(fits.linear, SparseModel):  # the host's may be from forward differences
+            fits.linear = linear.where(linear.squares.isfinite(), fits.linear)
         if is_new.any():
             with fits.part(is_new) as part:
                 part.outcome = torch.full_like(part.outcome, RUNNING)

@@ -44,6 +44,23 @@ def test_so_it_is_by_differences(name, unit):
     np.testing.assert_allclose(found, best, rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "curve",
+    [lambda x, k: k * x / (1 + k * x), lambda x, k: k * x * x / (1 + k * x)],
+    ids=["langmuir", "second order"],
+)
+def test_an_exact_step_in_the_amplitude_throws_no_other_parameter_past_a_pole(curve):
+    x, amplitudes = torch.linspace(0.5, 60, 30).double(), torch.logspace(1, 7, 25).double()
+    fits = least_squares_batch(
+        lambda p, y: p[0] * curve(x, p[1]) - y,
+        torch.ones(len(amplitudes), 2, dtype=torch.float64),
+        args=(amplitudes[:, None] * curve(x, 0.12),),
+    )
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x[:, 0], amplitudes, rtol=1e-6)
+    np.testing.assert_allclose(fits.x[:, 1], 0.12, rtol=1e-6)
+
+
 def test_each_fit_of_a_batch_has_its_own_size():
     models, ys, best = zip(*(posed("saturation", 10.0**k) for k in range(-2, 9, 2)), strict=True)
     fits = least_squares_batch(

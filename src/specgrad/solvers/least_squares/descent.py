@@ -28,7 +28,7 @@ class LevenbergMarquardt(ABC):
 
     A step s is held to ‖metric · s‖ ≤ ``radius``. The metric is the ``scale``, the largest norm
     that each column of J has had, so the units of x do not matter. It is raised to keep a variable
-    within ``reach`` times its extent, lest one of little effect be thrown to where it has none.
+    within its ``reach`` times its extent, lest one of little effect be thrown to where it has none.
 
     A step along a curved valley ends on its wall. It is not given up at once: short corrections
     from there, the ``base``, may come down to a lower point than x.
@@ -67,7 +67,7 @@ class LevenbergMarquardt(ABC):
         self.radius = self.length = self.promised = linear.squares**0.5
         self.idle = self.corrections = self.nit * 0
         self.is_checked, self.best_gain = self.nit < 0, lesser(linear.squares, 0.0)
-        self.reach = self.best_gain + _REACH
+        self.reach = self.scale * 0 + _REACH
         self.end_if_running(linear.squares == math.inf, Status.NON_FINITE)
         self._count(linear.calls)
 
@@ -76,7 +76,7 @@ class LevenbergMarquardt(ABC):
         xp, is_new = array_namespace(self.x), self.corrections == 0
         x = converted(self.base, self.scale)
         is_restrained = (self.extent > 0) & self.linear.restrained()
-        least = xp.where(is_restrained, (self.radius / self.reach)[..., None] / self.extent, 0.0)
+        least = xp.where(is_restrained, self.radius[..., None] / self.reach / self.extent, 0.0)
         self.metric = metric = xp.where(self.scale > 0, xp.fmax(self.scale, least), 1.0)
         below, above = (self.lower - x) * metric, (self.upper - x) * metric
         radius = pick(is_new, self.radius, self.length / 4**self.corrections)
@@ -112,7 +112,7 @@ class LevenbergMarquardt(ABC):
             self.stride = self.stride * xp.where(self.is_alone, _LEAP * is_linear[..., None], 1.0)
             fell, correct = fell & (is_joint | is_linear), correct & is_joint
             self.is_alone = xp.zeros_like(self.is_alone)
-        self._resize(gained, linear, correct, is_joint)
+        self._resize(s, gained, linear, correct, is_joint)
         self.corrections = (self.corrections + 1) * correct
         is_progress = (gained > _SLOW * f) | (gained > 2 * self.best_gain)
         self.idle = (self.idle + 1) * ~is_progress
@@ -175,7 +175,7 @@ class LevenbergMarquardt(ABC):
         return has_its_slope & (abs(f - linear.squares - self.promised) < _EXACT * f)
 
     def _resize(
-        self, gained: Array, linear: GaussNewtonModel, undecided: Array, is_joint: Array
+        self, s: Array, gained: Array, linear: GaussNewtonModel, undecided: Array, is_joint: Array
     ) -> None:
         """Fit the trust region to how much of a joint step's promised gain came true."""
         ratio = pick(self.promised > 0, gained / self.promised, self.promised * 0)
@@ -186,9 +186,16 @@ class LevenbergMarquardt(ABC):
         self.radius = pick(
             holds, greater(self.radius, longer), lesser(self.length, self.radius) / 4
         )
-        reach = lesser(self.reach * pick(holds, 2.0, 0.5), _REACH)
-        self.reach = pick(is_exact, _LEAP * self.reach, pick(undecided, self.reach, reach))
+        reach = pick(holds, 2 * self.reach, self.reach / 2).clip(max=_REACH)
+        reach = pick(undecided, self.reach, reach)
+        self.reach = pick(is_exact, self._proven_reach(s), reach) if anywhere(is_exact) else reach
         self.fading = self.fading * ~is_exact
+
+    def _proven_reach(self, s: Array) -> Array:
+        """A step that comes true shows nothing of the variables that it hardly moved."""
+        xp = array_namespace(s)
+        used = xp.where(self.extent > 0, abs(s) / self.extent / self.reach, 0.0)
+        return xp.fmax(self.reach, self.reach * _LEAP * used / largest(used)[..., None])
 
     def _watch_growth(self) -> None:
         """A stage ends when a variable or its slope grows fourfold. Count those that gain less.
